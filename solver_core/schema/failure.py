@@ -1,0 +1,72 @@
+"""Why a job has no result."""
+
+from typing import Literal
+
+from solver_core.schema.result import Cause, DeviceSchedule
+from solver_core.schema.types import Output
+
+
+class Fault(Output):
+    """One thing that is wrong with the input."""
+
+    field: str
+    """Where it is, such as `network.branches[3].to_bus`; empty for the input as a whole."""
+    message: str
+    """What is wrong."""
+    ids: list[str] = []
+    """The ids of the elements concerned."""
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class Violation(Output):
+    """A limit that is broken in one step, for some forecast error in the set."""
+
+    element: str
+    """The id of the branch, transformer or bus. For a collapse, that of the feeder's head."""
+    limit: Literal["current", "low_voltage", "high_voltage", "voltage_collapse"]
+    """Which limit. `voltage_collapse` means that the power flow has no solution."""
+    step: int
+    """The step, counted from 0."""
+    unit: Literal["A", "pu", "share"]
+    """The unit of the three values. A collapse is measured as a share of the feeder's net demand."""
+    allowed: float
+    """The limit, in `unit`."""
+    worst_case: float
+    """The worst value that was found, in `unit`."""
+    shortfall: float
+    """How far it lies beyond the limit, in `unit`; positive."""
+    causes: list[Cause]
+    """The forecast errors that produce it, the most harmful first."""
+
+
+class UnsafeSchedule(Output):
+    """The schedule that breaks the limits least. It is for diagnosis, and must not be dispatched."""
+
+    safe: Literal[False] = False
+    """Always false."""
+    warning: str = "This schedule breaks network limits. Do not dispatch it."
+    """The same in words."""
+    unsafe_devices: list[DeviceSchedule]
+    """What the devices would do. The name differs from a result's, so that no client reads it as one."""
+
+
+class JobError(Output):
+    """Why a job ended with no result."""
+
+    code: str
+    """A stable name for programs, such as `infeasible` or `time_limit`."""
+    message: str
+    """An explanation for people."""
+    violations: list[Violation] = []
+    """For an infeasible job: what the least-violating schedule breaks, worst first."""
+    proved: bool | None = None
+    """For an infeasible job: true where no safe schedule exists, false where a local search found none."""
+    forecast_feasible: bool | None = None
+    """For an infeasible job: whether a schedule exists at budget 0; null if time ran out first."""
+    largest_feasible_budget: int | None = None
+    """For an infeasible job: the largest Γ that has a safe schedule (as a cap, if the budget is a series); null if
+    none has, or if time ran out first."""
+    unsafe_schedule: UnsafeSchedule | None = None
+    """For an infeasible job with `options.attach_least_violating`: the least-violating schedule."""

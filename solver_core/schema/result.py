@@ -1,0 +1,260 @@
+"""A result: a safe schedule, what it costs and how close it runs to the limits."""
+
+from datetime import datetime
+from typing import Literal
+
+from solver_core.schema.types import Output
+
+LimitKind = Literal["current", "low_voltage", "high_voltage"]
+
+
+class TerminalSchedule(Output):
+    """One AC-DC converter, step by step."""
+
+    bus: str
+    """The id of its bus."""
+    on: list[bool]
+    """Whether it is energised."""
+    p_kw: list[float]
+    """Active power, in kW, positive into the network."""
+    q_kvar: list[float]
+    """Reactive power, in kvar, positive into the network."""
+    loss_kw: list[float]
+    """Its loss, in kW."""
+
+
+class StorageSchedule(Output):
+    """One battery and its DC-DC converter, step by step."""
+
+    dcdc_on: list[bool]
+    """Whether the DC-DC converter is energised."""
+    p_kw: list[float]
+    """Power at the cells, in kW, positive discharging."""
+    dcdc_loss_kw: list[float]
+    """The DC-DC converter's loss, in kW."""
+    battery_loss_kw: list[float]
+    """The battery's loss, in kW."""
+    soc_kwh: list[float]
+    """Charge at the start of each step and at the end of the last, in kWh."""
+
+
+class DeviceSchedule(Output):
+    """What one device is to do."""
+
+    id: str
+    """The device's id."""
+    terminals: list[TerminalSchedule]
+    """Its terminals, in the job's order."""
+    storage: StorageSchedule | None
+    """Its battery; null if it has none."""
+
+
+class Bounds(Output):
+    """Bounds on the robust objective: the worst-case cost, with losses valued at no less than the floor."""
+
+    lower: float
+    """No safe schedule costs less, in the job's currency."""
+    upper: float
+    """This schedule costs no more, in the job's currency."""
+    gap: float
+    """(upper − lower) / max(|upper|, worst-case cost of all losses), as a share."""
+    proved: bool
+    """True where `upper` and every limit hold by proof over the whole uncertainty set; false where by search alone."""
+
+
+class Cost(Output):
+    """The schedule's cost if the forecast comes true, at market prices."""
+
+    network_losses: float
+    """Losses in lines, transformers and shunts, in the job's currency."""
+    device_losses: float
+    """Losses in converters and batteries, in the job's currency."""
+    arbitrage: float
+    """Energy bought less energy sold, in the job's currency. Negative is profit."""
+    total: float
+    """The sum of the three, in the job's currency."""
+    without_devices: float | None
+    """The network's losses with no device, in the job's currency; null if its voltage would collapse."""
+    saving: float | None
+    """`without_devices` less `total`, in the job's currency."""
+
+
+class Gap(Output):
+    """How far a quantity in the solver's model lay from its exact formula."""
+
+    number: int
+    """The paper's number for it: 1 is each device's first terminal, 2 its other terminals, 3 the DC-DC converters,
+    4 the batteries and 5 the branch currents."""
+    name: str
+    """The quantity."""
+    unit: Literal["kW", "A"]
+    """The unit of `mean` and `max`."""
+    mean: float
+    """Mean over parts and steps, in `unit`; 0 where the job has no such part."""
+    max: float
+    """Largest over parts and steps, in `unit`."""
+
+
+class Risk(Output):
+    """The schedule on random days, with every bus's error drawn uniformly from its whole range."""
+
+    samples: int
+    """Number of days."""
+    pocv: float
+    """Probability of constraint violation: the share of days on which a limit is broken."""
+    pocv_upper_95: float
+    """One-sided 95 % upper confidence bound on that share (Clopper-Pearson)."""
+    mean_cost: float | None
+    """Mean cost at market prices, in the job's currency, over the days with no voltage collapse; null if none."""
+
+
+class Cause(Output):
+    """A bus whose forecast error pushes towards a limit."""
+
+    bus: str
+    """The bus's id."""
+    theta: float
+    """Its error, as a share of the largest: +1 is more load and less generation, −1 the reverse."""
+
+
+class TightLimit(Output):
+    """A limit, in the step where the schedule comes closest to it."""
+
+    element: str
+    """The id of the branch, transformer or bus."""
+    limit: LimitKind
+    """Which limit."""
+    step: int
+    """The step, counted from 0."""
+    unit: Literal["A", "pu"]
+    """The unit of the three values."""
+    allowed: float
+    """The limit, in `unit`."""
+    forecast: float
+    """The value if the forecast comes true, in `unit`."""
+    worst_case: float
+    """The worst value over the uncertainty set, in `unit`: a proved bound where `bounds.proved` is true."""
+    headroom: float
+    """What is left in the worst case: a share of the rating for a current, pu for a voltage."""
+    causes: list[Cause]
+    """The errors of the worst case that was found, the most harmful first."""
+
+
+class Curves(Output):
+    """One quantity, step by step, in the unit of the field that holds it."""
+
+    forecast: list[float]
+    """With the schedule, if the forecast comes true."""
+    worst_case: list[float]
+    """With the schedule, the worst over the uncertainty set."""
+    without_devices: list[float | None]
+    """With no device, if the forecast comes true; null where the voltage would collapse."""
+
+
+class FeederLoading(Output):
+    """A feeder: a branch or transformer that leaves a source, and all that lies beyond it."""
+
+    element: str
+    """The id of the branch or transformer at its head (of the first, if several run in parallel)."""
+    max_current_a: float | None
+    """That element's limit, in amperes; null if it has none."""
+    current_a: Curves
+    """That element's current at the source, in amperes."""
+    loading: Curves | None
+    """The highest current anywhere on the feeder, as a share of its limit; null if nothing on it has one."""
+
+
+class Headroom(Output):
+    """How close the network runs to its limits."""
+
+    tightest: list[TightLimit]
+    """The limits with least headroom, tightest first."""
+    feeders: list[FeederLoading]
+    """Each feeder's loading."""
+    lowest_voltage_pu: Curves
+    """The lowest voltage in the network, per unit."""
+    highest_voltage_pu: Curves
+    """The highest voltage in the network, per unit."""
+
+
+class BudgetChoice(Output):
+    """The budget that `auto` chose, and its confirmation on days that played no part in the choice."""
+
+    budget: int
+    """The chosen Γ, a number of buses."""
+    target_pocv: float
+    """The share of days with a violation that the job allows."""
+    confirmation: Risk
+    """The schedule on fresh random days."""
+
+
+class Notice(Output):
+    """Something that the reader of a result should know."""
+
+    code: str
+    """A stable name for programs."""
+    message: str
+    """An explanation for people."""
+
+
+class SolverInfo(Output):
+    """What computed the result."""
+
+    name: str
+    """The solver: `highs`, `gurobi` or `scip`."""
+    version: str
+    """The solver's version."""
+    essop_version: str
+    """The version of essop."""
+    method: str
+    """`fast` or `paper`."""
+    iterations: int
+    """Number of column-and-constraint generation iterations."""
+    seconds: float
+    """Time from the validated job to its result, in seconds."""
+
+
+class Result(Output):
+    """A schedule that keeps every limit, for every forecast error in the job's set."""
+
+    termination: Literal["optimal", "stalled", "time_limit"]
+    """`optimal`: the gap was reached. `stalled`: nothing was left to try. The schedule is safe in all three."""
+    currency: str
+    """The currency of every cost."""
+    timestamps: list[datetime]
+    """The start of each step, in UTC."""
+    devices: list[DeviceSchedule]
+    """The schedule."""
+    bounds: Bounds
+    """Bounds on the worst-case cost."""
+    cost: Cost
+    """The cost if the forecast comes true."""
+    headroom: Headroom
+    """How close the network runs to its limits."""
+    relaxation_gaps: list[Gap]
+    """The paper's gaps 1 to 5, as measured."""
+    risk: Risk | None
+    """The schedule on random days; null where `risk_samples` is 0."""
+    budget_choice: BudgetChoice | None = None
+    """The budget that was chosen; null unless the job's is `auto`."""
+    warnings: list[Notice]
+    """What the reader should know."""
+    solver: SolverInfo
+    """What computed the result."""
+
+
+class Iteration(Output):
+    """The state of the search after one master problem and its subproblem."""
+
+    iteration: int
+    """Its number, counted from 1."""
+    lower: float | None
+    """Best lower bound so far, in the job's currency; null while there is none."""
+    upper: float | None
+    """Worst-case cost of the best safe schedule so far, in the job's currency; null while there is none."""
+    gap: float | None
+    """Relative gap between the two, as a share; null without both."""
+    scenarios: int
+    """Number of scenarios in the master, each for one step."""
+    seconds: float
+    """Time since the solve began, in seconds."""
