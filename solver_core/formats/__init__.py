@@ -1,0 +1,1 @@
+"""Networks, prices and forecasts in; CSV out."""
