@@ -1,0 +1,182 @@
+"""The devices as arrays, their exact loss formulas, and a schedule for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.schema.device import ConverterLoss, Device
+from solver_core.schema.result import DeviceSchedule, StorageSchedule, TerminalSchedule
+
+
+@dataclass(frozen=True)
+class Converters:
+    """`device` (converters,) indexes the job's devices. The rest are (converters, 1), to broadcast over steps."""
+
+    device: Ints
+    rating_kva: Floats
+    c0: Floats
+    c1: Floats
+    c2: Floats
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def loss_kw(self, on: Bools | Floats, power_kva: Floats | Complexes) -> Floats:
+        """The binary-polynomial model (1)."""
+        share = np.abs(power_kva) / self.rating_kva
+        return self.rating_kva * (self.c0 * on + self.c1 * share + self.c2 * share**2)
+
+
+@dataclass(frozen=True)
+class Batteries:
+    """Shaped like Converters. A charge that the job leaves open is NaN."""
+
+    device: Ints
+    power_kw: Floats
+    aux: Floats
+    c2: Floats
+    soc_min_kwh: Floats
+    soc_max_kwh: Floats
+    soc_initial_kwh: Floats
+    soc_final_kwh: Floats
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def loss_kw(self, cell_kw: Floats) -> Floats:
+        """The battery's model (2)."""
+        return self.power_kw * self.aux + self.c2 * cell_kw**2 / self.power_kw
+
+    @property
+    def idle_share(self) -> Floats:
+        """The cell power, per unit, with the DC-DC converter off: the cells then feed their own losses."""
+        return 2 * self.aux / (1 + np.sqrt(1 - 4 * self.c2 * self.aux))
+
+    def outside_kwh(self, soc_kwh: Floats) -> Floats:
+        """How far each charge lies above (positive) or below (negative) its limits."""
+        return soc_kwh - np.clip(soc_kwh, self.soc_min_kwh, self.soc_max_kwh)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """A schedule's decisions.
+
+    `on` and `power_kva` (P + jQ into the network) are (terminals, steps). `dcdc_on` and `cell_kw` (positive
+    discharging) are (batteries, steps), and `soc_kwh` is (batteries, steps + 1).
+    """
+
+    on: Bools
+    power_kva: Complexes
+    dcdc_on: Bools
+    cell_kw: Floats
+    soc_kwh: Floats
+
+
+@dataclass(frozen=True)
+class DeviceLosses:
+    """In kW: `terminals` is (terminals, steps); `dcdc` and `batteries` are (batteries, steps)."""
+
+    terminals: Floats
+    dcdc: Floats
+    batteries: Floats
+
+    def total_kw(self) -> Floats:
+        """(steps,)."""
+        return self.terminals.sum(axis=0) + self.dcdc.sum(axis=0) + self.batteries.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Every device of a job. Battery i sits behind DC-DC converter i."""
+
+    ids: tuple[str, ...]
+    terminal_buses: tuple[str, ...]
+    terminals: Converters
+    dcdc: Converters
+    batteries: Batteries
+
+    def dcdc_kw(self, dispatch: Dispatch) -> Floats:
+        """The power that each DC-DC converter takes from its battery, (46)."""
+        return dispatch.cell_kw - self.batteries.loss_kw(dispatch.cell_kw)
+
+    def losses(self, dispatch: Dispatch) -> DeviceLosses:
+        """Each part's loss, from its formula."""
+        return DeviceLosses(
+            self.terminals.loss_kw(dispatch.on, dispatch.power_kva),
+            self.dcdc.loss_kw(dispatch.dcdc_on, self.dcdc_kw(dispatch)),
+            self.batteries.loss_kw(dispatch.cell_kw),
+        )
+
+    def link_imbalance_kw(self, dispatch: Dispatch) -> Floats:
+        """What each DC link gives out beyond what it takes in, (47): (devices, steps)."""
+        losses = self.losses(dispatch)
+        imbalance = np.zeros((len(self.ids), dispatch.on.shape[1]))
+        np.add.at(imbalance, self.terminals.device, dispatch.power_kva.real + losses.terminals)
+        np.add.at(imbalance, self.dcdc.device, losses.dcdc - self.dcdc_kw(dispatch))
+        return imbalance
+
+    def schedules(self, dispatch: Dispatch) -> list[DeviceSchedule]:
+        """The dispatch as a result shows it."""
+        losses = self.losses(dispatch)
+        devices = [DeviceSchedule(id=name, terminals=[], storage=None) for name in self.ids]
+        for index, device in enumerate(self.terminals.device):
+            terminal = TerminalSchedule(
+                bus=self.terminal_buses[index],
+                on=dispatch.on[index].tolist(),
+                p_kw=_listed(dispatch.power_kva[index].real),
+                q_kvar=_listed(dispatch.power_kva[index].imag),
+                loss_kw=_listed(losses.terminals[index]),
+            )
+            devices[device].terminals.append(terminal)
+        for index, device in enumerate(self.batteries.device):
+            devices[device].storage = StorageSchedule(
+                dcdc_on=dispatch.dcdc_on[index].tolist(),
+                p_kw=_listed(dispatch.cell_kw[index]),
+                dcdc_loss_kw=_listed(losses.dcdc[index]),
+                battery_loss_kw=_listed(losses.batteries[index]),
+                soc_kwh=_listed(dispatch.soc_kwh[index]),
+            )
+        return devices
+
+
+def build_fleet(devices: Sequence[Device]) -> Fleet:
+    terminals = [(index, terminal) for index, device in enumerate(devices) for terminal in device.terminals]
+    stores = [(index, device.storage) for index, device in enumerate(devices) if device.storage]
+    batteries = Batteries(
+        device=np.array([index for index, _ in stores], dtype=np.intp),
+        power_kw=_column([store.power_kw for _, store in stores]),
+        aux=_column([store.battery_loss.aux for _, store in stores]),
+        c2=_column([store.battery_loss.c2 for _, store in stores]),
+        soc_min_kwh=_column([store.soc_min_kwh for _, store in stores]),
+        soc_max_kwh=_column([store.ceiling_kwh for _, store in stores]),
+        soc_initial_kwh=_column([store.soc_initial_kwh for _, store in stores]),
+        soc_final_kwh=_column([store.soc_final_kwh for _, store in stores]),
+    )
+    return Fleet(
+        ids=tuple(device.id for device in devices),
+        terminal_buses=tuple(terminal.bus for _, terminal in terminals),
+        terminals=_converters([(index, terminal.rating_kva, terminal.loss) for index, terminal in terminals]),
+        dcdc=_converters([(index, store.dcdc_rating_kw or store.power_kw, store.dcdc_loss) for index, store in stores]),
+        batteries=batteries,
+    )
+
+
+def _converters(parts: Sequence[tuple[int, float, ConverterLoss]]) -> Converters:
+    return Converters(
+        device=np.array([device for device, _, _ in parts], dtype=np.intp),
+        rating_kva=_column([rating for _, rating, _ in parts]),
+        c0=_column([loss.c0 for _, _, loss in parts]),
+        c1=_column([loss.c1 for _, _, loss in parts]),
+        c2=_column([loss.c2 for _, _, loss in parts]),
+    )
+
+
+def _column(values: Sequence[float | None]) -> Floats:
+    return np.array(values, dtype=float).reshape(-1, 1)
+
+
+def _listed(values: Floats) -> list[float]:
+    """Adding zero turns −0.0 into 0.0."""
+    return list((values + 0.0).tolist())
