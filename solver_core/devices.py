@@ -54,6 +54,12 @@ class Batteries:
         """The cell power, per unit, with the DC-DC converter off: the cells then feed their own losses."""
         return 2 * self.aux / (1 + np.sqrt(1 - 4 * self.c2 * self.aux))
 
+    @property
+    def ends_where_it_returns(self) -> Bools:
+        """Where a battery starts outside its limits and is to end on the nearer one, which may be out of reach."""
+        nearest_kwh = np.clip(self.soc_initial_kwh, self.soc_min_kwh, self.soc_max_kwh)
+        return (nearest_kwh != self.soc_initial_kwh) & (nearest_kwh == self.soc_final_kwh)
+
     def outside_kwh(self, soc_kwh: Floats) -> Floats:
         """How far each charge lies above (positive) or below (negative) its limits."""
         return soc_kwh - np.clip(soc_kwh, self.soc_min_kwh, self.soc_max_kwh)

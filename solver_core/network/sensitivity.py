@@ -18,7 +18,7 @@ def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[
     tree, r, x, has_shunts = feeder.tree, feeder.r, feeder.x, feeder.has_shunts
     twice_r, twice_x, z_squared = 2 * r, 2 * x, r**2 + x**2
     by_p, by_q, by_u = current_slopes(feeder, flow.state)
-    direct = _meter_coefficients(feeder, meters)
+    direct = meter_coefficients(feeder, meters)
     per_current, per_p, per_q = direct[L], np.zeros_like(by_p), np.zeros_like(by_p)
     for _ in range(_MOST_SWEEPS):
         through_sending_u = by_u * per_current
@@ -34,8 +34,8 @@ def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[
     return per_p, per_q
 
 
-def _meter_coefficients(feeder: Feeder, meters: Ints) -> Floats:
-    """(4, nodes, cases)."""
+def meter_coefficients(feeder: Feeder, meters: Ints) -> Floats:
+    """Each case's own meter, as coefficients of the state: (4, nodes, cases)."""
     matrix = feeder.meters.matrix
     distinct, of_case = np.unique(meters % matrix.shape[0], return_inverse=True)
     rows = np.zeros((matrix.shape[1], len(distinct)))

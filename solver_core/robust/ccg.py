@@ -1,0 +1,145 @@
+"""The column-and-constraint generation loop (Algorithm 1), which every method shares."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from solver_core.arrays import Floats
+from solver_core.devices import DeviceLosses, Dispatch
+from solver_core.robust.certificate import Certificate
+from solver_core.schema.result import Iteration, Notice
+
+Termination = Literal["optimal", "stalled", "time_limit"]
+OnIteration = Callable[[Iteration], None]
+
+
+class OutOfTimeError(Exception):
+    """The job's time limit has struck."""
+
+
+class Clock:
+    """The time since a solve began, and its limit."""
+
+    def __init__(self, limit_s: float) -> None:
+        self.limit_s = limit_s
+        self._began = time.perf_counter()
+
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self._began
+
+    def remaining_s(self) -> float:
+        """Raises OutOfTimeError if none is left."""
+        if (remaining := self.limit_s - self.elapsed_s()) <= 0:
+            raise OutOfTimeError
+        return remaining
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A physical schedule that keeps every limit.
+
+    `upper` is its worst-case objective, and `loss_cost` the part of that which is losses. For the relaxation gaps,
+    `model_losses` are the device losses that the master believed, and `current_gaps_a` is (88) for each branch and
+    step, if the master has branch currents of its own.
+    """
+
+    dispatch: Dispatch
+    certificate: Certificate
+    upper: float
+    loss_cost: float
+    model_losses: DeviceLosses
+    current_gaps_a: Floats | None = None
+
+    @property
+    def scale(self) -> float:
+        """What a gap is a share of."""
+        return max(abs(self.upper), self.loss_cost)
+
+
+@dataclass(frozen=True)
+class Round:
+    """What one master problem and its subproblem gave."""
+
+    scenarios: int
+    lower: float = -math.inf
+    candidate: Candidate | None = None
+
+
+@dataclass
+class Progress:
+    """The best bounds so far."""
+
+    lower: float = -math.inf
+    best: Candidate | None = None
+    iterations: int = 0
+
+    @property
+    def gap(self) -> float:
+        if self.best is None:
+            return math.inf
+        distance = max(self.best.upper - self.lower, 0.0)
+        # With no losses and no trade there is nothing to take a share of, and only rounding between the bounds.
+        return distance / max(self.best.scale, 1e-9)
+
+    def record(self, latest: Round) -> None:
+        self.iterations += 1
+        self.lower = max(self.lower, latest.lower)
+        if latest.candidate and (self.best is None or _rank(latest.candidate) < _rank(self.best)):
+            self.best = latest.candidate
+        if self.best:
+            self.lower = min(self.lower, self.best.upper)
+
+
+def _rank(candidate: Candidate) -> tuple[bool, float]:
+    """A proved schedule beats a cheaper one that is not."""
+    return not candidate.certificate.proved, candidate.upper
+
+
+class Method(Protocol):
+    """A master problem and its subproblem."""
+
+    name: str
+    solver: str
+    solver_version: str
+
+    def rounds(self, progress: Progress) -> Iterator[Round]:
+        """Yield after each master problem and its subproblem, and end when nothing is left to try.
+
+        `progress` already holds a round by the time that its yield returns. May raise OutOfTimeError.
+        """
+
+    def infeasibility_is_proved(self) -> bool:
+        """After rounds that ended with no candidate: whether a relaxation of the job has no solution."""
+
+    def warnings(self) -> list[Notice]:
+        """What the result should say of this solve."""
+
+
+def run_ccg(
+    method: Method, gap: float, clock: Clock, on_iteration: OnIteration | None = None
+) -> tuple[Progress, Termination]:
+    """Take rounds while UB − LB is above the gap."""
+    progress = Progress()
+    try:
+        for latest in method.rounds(progress):
+            progress.record(latest)
+            if on_iteration:
+                on_iteration(_iteration(progress, latest, clock))
+            if progress.best and progress.gap <= gap:
+                return progress, "optimal"
+    except OutOfTimeError:
+        return progress, "time_limit"
+    return progress, "stalled"
+
+
+def _iteration(progress: Progress, latest: Round, clock: Clock) -> Iteration:
+    return Iteration(
+        iteration=progress.iterations,
+        lower=progress.lower if math.isfinite(progress.lower) else None,
+        upper=progress.best.upper if progress.best else None,
+        gap=progress.gap if math.isfinite(progress.gap) else None,
+        scenarios=latest.scenarios,
+        seconds=clock.elapsed_s(),
+    )
