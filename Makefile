@@ -1,0 +1,48 @@
+# Needs Python 3.11 or later. `make PYTHON=/path/to/python` chooses one, and ARGS="..." reaches the command.
+NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+	$$name -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$name && break; done)
+BIN := .venv/bin
+# Compiling only the modules that are used, when they are used, shortens the install.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+
+.PHONY: run test lint bench openapi pins
+
+run: .venv/installed
+	$(BIN)/essop serve --demo $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+openapi: .venv/installed
+	$(BIN)/python -m app.api > .venv/openapi.json
+	mv .venv/openapi.json docs/openapi.json
+
+# Pin the newest versions that pyproject.toml allows. Run it on Python 3.11, whose choices also suit later ones.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/python -m pip install --quiet --no-compile --editable '.[gurobi,scip,dev]'
+	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "essop needs Python 3.11 or later, and none is on the PATH." >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing essop into .venv. The first time takes a minute or so."
+	$(INSTALL) --editable '.[gurobi,scip]'
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing essop and its development tools into .venv. The first time takes a few minutes."
+	$(INSTALL) --editable '.[gurobi,scip,dev]'
+	@touch .venv/installed $@

@@ -1,0 +1,1 @@
+"""The subcommands of `essop`. Each module has `register(subparsers)`."""

@@ -1,0 +1,95 @@
+"""`essop serve`, `worker`, `migrate` and `purge`."""
+
+import argparse
+import signal
+import time
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from app.cli import EXIT_BAD_INPUT, CommandError
+from app.store import LANES
+
+
+def register(subparsers: Any) -> None:
+    description = "Run the API. With no ESSOP_BROKER_URL, also migrate the database and run a worker."
+    serve = subparsers.add_parser("serve", help="run the API", description=description)
+    serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    serve.add_argument("--port", type=_port, default=8000, help="the port; 0 takes a free one (default: %(default)s)")
+    serve.add_argument("--demo", action="store_true", help="submit the example and print its schedule")
+    serve.set_defaults(run=_serve)
+
+    description = "Run a Celery worker. It solves one day-ahead job and one study at a time."
+    worker = subparsers.add_parser("worker", help="run a Celery worker", description=description)
+    worker.add_argument("--lane", choices=LANES, help="take only these jobs")
+    worker.set_defaults(run=_work)
+
+    migrate = subparsers.add_parser("migrate", help="create or upgrade the database's tables")
+    migrate.set_defaults(run=_migrate)
+
+    purge = subparsers.add_parser("purge", help="delete old finished jobs")
+    purge.add_argument("--older-than-days", type=_days, required=True, metavar="N", help="counted from a job's end")
+    purge.set_defaults(run=_purge)
+
+
+def _port(text: str) -> int:
+    if text.isdecimal() and int(text) < 2**16:
+        return int(text)
+    raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 65535, not {text!r}")
+
+
+def _days(text: str) -> timedelta:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 36500:
+            return timedelta(days=float(text))
+    raise argparse.ArgumentTypeError(f"must be a number from 0 to 36500, not {text!r}")
+
+
+def _serve(args: argparse.Namespace) -> int:
+    from app.demo import run_demo
+    from app.server import serve
+    from app.settings import load_settings
+    from app.settings.logs import configure_logging
+
+    configure_logging()
+    serve(load_settings(), args.host, args.port, run_demo if args.demo else None)
+    return 0
+
+
+def _work(args: argparse.Namespace) -> int:
+    from app.settings import load_settings
+    from app.settings.logs import configure_logging
+    from app.supervisor import Supervisor
+
+    configure_logging()
+    settings = load_settings()
+    if not settings.broker_url:
+        raise CommandError("set ESSOP_BROKER_URL; with no broker, `essop serve` runs its own worker", EXIT_BAD_INPUT)
+    signals: list[int] = []
+    for stop_signal in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop_signal, lambda number, _frame: signals.append(number))
+    supervisor = Supervisor([args.lane] if args.lane else LANES, settings.shutdown_grace_s)
+    while not signals:
+        time.sleep(0.1)
+    supervisor.close()
+    return 0
+
+
+def _migrate(_args: argparse.Namespace) -> int:
+    from app.settings import load_settings
+    from app.store import schema
+    from app.store.database import Store
+
+    store = Store(load_settings())
+    schema.migrate(store)
+    print(f"The database is at schema {schema.version(store)}.")
+    return 0
+
+
+def _purge(args: argparse.Namespace) -> int:
+    from app.settings import load_settings
+    from app.store import jobs, schema
+
+    deleted = jobs.purge(schema.open_current(load_settings()), args.older_than_days)
+    print(f"Deleted {deleted} {'job' if deleted == 1 else 'jobs'}.")
+    return 0

@@ -1,0 +1,118 @@
+"""`essop solve`: one job, in this process."""
+
+import argparse
+import errno
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from app.cli import EXIT_BAD_INPUT, CommandError
+
+if TYPE_CHECKING:
+    from app.schemas import AnyResult
+    from solver_core import Iteration, Job
+    from solver_core.schema.failure import JobError
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser("solve", help="solve a job in this process", description="Solve a job file.")
+    parser.add_argument("job", metavar="JOB", help="the job's JSON file, or - for standard input")
+    parser.add_argument("--budget", type=_budget, metavar="N", help="replace uncertainty.budget: a number, or auto")
+    add_output_arguments(parser)
+    parser.set_defaults(run=_run)
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="RESULT", help="write the result's JSON here; - for standard output")
+    parser.add_argument("--csv", metavar="FILE", help="write the schedule here, one row a step")
+    parser.add_argument("--report", metavar="FILE", help="write a page of plots here, as HTML")
+
+
+def solve_and_print(job: "Job", args: argparse.Namespace) -> int:
+    """Run the job, write the files that the arguments name, and print the summary."""
+    from app import terminal
+    from solver_core import SolveError, run
+
+    _check_destinations(job, args)
+    log: list[Iteration] = []
+    try:
+        with terminal.progress() as show:
+
+            def on_iteration(iteration: "Iteration") -> None:
+                log.append(iteration)
+                show(iteration)
+
+            result = run(job, on_iteration)
+    except SolveError as failure:
+        # The files are replaced even now, so that yesterday's schedule is never taken for today's.
+        _write_files(args, job, None, failure.error, log)
+        raise
+    _write_files(args, job, result, None, log)
+    if "-" not in (args.output, args.csv, args.report):
+        terminal.print_outcome(result)
+    return 0
+
+
+def _budget(text: str) -> int | str:
+    if text != "auto" and not (text.isascii() and text.isdigit()):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0 up, or auto, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _run(args: argparse.Namespace) -> int:
+    from app.terminal import load_job
+    from solver_core import parse_job
+
+    data = load_job(args.job)
+    if args.budget is not None and isinstance(data, dict):
+        uncertainty = data.setdefault("uncertainty", {})
+        if isinstance(uncertainty, dict):
+            uncertainty["budget"] = args.budget
+            if args.budget != "auto":
+                uncertainty.pop("target_pocv", None)
+    return solve_and_print(parse_job(data), args)
+
+
+def _check_destinations(job: "Job", args: argparse.Namespace) -> None:
+    """Before the solve, so that a mistyped path does not waste it."""
+    if args.csv and getattr(job, "study", None):
+        raise CommandError("--csv writes a schedule, and a study has none; use -o", EXIT_BAD_INPUT)
+    taken = {Path(getattr(args, "job", "-")).resolve()}
+    for name in (args.output, args.csv, args.report):
+        if name in (None, "-"):
+            continue
+        path = Path(name).resolve()
+        if path in taken and not path.is_char_device():
+            raise CommandError(f"{name} would overwrite the job or another output", EXIT_BAD_INPUT)
+        taken.add(path)
+        if path.is_dir() or not path.parent.is_dir():
+            code = errno.EISDIR if path.is_dir() else errno.ENOENT
+            raise OSError(code, os.strerror(code), name)
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
+
+
+def _write_files(
+    args: argparse.Namespace, job: "Job", result: "AnyResult | None", error: "JobError | None", log: "list[Iteration]"
+) -> None:
+    from solver_core import Result
+    from solver_core.formats.schedule_csv import schedule_csv
+
+    if args.output:
+        document = {"error": error.model_dump(mode="json")} if error else result and result.model_dump(mode="json")
+        _write(args.output, f"{json.dumps(document, ensure_ascii=False)}\n".encode())
+    if args.csv:
+        _write(args.csv, schedule_csv(result) if isinstance(result, Result) else b"")
+    if args.report:
+        from app.report import render_report
+
+        _write(args.report, render_report(job, result, error, log).encode())
+
+
+def _write(name: str, content: bytes) -> None:
+    if name == "-":
+        sys.stdout.buffer.write(content)
+    else:
+        Path(name).write_bytes(content)

@@ -1,0 +1,68 @@
+"""From a request's body to a job that may be queued: within the limits, and valid."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+from app.settings import Settings, variable
+from app.store import DAY_AHEAD, STUDY
+from app.store.jobs import Submission
+from solver_core import InvalidJobError, Job, parse_job
+from solver_core.formats.job_json import read_job_json
+from solver_core.schema.failure import Fault
+
+# The field, its size, the size's unit, and the setting that limits it.
+Size = tuple[str, float, str, str]
+
+
+def read_submission(body: bytes, settings: Settings) -> Submission:
+    """Raises InvalidJobError."""
+    data = read_job_json(body, settings.max_json_depth)
+    # Counted before validation, which takes long on just the jobs that are too large.
+    _refuse_excess(_counts(data), settings)
+    job = parse_job(data)
+    _refuse_excess(_effort(job), settings)
+    document = job.model_dump_json(exclude_none=True)
+    return Submission(
+        document=document,
+        sha256=hashlib.sha256(document.encode()).hexdigest(),
+        name=job.name,
+        lane=STUDY if getattr(job, "study", None) else DAY_AHEAD,
+        time_limit_s=job.options.time_limit_s,
+    )
+
+
+def _refuse_excess(sizes: Iterator[Size], settings: Settings) -> None:
+    faults = [
+        Fault(field=field, message=f"{size:.15g} {unit} is over the limit of {limit:.15g} ({variable(setting)})")
+        for field, size, unit, setting in sizes
+        if size > (limit := getattr(settings, setting))
+    ]
+    if faults:
+        raise InvalidJobError(faults)
+
+
+def _counts(data: object) -> Iterator[Size]:
+    network, forecast, devices = (_member(data, name) for name in ("network", "forecast", "devices"))
+    buses, steps = _length(_member(network, "buses")), _length(_member(_member(data, "prices"), "per_mwh"))
+    yield "network.buses", buses, "buses", "max_buses"
+    yield "prices.per_mwh", steps, "steps", "max_steps"
+    yield "network.buses", buses * steps, "buses × steps", "max_bus_steps"
+    yield "devices", _length(devices), "devices", "max_devices"
+    lists = [*network.values()] if isinstance(network, dict) else []
+    lists += [_member(forecast, name) for name in ("profiles", "loads", "generation")]
+    lists += [_member(device, "terminals") for device in devices] if isinstance(devices, list) else []
+    yield "", sum(map(_length, lists)), "network elements, terminals and forecast entries", "max_elements"
+
+
+def _effort(job: Job) -> Iterator[Size]:
+    yield "options.risk_samples", job.options.risk_samples, "samples", "max_samples"
+    yield "options.time_limit_s", job.options.time_limit_s, "seconds", "max_time_limit_s"
+
+
+def _member(data: object, name: str) -> Any:
+    return data.get(name) if isinstance(data, dict) else None
+
+
+def _length(value: object) -> int:
+    return len(value) if isinstance(value, list | dict) else 0

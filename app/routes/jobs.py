@@ -1,0 +1,148 @@
+"""Submit jobs, follow them, and fetch what they produce."""
+
+import logging
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import APIRouter, Header, Query, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from app.dependencies import JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
+from app.intake import read_submission
+from app.problems import RETRY_LATER, ProblemError, documented
+from app.schemas import IterationLog, JobPage, JobState, parse_result
+from app.settings import variable
+from app.store import UNFINISHED, Status, jobs
+from app.store.database import Store
+from solver_core import Job, Result
+from solver_core.formats.schedule_csv import schedule_csv
+
+log = logging.getLogger("essop.api")
+router = APIRouter(prefix="/jobs", tags=["jobs"])
+
+# Up to this size, a document is parsed in a few milliseconds: less than a trip to a helper process.
+_SMALL_BYTES = 64_000
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        pattern=r"^[ -~]{1,200}$",
+        description="Any text that is unique to this submission. Sending it again with the same job is harmless.",
+    ),
+]
+Wait = Annotated[
+    float, Query(ge=0, le=300, description="Hold the reply until the job ends, for at most this many seconds.")
+]
+
+
+@router.post("", status_code=202, response_model=JobState, responses=documented(409, 429))
+async def submit_job(
+    request: Request, services: ServicesDep, key_id: KeyId, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Queue a job. Once this answers 202, the job will reach a final state whatever fails."""
+    settings, body = services.settings, await request.body()
+    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.offload
+    submission = await run(read_submission, body, settings)
+    try:
+        state, is_new = await run_in_threadpool(
+            jobs.submit, services.store, key_id, submission, idempotency_key, settings.max_queued_jobs
+        )
+    except jobs.IdempotencyConflictError:
+        raise ProblemError(409, "This Idempotency-Key was already used for a different job.") from None
+    except jobs.QueueFullError:
+        limit = f"{settings.max_queued_jobs} queued {submission.lane} jobs ({variable('max_queued_jobs')})"
+        raise ProblemError(429, f"This key is at its limit of {limit}.", RETRY_LATER) from None
+    job_id = state.summary.id
+    if is_new:
+        log.info("job accepted", extra={"job_id": job_id, "lane": submission.lane, "key_id": key_id})
+        services.dispatcher.announce(job_id, submission.lane)
+    return _reply(state, 202, {"Location": f"/jobs/{job_id}"})
+
+
+@router.get("")
+def list_jobs(
+    store: StoreDep,
+    key_id: KeyId,
+    status: Annotated[Status | None, Query(description="Only jobs with this status.")] = None,
+    before: Annotated[UUID | None, Query(description="The `next` of the previous page.")] = None,
+    limit: Annotated[int, Query(ge=1, le=500, description="Most jobs on a page.")] = 50,
+) -> JobPage:
+    """This key's jobs, newest first."""
+    return jobs.page(store, key_id, status, str(before) if before else None, limit)
+
+
+@router.get("/{id}", response_model=JobState, responses=documented(404))
+async def get_job(services: ServicesDep, key_id: KeyId, job_id: JobId, wait: Wait = 0) -> Response:
+    """The job's state, with its result or error once it has ended."""
+    state = await run_in_threadpool(_state, services.store, key_id, job_id)
+    if wait and state.summary.status in UNFINISHED:
+        await services.watcher.until_finished(job_id, wait)
+        state = await run_in_threadpool(_state, services.store, key_id, job_id)
+    return _reply(state)
+
+
+@router.get("/{id}/iterations", responses=documented(404))
+def get_iterations(store: StoreDep, job: OwnJob) -> IterationLog:
+    """The bounds at each iteration. They appear while the job runs."""
+    return IterationLog(items=jobs.iterations(store, job.id))
+
+
+@router.get("/{id}/request", response_model=Job, responses=documented(404))
+def get_request(store: StoreDep, job: OwnJob) -> Response:
+    """The job as it was accepted, with its defaults filled in. It can be sent again as it is."""
+    return Response(jobs.documents(store, job.id).request, media_type="application/json")
+
+
+class CsvResponse(Response):
+    media_type = "text/csv"
+
+
+@router.get("/{id}/schedule.csv", response_class=CsvResponse, responses=documented(404, 409))
+async def get_schedule_csv(store: StoreDep, job: OwnJob, offload: OffloadDep) -> Response:
+    """The schedule, one row a step."""
+    if job.status != "succeeded":
+        raise ProblemError(409, f"The job has no schedule: its status is {job.status}.")
+    result = (await run_in_threadpool(jobs.documents, store, job.id)).result or ""
+    run = run_in_threadpool if len(result) <= _SMALL_BYTES else offload
+    if (table := await run(_as_csv, result)) is None:
+        raise ProblemError(409, "The job has no schedule: it is a study.")
+    return CsvResponse(table, headers={"Content-Disposition": f'attachment; filename="schedule-{job.id}.csv"'})
+
+
+@router.post("/{id}/cancel", response_model=JobState, responses=documented(404, 409))
+def cancel_job(store: StoreDep, key_id: KeyId, job: OwnJob) -> Response:
+    """Stop a queued or running job. Cancelling twice is harmless."""
+    if jobs.cancel(store, job.id):
+        log.info("job cancelled", extra={"job_id": job.id, "key_id": key_id})
+    state = _state(store, key_id, job.id)
+    if state.summary.status != "cancelled":
+        raise ProblemError(409, f"The job has already ended: its status is {state.summary.status}.")
+    return _reply(state)
+
+
+@router.delete("/{id}", status_code=204, responses=documented(404, 409))
+def delete_job(store: StoreDep, key_id: KeyId, job: OwnJob) -> None:
+    """Remove a finished job, with its request, result, schedule and iterations."""
+    if job.status in UNFINISHED:
+        raise ProblemError(409, f"The job is {job.status}: cancel it first.")
+    jobs.remove(store, job.id)
+    log.info("job deleted", extra={"job_id": job.id, "key_id": key_id})
+
+
+def _state(store: Store, key_id: int, job_id: str) -> jobs.State:
+    if state := jobs.state(store, key_id, job_id):
+        return state
+    raise jobs.JobGoneError
+
+
+def _reply(state: jobs.State, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    """The stored JSON is spliced in unparsed, since a result may run to megabytes."""
+    summary = state.summary.model_dump_json().removesuffix("}")
+    body = f'{summary},"result":{state.result or "null"},"error":{state.error or "null"}}}'
+    return Response(body, status, headers, "application/json")
+
+
+def _as_csv(document: str) -> bytes | None:
+    result = parse_result(document)
+    return schedule_csv(result) if isinstance(result, Result) else None

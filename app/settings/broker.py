@@ -1,0 +1,63 @@
+"""Celery, as the API and the workers both set it up. A message holds a job's id and nothing else."""
+
+import logging
+
+from celery import Celery
+
+from app.settings import Settings
+
+log = logging.getLogger("essop.broker")
+
+RUN_JOB_TASK = "essop.run_job"
+_TIMEOUT_S = 2
+
+
+class Broker:
+    def __init__(self, settings: Settings) -> None:
+        self.celery = _make_celery(settings)
+
+    def send_job(self, job_id: str, lane: str) -> bool:
+        """Tell a worker of a queued job. If that fails, a sweeper will try again."""
+        try:
+            self.celery.send_task(RUN_JOB_TASK, args=[job_id], queue=lane)
+        except Exception:
+            log.warning("the broker did not take the message", exc_info=True, extra={"job_id": job_id})
+            return False
+        return True
+
+    def answers(self) -> bool:
+        try:
+            with self.celery.connection_for_write() as connection:
+                return bool(connection.ensure_connection(max_retries=0).default_channel.client.ping())
+        except Exception:
+            return False
+
+
+def _make_celery(settings: Settings) -> Celery:
+    """A Celery app with no result back end. Each lane has the queue of its own name."""
+    assert settings.broker_url is not None
+    celery = Celery("essop", broker=settings.broker_url.get_secret_value())
+    celery.conf.update(
+        accept_content=["json"],
+        task_serializer="json",
+        task_ignore_result=True,
+        task_acks_late=True,
+        task_publish_retry=False,
+        worker_prefetch_multiplier=1,
+        worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        broker_connection_timeout=_TIMEOUT_S,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_channel_error_retry=True,
+        broker_transport_options={
+            "global_keyprefix": f"{settings.broker_prefix}:",
+            # Longer than any job may run, so that Redis never hands a running job's message to a second worker.
+            "visibility_timeout": settings.max_time_limit_s + settings.deadline_grace_s + 300,
+            "socket_connect_timeout": _TIMEOUT_S,
+            "socket_timeout": _TIMEOUT_S,
+            "socket_keepalive": True,
+            "max_retries": 0,
+        },
+    )
+    return celery

@@ -1,0 +1,192 @@
+"""What callers do with jobs: submit, read, cancel and delete them."""
+
+import secrets
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, Select, delete, func, insert, select
+
+from app.schemas import JobPage, JobSummary
+from app.store import FINISHED, UNFINISHED, Lane, Status, tables
+from app.store.database import Store, now, take_turns
+from app.store.outcomes import Outcome, conclude
+from app.store.tables import errors, jobs, requests, results
+from solver_core import Iteration
+
+_SUMMARIES = select(*(jobs.c[name] for name in JobSummary.model_fields))
+_BATCH = 500
+
+
+@dataclass(frozen=True)
+class Submission:
+    """A valid job, with what the queue needs to know of it."""
+
+    document: str
+    sha256: str
+    name: str | None
+    lane: Lane
+    time_limit_s: float
+
+
+@dataclass(frozen=True)
+class Documents:
+    """A job's JSON."""
+
+    request: str
+    result: str | None
+    error: str | None
+
+
+@dataclass(frozen=True)
+class State:
+    """A job and the JSON of its outcome, read at one instant."""
+
+    summary: JobSummary
+    result: str | None = None
+    error: str | None = None
+
+
+class JobGoneError(Exception):
+    """No such job, or another key's."""
+
+
+class QueueFullError(Exception):
+    """The key has as many queued jobs in this lane as it may."""
+
+
+class IdempotencyConflictError(Exception):
+    """The idempotency key belongs to a different job."""
+
+
+def submit(
+    store: Store, key_id: int, submission: Submission, idempotency_key: str | None, max_queued: int
+) -> tuple[State, bool]:
+    """Queue a job, or find the one with this idempotency key. The flag is true for a new job."""
+    with store.write() as connection:
+        take_turns(connection, key_id)
+        if idempotency_key is not None:
+            same_key = (jobs.c.key_id == key_id) & (jobs.c.idempotency_key == idempotency_key)
+            earlier = select(jobs.c.id, jobs.c.request_sha256).where(same_key).with_for_update(read=True)
+            if found := connection.execute(earlier).first():
+                if found.request_sha256 != submission.sha256:
+                    raise IdempotencyConflictError
+                repeated = _state(connection, key_id, found.id)
+                assert repeated is not None
+                return repeated, False
+        queued = (jobs.c.key_id == key_id) & (jobs.c.status == "queued") & (jobs.c.lane == submission.lane)
+        if connection.execute(select(func.count()).where(queued)).scalar_one() >= max_queued:
+            raise QueueFullError
+        created_at = now(connection)
+        new = insert(jobs).values(
+            id=new_id(created_at),
+            key_id=key_id,
+            name=submission.name,
+            lane=submission.lane,
+            status="queued",
+            time_limit_s=submission.time_limit_s,
+            idempotency_key=idempotency_key,
+            request_sha256=submission.sha256,
+            created_at=created_at,
+            announced_at=created_at,
+            attempts=0,
+        )
+        summary = JobSummary(**connection.execute(new.returning(*_SUMMARIES.selected_columns)).one()._mapping)
+        connection.execute(insert(requests).values(job_id=summary.id, document=submission.document))
+        return State(summary), True
+
+
+def new_id(created_at: datetime) -> str:
+    """A version 7 UUID (RFC 9562) that sorts by the microsecond."""
+    milliseconds, microseconds = divmod(round(created_at.timestamp() * 1e6), 1000)
+    fraction = microseconds * 4096 // 1000
+    return str(uuid.UUID(int=milliseconds << 80 | 7 << 76 | fraction << 64 | 2 << 62 | secrets.randbits(62)))
+
+
+def summary(store: Store, key_id: int, job_id: str) -> JobSummary | None:
+    with store.read() as connection:
+        row = connection.execute(_own(key_id, job_id)).first()
+    return JobSummary(**row._mapping) if row else None
+
+
+def state(store: Store, key_id: int, job_id: str) -> State | None:
+    with store.read() as connection:
+        return _state(connection, key_id, job_id)
+
+
+def page(
+    store: Store, key_id: int, status: Status | None = None, before: str | None = None, limit: int = 50
+) -> JobPage:
+    query = _SUMMARIES.where(jobs.c.key_id == key_id).order_by(jobs.c.id.desc()).limit(limit + 1)
+    if status:
+        query = query.where(jobs.c.status == status)
+    if before:
+        query = query.where(jobs.c.id < before)
+    with store.read() as connection:
+        items = [JobSummary(**row._mapping) for row in connection.execute(query)]
+    return JobPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
+
+
+def documents(store: Store, job_id: str) -> Documents:
+    """Raises JobGoneError if the job was deleted since it was looked up."""
+    query = select(requests.c.document, results.c.document, errors.c.document).where(jobs.c.id == job_id)
+    with store.read() as connection:
+        row = connection.execute(query.select_from(jobs.join(requests).outerjoin(results).outerjoin(errors))).first()
+    if row is None:
+        raise JobGoneError
+    return Documents(*row)
+
+
+def iterations(store: Store, job_id: str) -> list[Iteration]:
+    log = tables.iterations
+    query = select(*(log.c[name] for name in Iteration.model_fields)).where(log.c.job_id == job_id)
+    with store.read() as connection:
+        return [Iteration(**row._mapping) for row in connection.execute(query.order_by(log.c.position))]
+
+
+def unfinished(store: Store, job_ids: Collection[str]) -> set[str]:
+    """Those of the jobs that are still queued or running."""
+    ids, found = list(job_ids), set[str]()
+    with store.read() as connection:
+        for start in range(0, len(ids), _BATCH):
+            query = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(ids[start : start + _BATCH]))
+            found.update(job_id for job_id, status in connection.execute(query) if status in UNFINISHED)
+    return found
+
+
+def cancel(store: Store, job_id: str) -> bool:
+    """End an unfinished job. Its worker finds the claim gone at the next heartbeat, and kills the solver."""
+    outcome = Outcome.without_result("cancelled", "cancelled", "The job was cancelled.")
+    with store.write() as connection:
+        return conclude(connection, job_id, jobs.c.status.in_(UNFINISHED), outcome)
+
+
+def remove(store: Store, job_id: str) -> None:
+    """Delete a finished job, with all that belongs to it."""
+    with store.write() as connection:
+        connection.execute(delete(jobs).where(jobs.c.id == job_id, jobs.c.status.in_(FINISHED)))
+
+
+def purge(store: Store, older_than: timedelta) -> int:
+    """Delete the jobs that finished longer ago than this, in batches so that no writer waits long."""
+    with store.read() as connection:
+        old = select(jobs.c.id).where(jobs.c.finished_at < now(connection) - older_than).limit(_BATCH // 5)
+    total = 0
+    while True:
+        with store.read() as connection:
+            batch = connection.scalars(old).all()
+        if not batch:
+            return total
+        with store.write() as connection:
+            total += connection.execute(delete(jobs).where(jobs.c.id.in_(batch))).rowcount
+
+
+def _own(key_id: int, job_id: str) -> Select:
+    return _SUMMARIES.where(jobs.c.id == job_id, jobs.c.key_id == key_id)
+
+
+def _state(connection: Connection, key_id: int, job_id: str) -> State | None:
+    query = _own(key_id, job_id).add_columns(results.c.document.label("result"), errors.c.document.label("error"))
+    row = connection.execute(query.select_from(jobs.outerjoin(results).outerjoin(errors))).first()
+    return State(JobSummary(**row._mapping), row.result, row.error) if row else None

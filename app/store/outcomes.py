@@ -1,0 +1,89 @@
+"""The one way into a final state, and the rows that a result becomes."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Self
+
+from sqlalchemy import ColumnElement, Connection, Table, insert, update
+
+from app.store import Status, tallies
+from app.store.database import now
+from app.store.tables import errors, jobs, relaxation_gaps, results, storage_schedules, terminal_schedules
+from solver_core.schema.failure import JobError
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A final status, with the JSON of the result if it is `succeeded`, and of the error if not."""
+
+    status: Status
+    document: str
+
+    @classmethod
+    def without_result(cls, status: Status, code: str, message: str) -> Self:
+        return cls(status, JobError(code=code, message=message).model_dump_json())
+
+
+def conclude(connection: Connection, job_id: str, provided: ColumnElement[bool], outcome: Outcome) -> bool:
+    """End the job if the condition still holds. Of all who race to end it, one alone gets True."""
+    finished_at = now(connection)
+    change = update(jobs).where(jobs.c.id == job_id, provided)
+    change = change.values(status=outcome.status, finished_at=finished_at, claim=None, lease_expires_at=None)
+    job = connection.execute(change.returning(jobs.c.lane, jobs.c.created_at, jobs.c.started_at)).first()
+    if job is None:
+        return False
+    for table, rows in _rows(outcome).items():
+        if rows:
+            connection.execute(insert(table), [{"job_id": job_id, **row} for row in rows])
+    tallies.count_job(connection, job.lane, outcome.status, job.created_at, job.started_at, finished_at)
+    return True
+
+
+def _rows(outcome: Outcome) -> dict[Table, list[Row]]:
+    content = json.loads(outcome.document)
+    if outcome.status != "succeeded":
+        return {errors: [{"code": content["code"], "document": outcome.document}]}
+    rows: dict[Table, list[Row]] = {results: [{"document": outcome.document}]}
+    # A study's schedules are not for dispatch, so they never reach the tables that a control system reads.
+    if is_schedule(content):
+        starts = [datetime.fromisoformat(timestamp) for timestamp in content["timestamps"]]
+        rows[terminal_schedules] = [row for device in content["devices"] for row in _terminal_rows(device, starts)]
+        rows[storage_schedules] = [row for device in content["devices"] for row in _storage_rows(device, starts)]
+        rows[relaxation_gaps] = content["relaxation_gaps"]
+    return rows
+
+
+def is_schedule(result: Row) -> bool:
+    """Only a study's result has a kind."""
+    return "kind" not in result
+
+
+def _terminal_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:
+    for index, terminal in enumerate(device["terminals"]):
+        for step, starts_at in enumerate(starts):
+            yield {
+                "device_id": device["id"],
+                "terminal": index,
+                "step": step,
+                "starts_at": starts_at,
+                "bus": terminal["bus"],
+                "is_on": terminal["on"][step],
+                **{name: terminal[name][step] for name in ("p_kw", "q_kvar", "loss_kw")},
+            }
+
+
+def _storage_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:
+    if storage := device["storage"]:
+        for step, starts_at in enumerate(starts):
+            yield {
+                "device_id": device["id"],
+                "step": step,
+                "starts_at": starts_at,
+                "soc_start_kwh": storage["soc_kwh"][step],
+                "soc_end_kwh": storage["soc_kwh"][step + 1],
+                **{name: storage[name][step] for name in ("dcdc_on", "p_kw", "dcdc_loss_kw", "battery_loss_kw")},
+            }

@@ -1,0 +1,168 @@
+"""The tables. A change here needs a migration, and a new SCHEMA_VERSION."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    DateTime,
+    Dialect,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    String,
+    Table,
+    Text,
+    TypeDecorator,
+    Uuid,
+    text,
+)
+
+SCHEMA_VERSION = "0001"
+
+
+class UtcTime(TypeDecorator[datetime]):
+    """SQLite keeps no offset, and PostgreSQL answers in the session's zone."""
+
+    impl = DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+
+
+# With its hyphens on SQLite too, so that an id from the API can be pasted into a query.
+_UUID = String(36).with_variant(Uuid(as_uuid=False), "postgresql")
+
+metadata = MetaData(naming_convention={"pk": "pk_%(table_name)s", "fk": "fk_%(table_name)s_%(column_0_name)s"})
+
+
+def _job_id() -> Column[str]:
+    return Column("job_id", _UUID, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True)
+
+
+def _required(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    *_required(Text, "name", "sha256"),
+    Column("created_at", UtcTime, nullable=False),
+    Column("revoked_at", UtcTime),
+    Index("ix_api_keys_sha256", "sha256", unique=True),
+    Index(
+        "ix_api_keys_live_name",
+        "name",
+        unique=True,
+        postgresql_where=text("revoked_at IS NULL"),
+        sqlite_where=text("revoked_at IS NULL"),
+    ),
+)
+
+# Only small values, since every heartbeat rewrites the row and every poll reads it. Ids sort by age.
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", _UUID, primary_key=True),
+    Column("key_id", Integer, nullable=False),
+    Column("name", Text),
+    *_required(Text, "lane", "status"),
+    Column("time_limit_s", Double, nullable=False),
+    Column("idempotency_key", Text),
+    Column("request_sha256", Text, nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+    Column("announced_at", UtcTime),
+    Column("started_at", UtcTime),
+    Column("finished_at", UtcTime),
+    Column("attempts", Integer, nullable=False),
+    Column("claim", _UUID),
+    Column("lease_expires_at", UtcTime),
+    Column("progress", JSON(none_as_null=True)),
+    Index("ix_jobs_key", "key_id", "id"),
+    Index("ix_jobs_key_status", "key_id", "status", "id"),
+    Index("ix_jobs_queue", "status", "lane", "id"),
+    Index("ix_jobs_idempotency", "key_id", "idempotency_key", unique=True),
+    Index("ix_jobs_finished_at", "finished_at"),
+)
+
+# JSON as text, so that the API can send it on without parsing it.
+requests = Table("requests", metadata, _job_id(), Column("document", Text, nullable=False))
+results = Table("results", metadata, _job_id(), Column("document", Text, nullable=False))
+errors = Table("errors", metadata, _job_id(), *_required(Text, "code", "document"))
+
+iterations = Table(
+    "iterations",
+    metadata,
+    _job_id(),
+    # A study runs many solves, and each may count its iterations from 1.
+    Column("position", Integer, primary_key=True),
+    *_required(Integer, "iteration", "scenarios"),
+    Column("lower", Double),
+    Column("upper", Double),
+    Column("gap", Double),
+    Column("seconds", Double, nullable=False),
+)
+
+terminal_schedules = Table(
+    "terminal_schedules",
+    metadata,
+    _job_id(),
+    Column("device_id", Text, primary_key=True),
+    Column("terminal", Integer, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    Column("bus", Text, nullable=False),
+    Column("is_on", Boolean, nullable=False),
+    *_required(Double, "p_kw", "q_kvar", "loss_kw"),
+)
+
+storage_schedules = Table(
+    "storage_schedules",
+    metadata,
+    _job_id(),
+    Column("device_id", Text, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    Column("dcdc_on", Boolean, nullable=False),
+    *_required(Double, "p_kw", "dcdc_loss_kw", "battery_loss_kw", "soc_start_kwh", "soc_end_kwh"),
+)
+
+relaxation_gaps = Table(
+    "relaxation_gaps",
+    metadata,
+    _job_id(),
+    Column("number", Integer, primary_key=True),
+    *_required(Text, "name", "unit"),
+    *_required(Double, "mean", "max"),
+)
+
+workers = Table(
+    "workers",
+    metadata,
+    Column("id", _UUID, primary_key=True),
+    *_required(Text, "lane", "host"),
+    Column("pid", Integer, nullable=False),
+    Column("expires_at", UtcTime, nullable=False),
+)
+
+# Running totals for the metrics. They outlive a purge, and reading them does not slow as the jobs pile up.
+tallies = Table(
+    "tallies",
+    metadata,
+    Column("measure", Text, primary_key=True),
+    Column("lane", Text, primary_key=True),
+    Column("bucket", Text, primary_key=True),
+    Column("jobs", BigInteger, nullable=False),
+    Column("seconds", Double, nullable=False),
+)

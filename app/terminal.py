@@ -1,0 +1,161 @@
+"""What the commands read and show: job files, progress, results and errors."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from app.schemas import AnyResult
+from solver_core import Iteration, Result
+from solver_core.formats.job_json import read_job_json
+from solver_core.schema.failure import Fault, JobError
+from solver_core.schema.result import DeviceSchedule
+
+# Names and ids come from users' files, and must not drive the terminal.
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS = 100, 4, 10, 3
+_UNWRAPPED_WIDTH = 240
+
+
+def load_job(path: str | Path) -> object:
+    """A job file's plain data. `-` is standard input."""
+    return read_job_json(sys.stdin.buffer.read() if str(path) == "-" else Path(path).read_bytes())
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[Iteration], None]]:
+    """Give this to a solve. It shows the bounds closing, if standard error is a terminal."""
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    # Pyomo redirects the standard streams while a solver runs, so the display takes a handle of its own.
+    with _own_stderr() as console, Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as display:  # fmt: skip
+        task = display.add_task("solving")
+
+        def show(state: Iteration) -> None:
+            bounds = f"{_cell(state.lower)} ≤ cost ≤ {_cell(state.upper)}"
+            gap = "" if state.gap is None else f", gap {state.gap:.2%}"
+            display.update(task, description=f"iteration {state.iteration}: {bounds}{gap}", refresh=True)
+
+        yield show
+
+
+@contextmanager
+def _own_stderr() -> Iterator[Console]:
+    if not sys.stderr.isatty():
+        yield Console(quiet=True, force_terminal=False)
+        return
+    with open(os.dup(sys.stderr.fileno()), "w", encoding=sys.stderr.encoding, errors="replace") as stream:
+        yield Console(file=stream)
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        # Folded, never cut short: half a number would mislead.
+        table.add_column(_plain(header), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    _say(f"\n{title}", stderr, "bold")
+    _console(stderr).print(table)
+
+
+def print_outcome(result: AnyResult) -> None:
+    """A result's schedule and summary, or a study's table."""
+    if not isinstance(result, Result):
+        table = result.table()
+        print_table(table.title, table.headers, table.rows)
+    else:
+        if len(result.timestamps) <= _MOST_STEPS and len(result.devices) <= _MOST_DEVICES:
+            for device in result.devices:
+                _print_schedule(result, device)
+        elif result.devices:
+            _say("The schedule is too long to print. It is in the result's JSON and CSV.")
+        _say("")
+        for label, text in _summary(result):
+            _say(f"{label:<12}{text}")
+    for warning in getattr(result, "warnings", ()):
+        _say(f"{'Warning':<12}{warning.message}", style="yellow")
+
+
+def print_error(error: JobError) -> None:
+    _say(f"essop: {error.code}: {error.message}", stderr=True)
+    if shown := error.violations[:_MOST_VIOLATIONS]:
+        rows = [
+            (v.element, v.limit, v.step, *(f"{x:.5g} {v.unit}" for x in (v.allowed, v.worst_case, v.shortfall)))
+            for v in shown
+        ]
+        title = f"Broken limits, worst first ({len(shown)} of {len(error.violations)})"
+        print_table(title, ["Element", "Limit", "Step", "Allowed", "Worst case", "Shortfall"], rows, stderr=True)
+
+
+def print_faults(faults: Sequence[Fault]) -> None:
+    if len(faults) == 1:
+        _say(f"essop: {faults[0]}", stderr=True)
+    else:
+        _say("\n  ".join([f"essop: the input has {len(faults)} faults:", *map(str, faults)]), stderr=True)
+
+
+def _print_schedule(result: Result, device: DeviceSchedule) -> None:
+    columns: list[tuple[str, list[str]]] = [("Start (UTC)", [f"{start:%m-%d %H:%M}" for start in result.timestamps])]
+    for terminal in device.terminals:
+        columns.append((f"{terminal.bus}\nkW", _powers(terminal.p_kw, terminal.on)))
+        columns.append((f"{terminal.bus}\nkvar", _powers(terminal.q_kvar, terminal.on)))
+    if storage := device.storage:
+        columns.append(("Battery\nkW", _powers(storage.p_kw, storage.dcdc_on)))
+        columns.append(("Charge at\nend, kWh", [f"{charge:z.1f}" for charge in storage.soc_kwh[1:]]))
+    headers, values = zip(*columns, strict=True)
+    print_table(f"{device.id} (positive is into the network)", headers, zip(*values, strict=True))
+
+
+def _powers(values: list[float], on: list[bool]) -> list[str]:
+    return [f"{value:z.1f}" if is_on else "off" for value, is_on in zip(values, on, strict=True)]
+
+
+def _summary(result: Result) -> Iterator[tuple[str, str]]:
+    bounds, cost, solver, currency = result.bounds, result.cost, result.solver, result.currency
+    assurance = "proved safe for every error in the set" if bounds.proved else "safe by search, but not proved"
+    yield "Result", f"{result.termination}; {assurance}"
+    yield "Worst case", f"{bounds.upper:z.2f} {currency} (lower bound {bounds.lower:z.2f}, gap {bounds.gap:z.2%})"
+    parts = f"network {cost.network_losses:z.2f}, devices {cost.device_losses:z.2f}, arbitrage {cost.arbitrage:z.2f}"
+    yield "Forecast", f"{cost.total:z.2f} {currency} ({parts})"
+    if cost.saving is not None and cost.without_devices is not None and result.devices:
+        yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device"
+    for index, limit in enumerate(result.headroom.tightest[:_MOST_LIMITS]):
+        values = f"{limit.worst_case:.5g} {limit.unit} at worst, limit {limit.allowed:.5g}"
+        yield "" if index else "Tightest", f"{limit.element}, step {limit.step}: {values}"
+    if choice := result.budget_choice:
+        yield "Budget", f"{choice.budget}, chosen for a risk of at most {choice.target_pocv:.2%}"
+    if risk := result.risk:
+        bound = f"at most {risk.pocv_upper_95:.2%}, at 95% confidence"
+        yield "Risk", f"{risk.pocv:.2%} of {risk.samples} days break a limit ({bound})"
+    yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
+
+
+def _cell(value: object) -> str:
+    return "-" if value is None else f"{value:z.2f}" if isinstance(value, float) else _plain(str(value))
+
+
+def _plain(text: str) -> str:
+    return _CONTROL_CHARACTERS.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def _say(text: str, stderr: bool = False, style: str | None = None) -> None:
+    _console(stderr).print(_plain(text), style=style, soft_wrap=True)
+
+
+def _console(stderr: bool) -> Console:
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _UNWRAPPED_WIDTH
+    return Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)

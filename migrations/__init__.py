@@ -1,0 +1,1 @@
+"""Alembic migrations. `essop migrate` runs them."""

@@ -1,0 +1,72 @@
+"""Fixtures that run the real service and the real command line."""
+
+import os
+import shutil
+from contextlib import ExitStack, closing
+
+import pytest
+
+from tests.deployment import Deployment, celery_settings, missing_server
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _no_skips_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _no_skips_in_ci((yield))
+
+
+def _no_skips_in_ci(report):
+    if os.environ.get("CI") == "true" and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"No test may be skipped in CI. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def servers():
+    """Skips the test unless PostgreSQL and Redis answer."""
+    if reason := missing_server():
+        pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    """The browser's path."""
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    return found or pytest.skip("Chromium is not on the PATH")
+
+
+@pytest.fixture
+def deploy(request, tmp_path_factory):
+    """Makes deployments of the test's own: `deploy(max_buses=5)`, or `deploy("celery")` on PostgreSQL and Redis."""
+    with ExitStack() as stack:
+
+        def make(mode="embedded", **settings):
+            if mode == "celery":
+                request.getfixturevalue("servers")
+                settings = stack.enter_context(celery_settings()) | settings
+            return stack.enter_context(closing(Deployment(tmp_path_factory.mktemp("essop"), **settings)))
+
+        yield make
+
+
+@pytest.fixture(scope="session")
+def embedded(tmp_path_factory):
+    """The deployment behind `service`."""
+    with closing(Deployment(tmp_path_factory.mktemp("essop"))) as deployment:
+        yield deployment
+
+
+@pytest.fixture(scope="session")
+def service(embedded):
+    """One embedded `essop serve` with no key, shared by every test."""
+    return embedded.serve()
+
+
+@pytest.fixture
+def essop(deploy):
+    """Runs the command line: `essop("solve", path)` gives a CompletedProcess."""
+    return deploy().run

@@ -1,0 +1,214 @@
+"""Real essop processes on loopback, for the tests and the service benchmarks."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+import psutil
+import psycopg
+import redis
+from sqlalchemy import make_url, text
+
+from app.settings import Settings
+from app.store import keys, schema
+from app.store.database import Store
+
+POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://127.0.0.1/postgres")
+REDIS_URL = os.environ.get("TEST_REDIS_URL", "redis://127.0.0.1")
+ESSOP = str(Path(sys.executable).with_name("essop"))
+
+
+def until(condition, timeout_s=90, interval_s=0.05):
+    """The first true value of the condition."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"still false after {timeout_s} s: {condition}")
+        time.sleep(interval_s)
+    return value
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def missing_server():
+    """What is absent of PostgreSQL and Redis, or None."""
+    try:
+        psycopg.connect(POSTGRES_URL, connect_timeout=3).close()
+    except psycopg.OperationalError:
+        return "PostgreSQL does not answer (set TEST_POSTGRES_URL)"
+    try:
+        with redis.Redis.from_url(REDIS_URL, socket_connect_timeout=3) as client:
+            client.ping()
+    except redis.RedisError:
+        return "Redis does not answer (set TEST_REDIS_URL)"
+    return None
+
+
+@contextmanager
+def celery_settings():
+    """A new database and queue prefix on the shared servers, removed afterwards."""
+    name = f"essop_test_{uuid.uuid4().hex[:12]}"
+    with psycopg.connect(POSTGRES_URL, autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+        try:
+            url = make_url(POSTGRES_URL).set(database=name).render_as_string(hide_password=False)
+            yield {"database_url": url, "broker_url": REDIS_URL, "broker_prefix": name}
+        finally:
+            admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+            with redis.Redis.from_url(REDIS_URL) as client:
+                for key in client.scan_iter(f"{name}:*"):
+                    client.delete(key)
+
+
+class Process:
+    """An `essop` command that runs until it is stopped."""
+
+    def __init__(self, arguments, environment, log_path):
+        self.log_path = log_path
+        with log_path.open("wb") as log:
+            self.popen = subprocess.Popen(
+                [ESSOP, *arguments],
+                env=environment,
+                cwd=log_path.parent,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+        self._root = psutil.Process(self.popen.pid)
+
+    def output(self):
+        return self.log_path.read_text()
+
+    def records(self):
+        return [json.loads(line) for line in self.output().splitlines() if line.startswith("{")]
+
+    def family(self):
+        """It and its live descendants."""
+        with suppress(psutil.NoSuchProcess):
+            return [process for process in [self._root, *self._root.children(recursive=True)] if is_alive(process)]
+        return []
+
+    def lane(self, lane="day-ahead"):
+        """The lane's worker process, or None."""
+        for process in self.family():
+            with suppress(psutil.NoSuchProcess):
+                if process.ppid() == self.popen.pid and process.cmdline()[-2:] == ["worker", lane]:
+                    return process
+        return None
+
+    def solver(self, lane="day-ahead"):
+        """The lane's solver child, or None."""
+        with suppress(psutil.NoSuchProcess):
+            if worker := self.lane(lane):
+                return next(filter(is_alive, worker.children()), None)
+        return None
+
+    def stop(self):
+        self.popen.terminate()
+        return self.popen.wait(60)
+
+    def kill(self):
+        """SIGKILL for it and its descendants at once, as in a power cut."""
+        for process in self.family():
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.popen.wait()
+
+
+class Service(Process):
+    """`essop serve`."""
+
+    def connect(self):
+        def address():
+            assert self.popen.poll() is None, self.output()
+            return re.search(r"listening on (http://[\w.:]+)", self.output())
+
+        self.url = until(address)[1]
+        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        self.http.get("/healthz").raise_for_status()
+
+    def wait_until_ready(self, workers=1):
+        until(lambda: (state := self.http.get("/readyz").json())["ready"] and state["workers"] >= workers)
+        return self
+
+    def submit(self, job, **options):
+        reply = self.http.post("/jobs", json=job, **options)
+        assert reply.status_code == 202, reply.text
+        return reply.json()["id"]
+
+    def state(self, job_id, wait=0):
+        return self.http.get(f"/jobs/{job_id}", params={"wait": wait}).raise_for_status().json()
+
+    def finish(self, job):
+        """The final state of a job, given as a dict to submit or as an id."""
+        state = self.state(job if isinstance(job, str) else self.submit(job), wait=100)
+        assert state["finished_at"], f"the job is still {state['status']}:\n{self.output()}"
+        return state
+
+
+class Deployment:
+    """One database, and the processes on it. The keywords are settings."""
+
+    def __init__(self, directory, **settings):
+        directory.mkdir(parents=True, exist_ok=True)
+        self.directory, self.processes = directory, []
+        self.settings = {"data_dir": directory / "data", **settings}
+        defaults = {name: field.get_default(call_default_factory=True) for name, field in Settings.model_fields.items()}
+        self.store = Store(Settings(**defaults | self.settings))
+
+    def environment(self, **settings):
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("ESSOP_")}
+        return inherited | {f"ESSOP_{name.upper()}": str(value) for name, value in (self.settings | settings).items()}
+
+    def run(self, *arguments, input=None, **settings):
+        """A command that ends by itself."""
+        return subprocess.run(
+            [ESSOP, *map(str, arguments)],
+            env=self.environment(**settings),
+            input=input,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+
+    def migrate(self):
+        schema.migrate(self.store)
+        return self
+
+    def create_key(self, name):
+        return keys.create(self.migrate().store, name)
+
+    def sql(self, statement, **parameters):
+        with self.store.read() as connection:
+            return connection.execute(text(statement), parameters).all()
+
+    def serve(self, *arguments, port=0, **settings):
+        service = self._start(Service, ["serve", "--port", str(port), *arguments], settings)
+        service.connect()
+        return service
+
+    def worker(self, *arguments, **settings):
+        return self._start(Process, ["worker", *arguments], settings)
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            if hasattr(process, "http"):
+                process.http.close()
+        self.store.close()
+
+    def _start(self, kind, arguments, settings):
+        log_path = self.directory / f"{len(self.processes)}-{arguments[0]}.log"
+        self.processes.append(kind(arguments, self.environment(**settings), log_path))
+        return self.processes[-1]
