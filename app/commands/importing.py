@@ -1,0 +1,124 @@
+"""`essop import`: parts of a job, or a whole one, from the user's own files. Standard output is the JSON alone."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from solver_core.formats.draft import CandidateSite
+    from solver_core.formats.inputs import InputFile, ReadOptions
+
+_NETWORK_HELP = "pandapower JSON, a MATPOWER .m case, or tables of buses and branches in CSV or .xlsx"
+_PRICES_HELP = "a table of times and prices, Elexon's market index or an ENTSO-E export, in CSV or .xlsx"
+
+
+def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    summary = "read a network, prices and forecasts from their own files"
+    parser = subparsers.add_parser("import", help=summary, description=f"{summary.capitalize()}.")
+    kinds = parser.add_subparsers(title="what to import", metavar="KIND", required=True)
+
+    network = kinds.add_parser("network", help="print a job's network and forecast, and list its open points")
+    network.add_argument("files", nargs="+", metavar="FILE", help=_NETWORK_HELP)
+    network.set_defaults(run=_import_network)
+
+    prices = kinds.add_parser("prices", help="print a job's horizon and prices for one day")
+    prices.add_argument("file", metavar="FILE", help=_PRICES_HELP)
+    prices.set_defaults(run=_import_prices)
+
+    job = kinds.add_parser("job", help="print a whole job, from a network, prices, a forecast and devices")
+    job.add_argument("--network", required=True, nargs="+", metavar="FILE", help=f"{_NETWORK_HELP}; or a job")
+    job.add_argument("--prices", required=True, metavar="FILE", help=_PRICES_HELP)
+    job.add_argument("--forecast", metavar="FILE", help="a table of times, with a column for each bus or profile")
+    job.add_argument("--devices", metavar="FILE", help="JSON: a device, a list, or devices, uncertainty and options")
+    job.set_defaults(run=_import_job)
+
+    for command in (prices, job):
+        add = command.add_argument
+        add("--day", required=True, type=_day, metavar="YYYY-MM-DD", help="the day to take")
+        add("--interpolate", action="store_true", help="fill missing prices from their neighbours")
+        add("--timezone", metavar="ZONE", help="the zone of the day and of times that name none, such as Europe/London")
+        add("--currency", metavar="CODE", help="the prices' currency, where the file names none")
+        add("--price-column", metavar="NAME", help="the column of prices, where it is not clear")
+        add("--date-order", choices=("day-first", "month-first"), help="how to read 01/02/2026")
+    for command in (network, job):
+        command.add_argument(
+            "--skip-unsupported", action="store_true", help="go on past elements that cannot be modelled, naming each"
+        )
+    for command in (network, prices, job):
+        command.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark: how to read 1,234")
+        command.add_argument(
+            "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1250"
+        )
+
+
+def _day(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a date written as YYYY-MM-DD") from None
+
+
+def _import_network(args: argparse.Namespace) -> int:
+    from solver_core.formats.networks import import_network
+
+    imported = import_network([_read(path) for path in args.files], _options(args))
+    return _print(imported.job_part(), imported.notes, imported.candidate_sites)
+
+
+def _import_prices(args: argparse.Namespace) -> int:
+    from solver_core.formats.prices import import_prices
+
+    imported = import_prices(_read(args.file), args.day, _options(args))
+    return _print(imported.job_part(), imported.notes)
+
+
+def _import_job(args: argparse.Namespace) -> int:
+    from solver_core.formats.assembly import assemble_job
+
+    forecast, devices = (None if path is None else _read(path) for path in (args.forecast, args.devices))
+    network = [_read(path) for path in args.network]
+    imported = assemble_job(network, _read(args.prices), args.day, forecast, devices, _options(args))
+    return _print(imported.job, imported.notes, None if devices else imported.candidate_sites)
+
+
+def _read(path: str) -> "InputFile":
+    from solver_core.formats.inputs import InputFile
+
+    return InputFile(os.fsencode(path).decode(errors="replace"), Path(path).read_bytes())
+
+
+def _options(args: argparse.Namespace) -> "ReadOptions":
+    from app.settings import load_settings
+    from solver_core.formats.inputs import ReadOptions
+
+    given = {name: value for name, value in vars(args).items() if name in ReadOptions.__dataclass_fields__}
+    return ReadOptions(**given, max_unzipped_bytes=load_settings().max_unzipped_bytes)
+
+
+def _print(job: dict[str, Any], notes: Sequence[str], sites: "Sequence[CandidateSite] | None" = None) -> int:
+    print(_as_json(job), flush=True)
+    lines = [f"Note: {note}" for note in notes]
+    if sites is not None:
+        lines.append(f"Candidate SOP sites (normally open points): {len(sites) or 'none'}")
+        lines += [f"  {site.element}: buses {' and '.join(site.buses)}" for site in sites]
+    for line in lines:
+        # Ids come from the file, and must not steer the terminal.
+        print("".join(character if character.isprintable() else " " for character in line), file=sys.stderr)
+    return 0
+
+
+def _as_json(value: object, indent: str = "") -> str:
+    """One line for each element or series, so that the job can be read and edited."""
+    inner = indent + "  "
+    if isinstance(value, dict) and any(isinstance(item, dict | list) for item in value.values()):
+        lines, brackets = [f"{json.dumps(key)}: {_as_json(item, inner)}" for key, item in value.items()], "{}"
+    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        lines, brackets = [json.dumps(item) for item in value], "[]"
+    else:
+        return json.dumps(value)
+    return f"{brackets[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{brackets[1]}"

@@ -1,0 +1,196 @@
+"""A network as a reader leaves it, and the checks that every imported network then passes."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from solver_core.errors import InvalidJobError
+from solver_core.formats.inputs import ReadOptions
+from solver_core.formats.numerals import tidy
+from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
+from solver_core.network.topology import Node, Topology, end_buses, trace
+from solver_core.schema.failure import Fault
+from solver_core.schema.network import Bus, Network
+from solver_core.schema.parsing import parse_job
+from solver_core.schema.types import Output
+
+Entry = dict[str, Any]
+
+_NETWORK_PARTS = ("buses", "sources", "branches", "transformers", "shunts", "switches")
+_FORECAST_PARTS = ("loads", "generation")
+# Naming the branches of every loop takes minutes on a transmission grid, and helps nobody.
+_MOST_LOOPS = 500
+
+
+class CandidateSite(Output):
+    """A normally open point, where a soft open point could go."""
+
+    element: str
+    """The id of the open switch, or of the branch that is out of service."""
+    buses: list[str]
+    """The ids of the two buses that it would join: the places for a device's terminals."""
+
+
+@dataclass(frozen=True)
+class ImportedNetwork:
+    """An entry of `forecast` may name a profile that has no values yet. A forecast table can supply them."""
+
+    network: Entry
+    forecast: Entry
+    candidate_sites: list[CandidateSite]
+    notes: list[str]
+
+    def job_part(self) -> dict[str, Any]:
+        """The job's `network` and `forecast`, valid as they stand."""
+        forecast = {
+            part: [{key: value for key, value in entry.items() if key != "profile"} for entry in self.forecast[part]]
+            for part in _FORECAST_PARTS
+        }
+        return {"network": self.network, "forecast": forecast}
+
+
+@dataclass
+class Draft:
+    """Entries in the job's own fields and units, by the name of their list."""
+
+    where: str
+    notes: list[str] = field(default_factory=list)
+    parts: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))
+    phase_shift_degrees: dict[str, float] = field(default_factory=dict)
+    _unsupported: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, part: str, **values: object) -> None:
+        """A value of None leaves the job's default in force."""
+        kept = {key: tidy(v) if isinstance(v, float) else v for key, v in values.items() if v is not None}
+        self.parts[part].append(kept)
+
+    def add_power(self, part: str, bus: str, p_kw: float, q_kvar: float, profile: str | None = None) -> None:
+        self.add(part, bus=bus, p_kw=p_kw, q_kvar=q_kvar or None, profile=profile or None)
+
+    def note(self, message: str) -> None:
+        self.notes.append(f"{self.where}: {message}")
+
+    def unsupported(self, element: str, cause: str, fallback: str = "left out") -> None:
+        """Record an element that the model cannot hold, and what becomes of it if the user accepts that."""
+        self._unsupported[cause, fallback].append(element)
+
+    def finish(self, options: ReadOptions) -> ImportedNetwork:
+        network, faults = self._validated()
+        topology = trace(network) if network else None
+        if topology:
+            self._drop_unsupplied_power(topology.energised)
+            faults += self._phase_shift_faults(topology)
+        for (cause, fallback), elements in self._unsupported.items():
+            if options.skip_unsupported:
+                self.note(f"{listing(elements, len(elements))}: {fallback} ({cause}).")
+            else:
+                message = (
+                    f"cannot model {listing(elements, len(elements))} ({cause}). With --skip-unsupported: {fallback}"
+                )
+                faults.insert(0, fault(self.where, message, elements))
+        if faults or network is None or topology is None:
+            raise InvalidJobError(faults[:MOST_FAULTS])
+        self._note_missing_limits(network)
+        return ImportedNetwork(
+            {part: self.parts[part] for part in _NETWORK_PARTS if self.parts[part]},
+            {part: self.parts[part] for part in _FORECAST_PARTS},
+            candidate_sites(network, topology.energised),
+            self.notes,
+        )
+
+    def _validated(self) -> tuple[Network | None, list[Fault]]:
+        """Pass the draft through the job's own validation, inside a job of one step."""
+        self._refuse_a_mesh()
+        # Supply is judged afterwards, where the user may choose to leave out what has none.
+        forecast = {part: [{"bus": e["bus"], "p_kw": 0} for e in self.parts[part]] for part in _FORECAST_PARTS}
+        job = {
+            "horizon": {"start": "2000-01-01T00:00:00Z", "step_minutes": 60},
+            "prices": {"per_mwh": [0]},
+            "network": {part: self.parts[part] for part in _NETWORK_PARTS},
+            "forecast": forecast,
+        }
+        too_large = [
+            fault(self.where, f"the power at bus {quoted(entry['bus'])} is not a plausible number", [entry["bus"]])
+            for part in _FORECAST_PARTS
+            for entry in self.parts[part]
+            if not abs(entry["p_kw"]) + abs(entry.get("q_kvar", 0)) < 1e12
+        ]
+        try:
+            return parse_job(job).network, too_large
+        except InvalidJobError as error:
+            return None, too_large + [self._in_the_users_terms(found) for found in error.faults[:MOST_FAULTS]]
+
+    def _refuse_a_mesh(self) -> None:
+        opened = {switch.get("element") for switch in self.parts["switches"] if not switch.get("closed", True)}
+        corridors = {
+            frozenset(value for key, value in entry.items() if key.endswith("_bus"))
+            for entry in self.parts["branches"] + self.parts["transformers"]
+            if entry.get("in_service", True) and entry["id"] not in opened
+        }
+        if (loops := len(corridors) - len(self.parts["buses"])) > _MOST_LOOPS:
+            raise refusal(self.where, f"the network is meshed, with over {loops} loops; it must be radial")
+
+    def _in_the_users_terms(self, found: Fault) -> Fault:
+        """The user has never seen network.branches[3], but knows the element's id."""
+        place = re.fullmatch(r"\w+\.(\w+)\[(\d+)\]\.?(.*)", found.field)
+        if not place:
+            return fault(self.where, f"{found.field.split('.')[-1]}: {found.message}", found.ids)
+        entry = self.parts[place[1]][int(place[2])]
+        name = quoted(entry["id"]) if "id" in entry else f"at bus {quoted(entry.get('bus'))}"
+        label = ", ".join(filter(None, (place[1], name, place[3])))
+        return fault(self.where, f"{label}: {found.message}", found.ids)
+
+    def _drop_unsupplied_power(self, energised: set[str]) -> None:
+        for part, noun in (("loads", "load"), ("generation", "generation")):
+            for bus in dict.fromkeys(
+                entry["bus"]
+                for entry in self.parts[part]
+                if entry["bus"] not in energised and (entry["p_kw"] or entry.get("q_kvar"))
+            ):
+                self.unsupported(f"the {noun} at bus {bus}", "no path in service to a source")
+            self.parts[part] = [entry for entry in self.parts[part] if entry["bus"] in energised]
+        if dead := [bus["id"] for bus in self.parts["buses"] if bus["id"] not in energised]:
+            self.note(f"these buses have no path to a source: {listing(dead)}.")
+
+    def _phase_shift_faults(self, topology: Topology) -> list[Fault]:
+        """A shift changes no magnitude in a radial network, but unequal shifts in parallel drive a current round."""
+        faults = []
+        pending: list[Node] = list(topology.roots)
+        while pending:
+            node = pending.pop()
+            pending += node.children
+            shifts = {
+                link.element.id: self.phase_shift_degrees.get(link.element.id, 0) * (-1 if link.reversed else 1)
+                for link in node.links
+            }
+            if len({round(shift, 6) % 360 for shift in shifts.values()}) > 1:
+                named = listing(f"{name} ({shift:g}°)" for name, shift in shifts.items())
+                message = f"{named} run in parallel with different phase shifts, which cannot be modelled"
+                faults.append(fault(self.where, message, shifts))
+        return faults
+
+    def _note_missing_limits(self, network: Network) -> None:
+        held = {source.bus for source in network.sources}
+        free = [bus for bus in self.parts["buses"] if bus["id"] not in held]
+        if count := sum("v_min_pu" not in bus or "v_max_pu" not in bus for bus in free):
+            low, high = (Bus.model_fields[name].default for name in ("v_min_pu", "v_max_pu"))
+            self.note(f"{count} of {len(network.buses)} buses lack a voltage limit, so {low} to {high} pu applies.")
+        if count := sum(branch.max_current_a is None for branch in network.branches):
+            self.note(f"{count} of {len(network.branches)} branches have no rating, so their current is not limited.")
+
+
+def candidate_sites(network: Network, energised: set[str]) -> list[CandidateSite]:
+    """Each open point that has a live bus on both sides, once."""
+    branches = {branch.id: branch for branch in network.branches}
+    points = [(branch.id, end_buses(branch)) for branch in network.branches if not branch.in_service]
+    for switch in (switch for switch in network.switches if not switch.closed):
+        if switch.to_bus is not None:
+            points.append((switch.id, (switch.bus, switch.to_bus)))
+        elif switch.element in branches:
+            points.append((switch.id, end_buses(branches[switch.element])))
+    sites: dict[frozenset[str], CandidateSite] = {}
+    for element, ends in points:
+        if ends[0] != ends[1] and energised.issuperset(ends):
+            sites.setdefault(frozenset(ends), CandidateSite(element=element, buses=list(ends)))
+    return list(sites.values())

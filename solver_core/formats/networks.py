@@ -1,0 +1,43 @@
+"""A network from whichever files the user has."""
+
+import re
+from collections.abc import Sequence
+
+from solver_core.formats.draft import Draft, ImportedNetwork
+from solver_core.formats.grid import read_grids
+from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
+from solver_core.formats.job_json import parse_json
+from solver_core.formats.matpower import read_matpower
+from solver_core.formats.network_tables import read_network_tables
+from solver_core.formats.pandapower_json import is_pandapower, read_pandapower
+from solver_core.formats.refusal import listing, refusal
+
+_JSON = re.compile(r"\s*+(?://.*+\s*+)*+\{")
+_MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ \t]*=)", re.MULTILINE)
+
+
+def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) -> ImportedNetwork:
+    """Read one pandapower JSON file, one MATPOWER case, or any number of CSV files and workbooks."""
+    draft = Draft(listing(file.name for file in files))
+    grids = []
+    for file in files:
+        text = None if file.is_workbook else file.text(options)
+        if text is None or not (is_json(text.content) or _MATLAB.search(text.content)):
+            grids += read_grids(file, options, draft.notes)
+            continue
+        if len(files) > 1:
+            raise refusal(file.name, "this file is a whole network, so give it alone")
+        draft.notes += text.notes
+        if not is_json(text.content):
+            read_matpower(text.content, draft)
+        elif is_pandapower(data := parse_json(text.content, file.name)):
+            read_pandapower(data, draft)
+        else:
+            raise refusal(file.name, "this JSON is not a pandapower network, as pandapower.to_json writes one")
+        return draft.finish(options)
+    read_network_tables(grids, draft, options)
+    return draft.finish(options)
+
+
+def is_json(text: str) -> bool:
+    return bool(_JSON.match(text))

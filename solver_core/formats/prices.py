@@ -1,0 +1,195 @@
+"""A day's prices from a plain table, Elexon's market index or an ENTSO-E export."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta, tzinfo
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from solver_core.formats.grid import Row
+from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
+from solver_core.formats.numerals import tidy
+from solver_core.formats.refusal import listing, quoted, refusal
+from solver_core.formats.table import Column, Table, key_of
+from solver_core.formats.time_table import Moment, Timeline, find_time_table
+from solver_core.schema.job import Prices
+
+_PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|preço|prijs|pris|hinta|cena|tariff")
+_PER_ENERGY = re.compile(r"(?:/|per|\b[a-z]{3}) ?([mk])wh\b")
+_HUNDREDTHS = re.compile(r"\b(?:p|pence|c|ct|cents?|öre|øre|ore|rp) ?(?:/|per)? ?[mk]wh")
+_CURRENCY_CODE = re.compile(r"\b(gbp|eur|usd|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|aud|nzd|cad|jpy|inr|brl|zar)\b")
+_CURRENCY_SIGNS = {"£": "GBP", "€": "EUR"}
+
+
+@dataclass(frozen=True)
+class ImportedPrices:
+    """`zone` is the clock of the day; `zone_assumed` is true where nothing named it, so that UTC was taken."""
+
+    start: datetime
+    step: timedelta
+    per_mwh: list[float]
+    currency: str
+    notes: list[str]
+    zone: tzinfo | None
+    zone_assumed: bool
+
+    def job_part(self) -> dict[str, Any]:
+        minutes = self.step / timedelta(minutes=1)
+        horizon = {"start": self.start.isoformat(), "step_minutes": int(minutes) if minutes.is_integer() else minutes}
+        return {"horizon": horizon, "prices": {"currency": self.currency, "per_mwh": self.per_mwh}}
+
+
+def import_prices(file: InputFile, day: date, options: ReadOptions = DEFAULTS) -> ImportedPrices:
+    return PriceFile(file, options, day).day(day)
+
+
+class PriceFile:
+    """A file of prices, read once, from which any day can be taken. `wanted_day` may settle 01/02 against 02/01."""
+
+    def __init__(self, file: InputFile, options: ReadOptions = DEFAULTS, wanted_day: date | None = None) -> None:
+        self._options = options
+        self._notes: list[str] = []
+        self._table = table = find_time_table(file, ("price",), options, self._notes)
+        provider = _keep_one_market(table, self._notes)
+        self._timeline = Timeline(table, options, self._notes, wanted_day)
+        self._volume = next((column for column in table.columns if "volume" in column.key and provider), None)
+        if provider and not self._volume:
+            raise refusal(table.where, "the volume column is missing, and only it shows which of the prices are real")
+        self._price = _price_column(table, self._timeline.columns, options.price_column)
+        self._currency, self._to_mwh = self._unit()
+        if self._timeline.zone_assumed:
+            self._notes.append(f"{table.where}: the times name no zone, so UTC was taken. --timezone sets another.")
+
+    def day(self, day: date) -> ImportedPrices:
+        timeline, where = self._timeline, self._table.where
+        moments = timeline.on(day)
+        if not moments:
+            raise refusal(where, f"there are no prices for {day}: the file runs from {timeline.extent()}")
+        start, end = timeline.bounds_of(day)
+        step = timeline.step_of(moments)
+        if step < timedelta(minutes=1) or (end - start) % step:
+            raise refusal(where, f"steps of {step.total_seconds() / 60:g} minutes cannot make up {day}")
+        values: list[float | None] = [None] * ((end - start) // step)
+        for moment in moments:
+            index, remainder = divmod(moment.start - start, step)
+            if remainder or not 0 <= index < len(values):
+                problem = f"is out of step with the others, which come every {step.total_seconds() / 60:g} minutes"
+                raise refusal(where, f"row {moment.row.number} {problem} from midnight")
+            values[index] = self._value(moment.row)
+        notes = list(self._notes)
+        per_mwh = self._filled(day, values, start, step, notes)
+        try:
+            Prices(per_mwh=per_mwh, currency=self._currency)
+        except ValidationError as error:
+            detail = error.errors()[0]
+            raise refusal(where, f"{quoted(detail['input'])} is out of range: {detail['msg'].lower()}") from None
+        local_start = timeline.local(start, moments[0])
+        zone = local_start.tzinfo if timeline.zone or self._options.timezone else None
+        return ImportedPrices(local_start, step, per_mwh, self._currency, notes, zone, timeline.zone_assumed)
+
+    def _value(self, row: Row) -> float | None:
+        # With no trades, Elexon prints a price of 0 that is no price.
+        if self._volume and not self._table.number(row, self._volume):
+            return None
+        cell = row.at(self._price.index)
+        if isinstance(cell, str):
+            cell = re.sub(r" ?[£€] ?", "", cell)
+        value = self._table.number(row, self._price, cell)
+        return None if value is None else tidy(value * self._to_mwh)
+
+    def _filled(
+        self, day: date, values: list[float | None], start: datetime, step: timedelta, notes: list[str]
+    ) -> list[float]:
+        """The values with each gap on the straight line between its neighbours, which may lie in another day."""
+        where, moments = self._table.where, self._timeline.on(day)
+        known = {float(index): value for index, value in enumerate(values) if value is not None}
+        missing = [index for index, value in enumerate(values) if value is None]
+        if not missing:
+            return list(known.values())
+        if not known:
+            cause = "every period has zero volume" if self._volume else f"column {self._price} is empty"
+            raise refusal(where, f"there are no prices for {day}: {cause}")
+        names = [self._step_name(index, start + index * step, moments) for index in missing]
+        gaps = f"{len(missing)} of the {len(values)} steps of {day}: {listing(names)}"
+        if not self._options.interpolate:
+            cause = " (zero volume means that no price was set)" if self._volume else ""
+            advice = ", or --timezone if the clocks went forward" if self._timeline.zone_assumed else ""
+            raise refusal(where, f"no price for {gaps}{cause}. Use --interpolate to fill the gaps{advice}")
+        before, after = (self._timeline.on(day + timedelta(days=shift)) for shift in (-1, 1))
+        for edge, neighbours in ((0, before[::-1]), (len(values) - 1, after)):
+            for moment in neighbours if edge in missing else []:
+                if (value := self._value(moment.row)) is not None:
+                    known[(moment.start - start) / step] = value
+                    break
+        notes.append(f"{where}: interpolated the price for {gaps}.")
+        positions = sorted(known)
+        line = np.interp(np.arange(len(values)), positions, [known[position] for position in positions])
+        return [tidy(float(value)) for value in line]
+
+    def _step_name(self, index: int, instant: datetime, moments: list[Moment]) -> str:
+        near = next((moment for moment in moments if moment.start >= instant), moments[-1])
+        clock = f"{self._timeline.local(instant, near):%H:%M}"
+        numbered = self._timeline.by_settlement_period and not self._options.timezone
+        return f"period {index + 1} ({clock})" if numbered else clock
+
+    def _unit(self) -> tuple[str, float]:
+        """The currency, and the factor that turns the column into that currency per MWh."""
+        table, column = self._table, self._price
+        label = f"{column.name} {column.unit}".lower().replace("_", " ")
+        cells = "".join(table.text(row, column) for row in table.rows)
+        stated = {code for sign, code in _CURRENCY_SIGNS.items() if sign in label or sign in cells}
+        stated |= {code.upper() for code in _CURRENCY_CODE.findall(label)}
+        if self._volume or re.search(r"\b(?:p|pence) ?(?:/|per)", label):
+            stated.add("GBP")
+        for other in (other for other in table.columns if other.key == "currency"):
+            stated |= {table.text(row, other).upper() for row in table.rows} - {""}
+        if self._options.currency:
+            stated.add(self._options.currency.upper())
+        if len(stated) > 1:
+            raise refusal(table.where, f"the currency is given as {listing(sorted(stated))}: nothing is converted")
+        if not stated:
+            self._notes.append(f"{table.where}: no currency is named, so GBP was taken. --currency sets another.")
+        factor = (1000 if "kwh" in label else 1) * (0.01 if _HUNDREDTHS.search(label) else 1)
+        if factor != 1:
+            self._notes.append(f"{table.where}: column {column} was multiplied by {factor:g}, to give prices per MWh.")
+        elif not _PER_ENERGY.search(label) and not self._volume:
+            self._notes.append(f"{table.where}: column {column} names no unit, so it was taken to be per MWh.")
+        return next(iter(stated), "GBP"), factor
+
+
+def _keep_one_market(table: Table, notes: list[str]) -> Column | None:
+    """Drop the rows of Elexon's and ENTSO-E's second markets. Returns Elexon's provider column, if there is one."""
+    provider = next((column for column in table.columns if "dataprovider" in column.key), None)
+    if provider:
+        for row in table.rows:
+            if not table.text(row, provider):
+                raise table.error(row, provider, "the data provider is missing")
+        table.rows = [row for row in table.rows if key_of(table.text(row, provider)).startswith("apx")]
+        if not table.rows:
+            raise refusal(table.where, f"column {provider} has no APX rows, which are the ones that hold prices")
+    for column in (column for column in table.columns if column.key == "sequence"):
+        sequences = [re.sub(r"\D", "", table.text(row, column)) for row in table.rows]
+        if "1" in sequences and set(sequences) - {"", "1"}:
+            table.rows = [row for row, number in zip(table.rows, sequences, strict=True) if number in ("", "1")]
+            notes.append(f"{table.where}: of several auctions, sequence 1 was used.")
+    return provider
+
+
+def _price_column(table: Table, time_columns: list[Column], wanted: str | None) -> Column:
+    others = [column for column in table.columns if column not in time_columns]
+    if wanted:
+        found = [column for column in others if key_of(column.title) == key_of(wanted)]
+        found = found or [column for column in others if column.key == key_of(wanted)]
+    else:
+        found = [column for column in others if _PRICE_NAME.search(column.key)]
+        found = found or [c for c in others if _PER_ENERGY.search(f"{c.name} {c.unit}".lower().replace("_", " "))]
+        found = found or [column for column in others if column.key == "value"]
+        found = [column for column in found if "dayahead" in column.key] or found
+        if len(found) > 1:  # Such as a price and a price area.
+            found = [c for c in found if any(re.match(r"\W{0,2}\d", table.text(r, c)) for r in table.rows)] or found
+    if len(found) == 1:
+        return found[0]
+    problem = f"the columns {listing(found)} could each be the price" if found else "no column of prices was found"
+    raise refusal(table.where, f"{problem}: choose among {listing(table.columns)} with --price-column")

@@ -1,0 +1,65 @@
+"""Small helpers that the importers' tests share."""
+
+import io
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from solver_core import InvalidJobError, parse_job
+from solver_core.formats.inputs import InputFile
+from solver_core.network.snapshot import power_flow
+
+SAMPLES = Path(__file__).parent / "samples"
+ONE_STEP = {"horizon": {"start": "2026-01-15T00:00:00Z", "step_minutes": 60}, "prices": {"per_mwh": [50]}}
+
+
+def file(content, name="sample.csv"):
+    return InputFile(name, content.encode() if isinstance(content, str) else content)
+
+
+def sample(name):
+    return (SAMPLES / name).read_text(encoding="utf-8")
+
+
+def continental(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+# Ways of saving a table that must not change what is read.
+SAVED_AS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "unicode-text": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "windows": lambda text: continental(text).encode("cp1252"),
+    "old-mac": lambda text: text.replace("\n", "\r"),
+    "sep-line": lambda text: "sep=;\n" + text.replace(",", ";"),
+    "titles": lambda text: "Export, of Monday\nDate,2026-01-12\nTime,09:30\n\n" + text,
+    "empty-rows": lambda text: text.replace("\n", "\n,,\n \n"),
+    "header-case": lambda text: text.split("\n")[0].upper().replace("_", " ") + " \n" + text.split("\n", 1)[1],
+    "padded": lambda text: text.replace(",", " , ").replace("\n", ",\n"),
+    "quoted": lambda text: "".join('"' + line.replace(",", '","') + '"\n' for line in text.splitlines()),
+    "reversed": lambda text: "".join(",".join(line.split(",")[::-1]) + "\n" for line in text.splitlines()),
+    "total": lambda text: text + "Total,1234\n",
+}
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return InputFile("book.xlsx", buffer.getvalue())
+
+
+def refusal_of(function, *args, **kwargs):
+    with pytest.raises(InvalidJobError) as caught:
+        function(*args, **kwargs)
+    return str(caught.value)
+
+
+def flow_of(imported):
+    return power_flow(parse_job(ONE_STEP | imported.job_part()))

@@ -1,0 +1,75 @@
+"""The importers as users reach them: the real command line and the real service."""
+
+import json
+
+import pytest
+
+from solver_core import example_job, parse_job
+from tests.formats.support import SAMPLES, sample, workbook
+
+NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
+DAY = "2026-01-15"
+
+
+def uploads(**paths):
+    return [(field, (path.name, path.read_bytes())) for field, group in paths.items() for path in group]
+
+
+def test_the_two_imports_merge_into_a_job_and_the_routes_agree(essop, service):
+    network, prices = (
+        essop("import", "network", *NETWORK),
+        essop("import", "prices", SAMPLES / "prices.csv", "--day", DAY),
+    )
+    parts = [json.loads(done.stdout) for done in (network, prices)]
+    assert [list(part) for part in parts] == [["network", "forecast"], ["horizon", "prices"]]
+    assert len(parse_job(parts[0] | parts[1]).prices.per_mwh) == 6
+    assert "Tie: buses Farm and Depot" in network.stderr
+    assert "UTC was taken" in prices.stderr
+
+    reply = service.http.post("/imports/network", files=uploads(file=NETWORK)).json()
+    assert (reply["job"], reply["candidate_sites"]) == (parts[0], [{"element": "Tie", "buses": ["Farm", "Depot"]}])
+    # Swagger UI sends the fields that were left empty.
+    form = {"day": DAY, "timezone": "", "decimal": "", "interpolate": "false"}
+    reply = service.http.post("/imports/prices", files=uploads(file=[SAMPLES / "prices.csv"]), data=form).json()
+    assert reply["job"] == parts[1]
+    assert "UTC was taken" in reply["notes"][0]
+
+
+def test_an_assembled_job_solves(essop, service):
+    paths = {"network": NETWORK} | {path.stem: [path] for path in SAMPLES.iterdir() if path not in NETWORK}
+    flags = [word for field, group in paths.items() for word in (f"--{field}", *group)]
+    job = json.loads(essop("import", "job", *flags, "--day", DAY).stdout)
+    assert service.http.post("/imports/job", files=uploads(**paths), data={"day": DAY}).json()["job"] == job
+    state = service.finish(job)
+    assert (state["status"], state["result"]["bounds"]["proved"]) == ("succeeded", True)
+
+
+def test_a_refusal_reaches_the_user_and_an_option_lifts_it(essop, service, tmp_path):
+    path = tmp_path / "gap.csv"
+    path.write_text(sample("prices.csv").replace("-3.25", ""))
+    done = essop("import", "prices", path, "--day", DAY)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "04:00" in done.stderr
+    filled = json.loads(essop("import", "prices", path, "--day", DAY, "--interpolate").stdout)
+    assert filled["prices"]["per_mwh"][1] == (41.5 + 88) / 2
+
+    def post(**form):
+        return service.http.post("/imports/prices", files=uploads(file=[path]), data={"day": DAY, **form})
+
+    assert (post().status_code, post().json()["faults"][0]["field"]) == (422, "gap.csv")
+    assert post(interpolate="true").json()["job"] == filled
+    assert "interpolat" in post(interpolat="true").json()["faults"][0]["field"]
+
+
+def test_the_route_takes_the_unzipped_limit_from_the_settings(deploy):
+    book = workbook(Buses=[["id", "vn_kv", "source"], ["A", 11, "yes"]])
+    reply = deploy(max_unzipped_bytes=1000).serve().http.post("/imports/network", files={"file": ("n.xlsx", book.data)})
+    assert reply.status_code == 422
+    assert "above the limit of 1,000" in reply.json()["faults"][0]["message"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_job_is_posted_in_any_common_encoding(service, encoding):
+    body = json.dumps(example_job("small") | {"name": "Mühle"}, ensure_ascii=False).encode(encoding)
+    reply = service.http.post("/jobs", content=body, headers={"Content-Type": "application/json"})
+    assert (reply.status_code, reply.json()["name"]) == (202, "Mühle")

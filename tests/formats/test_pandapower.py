@@ -1,0 +1,216 @@
+"""Imported networks against pandapower's own power flow."""
+
+import copy
+import json
+import math
+from functools import cache
+
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+import simbench
+
+from solver_core import example_job, parse_job, solve
+from solver_core.formats.inputs import ReadOptions
+from solver_core.formats.networks import import_network
+from tests.formats.support import file, flow_of, refusal_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+SKIP = ReadOptions(skip_unsupported=True)
+
+
+@cache
+def _published(name):
+    if name == "simbench":
+        net = simbench.get_simbench_net("1-MV-rural--0-sw")
+        del net["profiles"]  # A year of quarter hours, which takes seconds to write.
+        return net
+    return {
+        "oberrhein": pn.mv_oberrhein,
+        "oberrhein-generation": lambda: pn.mv_oberrhein("generation"),
+        "cigre": pn.create_cigre_network_mv,
+        "cigre-der": lambda: pn.create_cigre_network_mv("all"),
+    }[name]()
+
+
+def published(name):
+    return copy.deepcopy(_published(name))
+
+
+def saved(net):
+    return [file(pp.to_json(net), "net.json")]
+
+
+def assert_matches_pandapower(net, imported):
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    flow = flow_of(imported)
+    expected = {str(bus): value for bus, value in net.res_bus.vm_pu.dropna().items()}
+    assert {bus: values[0] for bus, values in flow.v_pu.items()} == pytest.approx(expected, abs=1e-8)
+    for index, current_ka in net.res_line.i_ka.dropna().items():
+        assert flow.current_a.get(f"line {index}", [0])[0] == pytest.approx(1e3 * current_ka, abs=1e-4)
+    losses_mw = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+    return flow.loss_kw[0], 1e3 * losses_mw
+
+
+@pytest.mark.parametrize("name", ["oberrhein", "oberrhein-generation", "cigre", "cigre-der", "simbench"])
+def test_published_grids_match_pandapower(name):
+    net = published(name)
+    ours_kw, theirs_kw = assert_matches_pandapower(net, import_network(saved(net)))
+    assert ours_kw == pytest.approx(theirs_kw, rel=1e-6)
+
+
+# At their saved peak, CIGRE's transformer is overloaded and its voltage is 0.92 pu, so the day stays below that.
+@pytest.mark.parametrize(("name", "sites", "peak"), [("oberrhein", 6, 0.9), ("cigre", 3, 0.7), ("simbench", 6, 0.9)])
+def test_a_device_on_an_open_point_gets_a_proved_schedule(name, sites, peak):
+    imported = import_network(saved(published(name)))
+    assert len(imported.candidate_sites) == sites
+    job = imported.job_part()
+    job["forecast"]["profiles"] = {"day": [peak * share for share in (0.5, 0.8, 1, 0.7)]}
+    for entry in job["forecast"]["loads"] + job["forecast"]["generation"]:
+        entry["profile"] = "day"
+    terminals = [{"bus": bus, "rating_kva": 1000} for bus in imported.candidate_sites[0].buses]
+    storage = {"power_kw": 500, "capacity_kwh": 3000, "soc_initial_kwh": 1000}
+    job |= {
+        "horizon": example_job("small")["horizon"] | {"step_minutes": 360},
+        "prices": {"per_mwh": [30, 60, 120, 50]},
+        "devices": [{"id": "sop", "terminals": terminals, "storage": storage}],
+        "uncertainty": {"budget": 3, "deviation": 0.1},
+        "options": {"risk_samples": 0},
+    }
+    result = solve(parse_job(job))
+    assert (result.termination, result.bounds.proved) == ("optimal", True)
+    assert result.cost.saving > 0
+
+
+@cache
+def _small():
+    net = pp.create_empty_network(f_hz=60)
+    for kv in (110, 20, 20, 20, 20):
+        pp.create_bus(net, kv)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", tap_pos=-3)
+    for ends in ((1, 2), (2, 3), (1, 4)):
+        pp.create_line(net, *ends, 2.5, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_load(net, 3, 3, 1, scaling=0.8)
+    pp.create_load(net, 4, 2, 0.5)
+    return net
+
+
+def small():
+    return copy.deepcopy(_small())
+
+
+def change(table, **values):
+    def apply(net):
+        for column, value in values.items():
+            net[table].loc[0, column] = value
+
+    return apply
+
+
+def line_to_a_dead_bus(net):
+    bus = pp.create_bus(net, 20, in_service=False)
+    pp.create_line(net, 3, bus, 9, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_load(net, bus, 1)
+
+
+def switch_with_impedance(net):
+    bus = pp.create_bus(net, 20)
+    pp.create_switch(net, 3, bus, "b", z_ohm=0.5)
+    pp.create_load(net, bus, 1)
+
+
+def spare_transformer(net):
+    pp.create_switch(net, 1, pp.create_transformer(net, 0, 1, "40 MVA 110/20 kV"), "t", closed=False)
+
+
+def slack_generator(net):
+    net.ext_grid.in_service = False
+    pp.create_gen(net, 0, 0, vm_pu=1.01, slack=True)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        change("line", parallel=2, g_us_per_km=3.0),
+        change("trafo", parallel=2),
+        change("trafo", tap_side="lv", vn_lv_kv=21.0),
+        change("trafo", tap_step_degree=30.0),
+        change("trafo", tap_changer_type="Ideal", tap_step_percent=math.nan, tap_step_degree=2.0),
+        change("trafo", tap_changer_type=None),
+        change("load", in_service=False),
+        lambda net: pp.create_transformer(net, 0, 1, "40 MVA 110/20 kV", tap_pos=-1),
+        lambda net: pp.create_shunt(net, 3, q_mvar=-0.4, p_mw=0.002, vn_kv=21, step=2, max_step=3),
+        lambda net: pp.create_ward(net, 2, 0.3, 0.1, 0.05, 0.2),
+        lambda net: pp.create_motor(net, 2, 0.5, 0.85, efficiency_percent=92, loading_percent=70),
+        lambda net: pp.create_sgen(net, 3, 6, -1, scaling=0.9),
+        line_to_a_dead_bus,
+        switch_with_impedance,
+        spare_transformer,
+        slack_generator,
+    ],
+)
+def test_each_kind_of_element_matches_pandapower(edit):
+    net = small()
+    edit(net)
+    assert_matches_pandapower(net, import_network(saved(net)))
+
+
+def test_limits_follow_derating_parallel_lines_and_permitted_loading():
+    net = small()
+    change("line", parallel=2, df=0.5, max_loading_percent=80.0)(net)
+    change("bus", min_vm_pu=0.9, max_vm_pu=1.1)(net)
+    network = import_network(saved(net)).network
+    assert [branch["max_current_a"] for branch in network["branches"]] == pytest.approx([362 * 0.8, 362, 362])
+    assert network["buses"][:2] == [
+        {"id": "0", "vn_kv": 110, "v_min_pu": 0.9, "v_max_pu": 1.1},
+        {"id": "1", "vn_kv": 20},
+    ]
+
+
+def test_what_cannot_be_modelled_is_named_whether_refused_or_skipped():
+    net = small()
+    pp.create_gen(net, 2, 1)
+    pp.create_asymmetric_load(net, 3, 0.1)
+    pp.create_dcline(net, 3, 4, 1, 1, 0.01, 1, 1)
+    pp.create_svc(net, 4, 1, -10, 1, 130)
+    change("load", const_z_p_percent=30.0)(net)
+    pp.create_load(net, pp.create_bus(net, 20), 1)
+    names = ["gen 0", "asymmetric_load 0", "dcline 0", "svc 0", "load 0", "the load at bus 5"]
+    message, notes = refusal_of(import_network, saved(net)), " ".join(import_network(saved(net), SKIP).notes)
+    assert [name for name in names if name not in message or name not in notes] == []
+
+
+def test_parallel_transformers_must_share_a_phase_shift():
+    net = small()
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    change("trafo", shift_degree=330.0)(net)
+    assert "trafo 0 (330°), trafo 1 (150°) run in parallel" in refusal_of(import_network, saved(net), SKIP)
+
+
+def test_a_closed_ring_is_refused_and_an_open_one_is_a_site():
+    net = small()
+    tie = pp.create_line(net, 3, 4, 1, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    assert "line 3" in refusal_of(import_network, saved(net))
+    for bus in (3, 4):
+        pp.create_switch(net, bus, tie, "l", closed=False)
+    assert [(site.element, site.buses) for site in import_network(saved(net)).candidate_sites] == [
+        ("switch 0", ["3", "4"])
+    ]
+
+
+def test_no_class_or_path_in_the_file_is_ever_used(tmp_path):
+    marker = tmp_path / "built"
+    data = json.loads(pp.to_json(small()))
+    data["_object"]["extra"] = {"_module": "os", "_class": "mkdir", "_object": str(marker)}
+    assert len(import_network([file(json.dumps(data))]).network["buses"]) == 5
+    assert not marker.exists()
+    marker.write_text(data["_object"]["bus"]["_object"])
+    data["_object"]["bus"]["_object"] = str(marker)
+    assert "table bus: not valid JSON" in refusal_of(import_network, [file(json.dumps(data))])
+
+
+def test_a_lost_value_is_named():
+    net = small()
+    change("line", length_km=math.nan)(net)
+    assert refusal_of(import_network, saved(net)) == "net.json: line 0 has no value for length_km"
