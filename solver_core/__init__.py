@@ -5,6 +5,7 @@ from solver_core.errors import InfeasibleError, InvalidJobError, SolveError
 from solver_core.schema.job import Job
 from solver_core.schema.parsing import parse_job
 from solver_core.schema.result import Iteration, Result
+from solver_core.schema.study_result import StudyResult
 
 __all__ = [
     "InfeasibleError",
@@ -13,6 +14,7 @@ __all__ = [
     "Job",
     "Result",
     "SolveError",
+    "StudyResult",
     "example_job",
     "parse_job",
     "run",

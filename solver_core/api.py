@@ -2,31 +2,63 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import cache
 from importlib import resources
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
+from solver_core.errors import InvalidJobError
+from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
 from solver_core.schema.parsing import parse_job
 from solver_core.schema.result import Iteration, Result
+from solver_core.schema.study_result import StudyResult
 
-OnIteration = Callable[[Iteration], None]
 
-
-def solve(job: Job | Mapping[str, Any], on_iteration: OnIteration | None = None) -> Result:
+def solve(job: Job | Mapping[str, Any], on_iteration: Callable[[Iteration], None] | None = None) -> Result:
     """The cheapest schedule that keeps every limit for every forecast error in the job's set.
 
     Raises InvalidJobError for bad input, InfeasibleError where no such schedule exists, and SolveError otherwise.
     """
-    from solver_core.robust.solve import solve_job
+    job = parse_job(job)
+    if job.study is not None:
+        raise InvalidJobError([Fault(field="study", message="a study has no single schedule; call run, not solve")])
+    return _solve(job, on_iteration)
 
-    return solve_job(parse_job(job), on_iteration)
 
+def run(job: Job | Mapping[str, Any], on_iteration: Callable[[Iteration], None] | None = None) -> Result | StudyResult:
+    """Run the job's study, or solve the job if it has none. Raises as `solve` does."""
+    job = parse_job(job)
+    if job.study is None:
+        return _solve(job, on_iteration)
+    from solver_core.studies import run_study
 
-def run(job: Job | Mapping[str, Any], on_iteration: OnIteration | None = None) -> Result:
-    """Run the job's study, or solve the job if it has none."""
-    return solve(job, on_iteration)
+    with _one_blas_thread():
+        return run_study(job, on_iteration)
 
 
 def example_job(name: str = "two-feeder") -> dict[str, Any]:
     """A job that ships with essop: `two-feeder` or `small`."""
     return dict(json.loads(resources.files("solver_core").joinpath("examples", f"{name}.json").read_bytes()))
+
+
+def _solve(job: Job, on_iteration: Callable[[Iteration], None] | None) -> Result:
+    if job.uncertainty.budget == "auto":
+        from solver_core.studies.auto_budget import solve_with_auto_budget as solve_job
+    else:
+        from solver_core.robust.solve import solve_job
+
+    with _one_blas_thread():
+        return solve_job(job, on_iteration)
+
+
+def _one_blas_thread() -> Any:
+    """The matrices are small, and BLAS threads would fight other workers for the cores."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the loaded libraries takes longer than a small job."""
+    return ThreadpoolController()

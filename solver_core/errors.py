@@ -1,4 +1,4 @@
-"""The three ways in which a job can end with no result."""
+"""The ways in which a job can end with no result."""
 
 from collections.abc import Sequence
 
@@ -29,3 +29,7 @@ class SolveError(RuntimeError):
 
 class InfeasibleError(SolveError):
     """No schedule keeps every limit. `error.violations` says where and when."""
+
+
+class OutOfTimeError(Exception):
+    """The time limit has struck. It never leaves the engine, which answers with its best schedule or a SolveError."""

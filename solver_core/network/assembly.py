@@ -37,6 +37,7 @@ class _FeederBuilder:
         self._buses, self._shunts_kva, self._source_u = buses, shunts_kva, source_u
         self._names: list[str | None] = []
         self._parents: list[int] = []
+        self._bases_a: list[float] = []
         self._impedances: list[complex] = []
         self._admittances: dict[int, complex] = defaultdict(complex)
         self._voltages: list[Form] = []
@@ -60,6 +61,7 @@ class _FeederBuilder:
             x=series.imag.copy(),
             g=shunt.real.copy(),
             b=shunt.imag.copy(),
+            base_a=np.array(self._bases_a)[:, None],
             meters=self._meters(),
             limits=self._limits(),
         )
@@ -73,6 +75,7 @@ class _FeederBuilder:
         models = [pi_model(link, parent_kv, base_kv) for link in node.links]
         self._names.append(node.bus)
         self._parents.append(parent)
+        self._bases_a.append(base_amperes(base_kv))
         self._impedances.append(_in_parallel(models))
         self._voltages.append([(U, index, to_bus_u)])
         for model in models:
@@ -112,7 +115,8 @@ class _FeederBuilder:
         ]
         values, rows, columns = zip(*entries, strict=True)
         matrix = csr_array((values, (rows, columns)), shape=(len(forms), 4 * size))
-        return Meters(matrix, offset, tuple(element for element, _, _ in self._currents))
+        nodes = np.array([form[0][1] for form in forms])
+        return Meters(matrix, offset, nodes, tuple(element for element, _, _ in self._currents))
 
     def _limits(self) -> Limits:
         rows = [

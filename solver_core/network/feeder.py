@@ -29,11 +29,12 @@ class Meters:
 
     The rows are each node's squared voltage (pu² of its bus), then the squared currents (A²) at the elements' ends,
     with the feeder's head first, then the losses (kW). `matrix` is (meters, 4·nodes) and `offset` (meters,).
-    `elements` names the element of each current.
+    `nodes` gives each meter's node or branch (0 for the losses), and `elements` the element of each current.
     """
 
     matrix: csr_array
     offset: Floats
+    nodes: Ints
     elements: tuple[str, ...]
 
     def read(self, state: Floats) -> Floats:
@@ -72,8 +73,9 @@ class Limits:
 class Feeder:
     """One subtree of a source. No other feeder's power flow depends on it.
 
-    `r`, `x` (series) and `g`, `b` (shunt) have shape (nodes, 1), to broadcast over cases. `buses` is None at the
-    open end of an energised element. `name` is the id of the element at the head, or of a bus switched to the source.
+    `r`, `x` (series), `g`, `b` (shunt) and `base_a` (the unit of current) have shape (nodes, 1), to broadcast over
+    cases. `buses` is None at the open end of an energised element.
+    `name` is the id of the element at the head, or of a bus switched to the source.
     """
 
     name: str
@@ -84,6 +86,7 @@ class Feeder:
     x: Floats
     g: Floats
     b: Floats
+    base_a: Floats
     meters: Meters
     limits: Limits
 

@@ -8,15 +8,12 @@ from typing import Literal, Protocol
 
 from solver_core.arrays import Floats
 from solver_core.devices import DeviceLosses, Dispatch
+from solver_core.errors import OutOfTimeError
 from solver_core.robust.certificate import Certificate
 from solver_core.schema.result import Iteration, Notice
 
 Termination = Literal["optimal", "stalled", "time_limit"]
 OnIteration = Callable[[Iteration], None]
-
-
-class OutOfTimeError(Exception):
-    """The job's time limit has struck."""
 
 
 class Clock:

@@ -26,7 +26,8 @@ _BATCH_ENTRIES = 250_000
 
 @dataclass(frozen=True)
 class LimitCases:
-    """The worst case found for some limits of one feeder, each in one step. `theta` is (nodes, cases).
+    """The worst case found for some limits of one feeder, each in one step. `theta` is (nodes, cases), and
+    so is `harm`, an estimate of what each bus's error adds.
 
     `reach` is below 1 where the voltage collapses, as in Flow.
     """
@@ -34,6 +35,7 @@ class LimitCases:
     limits: Ints
     steps: Ints
     theta: Floats
+    harm: Floats
     excess: Floats
     reach: Floats
 
@@ -110,6 +112,9 @@ class _Climb:
             cases, theta, state = cases[moved], following[:, moved], flow.state[..., moved]
         return best, reading, reach
 
+    def harm(self, theta: Floats) -> Floats:
+        return self._slope * theta + self._own_bend * theta**2
+
     def _exact_slope(self, flow: Flow, cases: Ints) -> Floats:
         per_p, per_q = demand_gradient(flow, self._meters[cases], _RANKING_TOLERANCE)
         return self._weights[cases] * (per_p * self._dp[:, cases] + per_q * self._dq[:, cases])
@@ -169,15 +174,16 @@ class Search:
         """The worst case of each limit and step that is true in `wanted` (limits, steps)."""
         loaded, forecast = self._problem.feeders[index], self.forecast(index, power_kva)
         table, (limits, steps) = loaded.feeder.limits, np.nonzero(wanted)
-        theta, (reading, reach) = np.zeros((loaded.feeder.size, len(steps))), np.zeros((2, len(steps)))
+        (theta, harm), (reading, reach) = np.zeros((2, loaded.feeder.size, len(steps))), np.zeros((2, len(steps)))
         batch = _BATCH_ENTRIES // loaded.feeder.size + 1
         for start in range(0, len(steps), batch):
             part = slice(start, start + batch)
             meters, weights = table.meter[limits[part]], table.weight[limits[part]]
             climb = _Climb(loaded, forecast.take(steps[part]), steps[part], meters, weights)
             theta[:, part], reading[part], reach[part] = climb.worst(power_kva, self._problem.budget[steps[part]])
+            harm[:, part] = climb.harm(theta[:, part])
         excess = table.weight[limits] * (reading - table.allowed[limits] ** 2)
-        return LimitCases(limits, steps, theta, excess, reach)
+        return LimitCases(limits, steps, theta, harm, excess, reach)
 
     def near_limits(self, index: int, power_kva: Complexes, per_kind: int | None) -> Bools:
         """The limits worth a search, (limits, steps): in each step, the `per_kind` nearest of each kind, or all."""

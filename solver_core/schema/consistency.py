@@ -11,6 +11,7 @@ from solver_core.schema.device import Device, Storage
 from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
 from solver_core.schema.network_checks import BusIndex, duplicate_faults, given, network_faults
+from solver_core.schema.study import study_faults
 
 
 def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
@@ -27,7 +28,7 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
         sound = not any(field.startswith(path) for field in incomplete)
         faults += _device_faults(device, path, buses, sound, hours)
     faults += _option_faults(job, incomplete)
-    return faults
+    return faults + study_faults(job)
 
 
 def _forecast_faults(job: Job, buses: BusIndex) -> Iterator[Fault]:

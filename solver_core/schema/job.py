@@ -7,6 +7,7 @@ from pydantic import AwareDatetime, Discriminator, Field, Tag, field_validator
 
 from solver_core.schema.device import Device
 from solver_core.schema.network import Network
+from solver_core.schema.study import Study
 from solver_core.schema.types import (
     MANY,
     ONE,
@@ -152,3 +153,5 @@ class Job(Input):
     """The forecast errors that the schedule must withstand."""
     options: Options = Field(default_factory=Options)
     """How to solve."""
+    study: Study | None = None
+    """A study to run on the job, in place of one schedule."""

@@ -1,0 +1,261 @@
+"""The fast method: a linear master for the lower bound, rounded and made exact for the upper one."""
+
+import math
+from collections.abc import Generator, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from solver_core.arrays import Bools, Complexes, Floats
+from solver_core.devices import Dispatch
+from solver_core.problem import Problem
+from solver_core.robust.ccg import Candidate, Clock, Progress, Round
+from solver_core.robust.certificate import Certificate
+from solver_core.robust.master import Master, Point
+from solver_core.robust.refinement import Refiner
+from solver_core.robust.second_stage import ScenarioCuts, WorstCases
+from solver_core.schema.result import Notice
+
+_ROUND_UP_FROM = 0.3
+_MOST_SEARCHES = 30
+_MOST_CERTIFICATES = 8
+_MOST_RELINEARISATIONS = 3
+# Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
+_RETURN_ALLOWANCE = 1e-3
+
+
+class Subproblem(Protocol):
+    """What feeds the master with scenarios and judges its schedules. WorstCases is the robust one."""
+
+    cuts: ScenarioCuts
+    branches: bool
+
+    def add_scenarios(self, point: Point | None, tolerance_kw: Floats) -> int: ...
+
+    def set_margins(self, power_kva: Complexes) -> None: ...
+
+    def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]: ...
+
+
+class FastMethod:
+    name = "fast"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem, self._cuts, self._master = subproblem, subproblem.cuts, subproblem.cuts.master
+        self._refiner = Refiner(self._master, self._cuts)
+        self.solver, self.solver_version = self._master.solver.name, self._master.solver.version
+        self._tried: set[bytes] = set()
+        self._relaxation_is_infeasible = False
+
+    @classmethod
+    def robust(cls, problem: Problem, solver_name: str, clock: Clock) -> "FastMethod":
+        return cls(WorstCases(ScenarioCuts(Master(problem, solver_name, clock))))
+
+    def raise_budget(self, problem: Problem) -> None:
+        """Go on to the same job with no smaller a budget in any step, for which every scenario and cut still holds."""
+        self._master.problem = problem
+        self._subproblem = WorstCases(self._cuts)
+
+    def rounds(self, progress: Progress) -> Iterator[Round]:
+        self._tried.clear()
+        self._subproblem.add_scenarios(None, np.zeros(self._master.problem.steps))
+        self._limit_the_return()
+        if (relaxed := (yield from self._relaxation())) is None:
+            return
+        self._subproblem.set_margins(relaxed.power_kva)
+        yield self._round(candidate=self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva))
+        if self._master.on.size:
+            yield from self._close_the_gap(progress)
+        elif self._tighten_proof(relaxed.power_kva):
+            yield self._round(candidate=self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva))
+
+    def infeasibility_is_proved(self) -> bool:
+        """The verdict must stand without the cuts that hold only near their own point."""
+        if not self._relaxation_is_infeasible or not self._is_local():
+            return self._relaxation_is_infeasible
+        for cuts in self._cuts.limits:
+            cuts.drop_local_cuts()
+        self._free_the_master()
+        return self._master.solve() is None
+
+    def warnings(self) -> list[Notice]:
+        message = (
+            "A high-voltage or reverse-current limit shaped the schedule. Such limits are not convex, so bounds.lower "
+            "holds near this schedule only. Its safety and bounds.upper are not affected."
+        )
+        return [Notice(code="local_lower_bound", message=message)] if self._is_local() else []
+
+    def least_violating(self) -> Dispatch | None:
+        """A physical schedule with the least sum, over feeders, kinds of limit and steps, of the largest excess."""
+        self._free_the_master()
+        self._master.allow_excess(True)
+        try:
+            if (relaxed := self._converge_with_search()) is None:
+                return None
+            point = self._exact_point(relaxed.on > _ROUND_UP_FROM)
+            return None if point is None else self._master.dispatch(point)
+        finally:
+            self._master.allow_excess(False)
+
+    def _relaxation(self) -> Generator[Round, None, Point | None]:
+        """The LP relaxation, with scenarios added until the search finds no more."""
+        point = None
+        for _ in range(_MOST_SEARCHES):
+            if (point := self._feasible_relaxation()) is None:
+                self._relaxation_is_infeasible = True
+                return None
+            added = self._subproblem.add_scenarios(point, self._refiner.tolerance_kw(point))
+            yield self._round(lower=point.bound)
+            if not added:
+                break
+        return point
+
+    def _feasible_relaxation(self) -> Point | None:
+        """A tangent that overstates its limit can make the master infeasible: renew it at the least-violating point."""
+        self._free_the_master()
+        point = self._refiner.converge()
+        for _ in range(_MOST_RELINEARISATIONS):
+            if point is not None or not self._relinearise():
+                break
+            point = self._refiner.converge()
+        return point
+
+    def _relinearise(self) -> bool:
+        """True if some cut has been renewed."""
+        retired = self._retired_cuts()
+        if self._is_local():
+            self._master.allow_excess(True)
+            try:
+                self._refiner.converge()
+            finally:
+                self._master.allow_excess(False)
+        return self._retired_cuts() > retired
+
+    def _close_the_gap(self, progress: Progress) -> Iterator[Round]:
+        """Solve the MILP, and make each new pattern of binaries exact. When that adds nothing, tighten the proof."""
+        master, refiner = self._master, self._refiner
+        while True:
+            best, retired = progress.best, self._retired_cuts()
+            if (relaxed := self._feasible_relaxation()) is None:
+                self._relaxation_is_infeasible = True
+                return
+            allowed = master.problem.job.options.gap * (best.scale if best else refiner.scale(relaxed))
+            point, lower = master.solve_whole(allowed / 3, best and _pattern(best.dispatch))
+            if point is None:
+                self._relaxation_is_infeasible = lower == math.inf
+                if self._relaxation_is_infeasible:
+                    return
+                yield self._round(lower=lower)
+                continue
+            refiner.separate(point)
+            self._subproblem.add_scenarios(point, refiner.tolerance_kw(point))
+            # A bound that rested on a cut which has just proved to be too strict is no bound.
+            yield self._round(lower=lower if self._retired_cuts() == retired else relaxed.bound)
+            pattern = point.on > 0.5
+            if pattern.tobytes() not in self._tried:
+                yield self._round(candidate=self._schedule(pattern, point.power_kva))
+            elif self._tighten_proof(point.power_kva) | refiner.sharpen():
+                pattern = _pattern(progress.best.dispatch) if progress.best else pattern
+                yield self._round(candidate=self._schedule(pattern, point.power_kva))
+            else:
+                return
+
+    def _tighten_proof(self, power_kva: Complexes) -> bool:
+        """From now on, branch wherever the enclosure has slack. False if that was so already."""
+        if self._subproblem.branches:
+            return False
+        self._subproblem.branches = True
+        self._subproblem.set_margins(power_kva)
+        return True
+
+    def _schedule(self, pattern: Bools, near_kva: Complexes) -> Candidate | None:
+        """The best safe schedule near these binaries. It keeps the proof's margins wherever there is room for them."""
+        self._tried.add(pattern.tobytes())
+        keep_margins, unproved = True, None
+        for _ in range(_MOST_CERTIFICATES):
+            self._cuts.keep_margins(keep_margins)
+            if (point := self._exact_point(pattern)) is None:
+                if not keep_margins or not any(cuts.margins.any() for cuts in self._cuts.limits):
+                    break
+                keep_margins = self._tighten_proof(near_kva)
+                continue
+            candidate, learnt = self._assess(point)
+            if candidate.certificate.proved:
+                return candidate
+            if candidate.certificate.safe:
+                unproved = candidate
+                if not learnt or not keep_margins:
+                    break
+        return unproved
+
+    def _assess(self, point: Point) -> tuple[Candidate, bool]:
+        master = self._master
+        problem, dispatch = master.problem, master.dispatch(point)
+        slack_kw = problem.job.options.gap * self._refiner.scale(point) / (4 * problem.steps * problem.loss_price)
+        certificate, learnt = self._subproblem.certify(dispatch.power_kva, slack_kw)
+        upper, loss_cost = problem.objective(dispatch, certificate.loss_kw)
+        return Candidate(dispatch, certificate, upper, loss_cost, master.model_losses(point)), learnt
+
+    def _exact_point(self, pattern: Bools) -> Point | None:
+        """With these binaries if that is feasible, or else with the fewest more converters on, or else with all."""
+        master, refiner = self._master, self._refiner
+        master.set_penalty("outside", [(master.outside, 1e3 * master.unit_kw * master.typical_price)])
+        for on in self._widening(pattern):
+            master.confine(master.on, on * 1.0, on * 1.0)
+            point = refiner.converge() or (refiner.converge() if self._relinearise() else None)
+            if point := refiner.make_exact(point):
+                return point
+        return None
+
+    def _widening(self, pattern: Bools) -> Iterator[Bools]:
+        yield pattern
+        self._master.confine(self._master.on, pattern * 1.0, 1.0)
+        if (point := self._refiner.converge()) is not None:
+            yield point.on > 1e-6
+        if not pattern.all():
+            yield np.ones_like(pattern)
+
+    def _limit_the_return(self) -> None:
+        """Find how fast a battery that starts outside its limits can safely return, and hold it to that."""
+        master = self._master
+        batteries = master.problem.fleet.batteries
+        if not np.nan_to_num(batteries.outside_kwh(batteries.soc_initial_kwh)).any():
+            return
+        master.release(master.outside)
+        self._free_the_master()
+        master.set_penalty("outside", [(master.outside, 1e3 * master.unit_kw * master.typical_price)])
+        if (relaxed := self._converge_with_search()) is None:
+            return
+        self._subproblem.set_margins(relaxed.power_kva)
+        if (fastest := self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva)) is not None:
+            hours = np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])) / batteries.power_kw
+            hours = np.minimum.accumulate(hours, axis=1)
+            allowance = _RETURN_ALLOWANCE * master.problem.step_hours * (hours > 1e-8)
+            master.confine(master.outside, 0.0, hours + allowance)
+        self._tried.clear()
+
+    def _converge_with_search(self) -> Point | None:
+        for _ in range(_MOST_SEARCHES):
+            point = self._refiner.converge()
+            if point is None or not self._subproblem.add_scenarios(point, self._refiner.tolerance_kw(point)):
+                break
+        return point
+
+    def _free_the_master(self) -> None:
+        """Undo all that makes the master more than a relaxation."""
+        self._master.release(self._master.on)
+        self._master.set_penalty("outside", [])
+        self._cuts.keep_margins(False)
+
+    def _is_local(self) -> bool:
+        return any(cuts.has_local_cuts for cuts in self._cuts.limits)
+
+    def _retired_cuts(self) -> int:
+        return sum(cuts.retired for cuts in self._cuts.limits)
+
+    def _round(self, lower: float = -math.inf, candidate: Candidate | None = None) -> Round:
+        return Round(self._cuts.count, lower, candidate)
+
+
+def _pattern(dispatch: Dispatch) -> Bools:
+    return np.vstack([dispatch.on, dispatch.dcdc_on])
