@@ -25,7 +25,7 @@ LARGEST_FEEDER = 2_500
 
 @dataclass(frozen=True)
 class Affine:
-    """Forms in the changes of θ and in e: `per_theta` is (cases, forms, buses), `per_remainder` (cases, forms, nodes)."""
+    """Forms in θ and e: `per_theta` is (cases, forms, buses), `per_remainder` (cases, forms, nodes)."""
 
     per_theta: Floats
     per_remainder: Floats
