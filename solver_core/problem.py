@@ -1,6 +1,7 @@
 """A job as arrays. Powers are in kW and kvar, and prices in currency per kW held for one step."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from solver_core.devices import Dispatch, Fleet, build_fleet
 from solver_core.network.assembly import build_grid
 from solver_core.network.feeder import Feeder, Grid
 from solver_core.network.flow import EXACT, Flow, solve_flow
+from solver_core.network.sensitivity import Disturbances
 from solver_core.schema.job import Job
 
 
@@ -28,9 +30,14 @@ class LoadedFeeder:
     terminals: Ints
     terminal_nodes: Ints
 
-    @property
+    @cached_property
     def uncertain_nodes(self) -> Ints:
         return np.flatnonzero(self.dp_kw.any(axis=1) | self.dq_kvar.any(axis=1))
+
+    def errors(self, steps: Ints) -> Disturbances:
+        """What θ = 1 does at each uncertain node, for one case in each of these steps."""
+        at = (self.uncertain_nodes[:, None], steps)
+        return Disturbances(self.uncertain_nodes, self.dp_kw[at], self.dq_kvar[at])
 
     def demand(self, steps: Ints, theta: Floats | None, injection_kva: Complexes) -> tuple[Floats, Floats]:
         """The net P and Q of each case. `theta` is (nodes, cases), and `injection_kva` (own terminals, cases)."""

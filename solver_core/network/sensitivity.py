@@ -1,5 +1,7 @@
 """How a power flow responds to small changes: one reading to every demand (adjoint), or everything to everything."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from solver_core.arrays import Floats, Ints
@@ -7,6 +9,15 @@ from solver_core.network.feeder import Feeder, L, P, Q, U
 from solver_core.network.flow import Flow, current_slopes
 
 _MOST_SWEEPS = 600
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """Ways in which the demand can move: the i-th adds dp_kw[i] and dq_kvar[i], each (ways, cases), at nodes[i]."""
+
+    nodes: Ints
+    dp_kw: Floats
+    dq_kvar: Floats
 
 
 def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
@@ -45,12 +56,13 @@ def meter_coefficients(feeder: Feeder, meters: Ints) -> Floats:
     return rows.take(of_case, axis=1).reshape(4, feeder.size, len(meters))
 
 
-def linear_response(feeder: Feeder, state: Floats, nodes: Ints, dp_kw: Floats, dq_kvar: Floats) -> Floats:
+def linear_response(feeder: Feeder, state: Floats, disturbances: Disturbances) -> Floats:
     """The linearised equations' exact solution for each of m + n causes: (4, n, cases, m + n).
 
-    Cause i < m raises the demand at nodes[i] by dp_kw[i] and dq_kvar[i], each (m, cases). Cause m + k adds 1 to
+    Cause i < m is the i-th disturbance. Cause m + k adds 1 to
     branch k's L beyond its tangent. Leaves are eliminated first, so each cause costs O(n) and nothing is iterated.
     """
+    nodes, dp_kw, dq_kvar = disturbances.nodes, disturbances.dp_kw, disturbances.dq_kvar
     size, cases, uncertain = feeder.size, state.shape[2], len(nodes)
     by_p, by_q, by_u = (slope[..., None] for slope in current_slopes(feeder, state))
     response = np.zeros((4, size, cases, uncertain + size))

@@ -85,12 +85,12 @@ def _bound(
     for loaded in feeders:
         nodes = loaded.uncertain_nodes
         buses, first = slice(first, first + len(nodes)), first + len(nodes)
-        for start in range(0, len(owner), batch_size(loaded)):
-            cases = np.arange(start, min(start + batch_size(loaded), len(owner)))
+        for start in range(0, len(owner), batch_size(loaded.feeder)):
+            cases = np.arange(start, min(start + batch_size(loaded.feeder), len(owner)))
             part, target = regions.take(cases).on(buses), owner[cases]
             theta, steps = np.zeros((loaded.feeder.size, len(cases))), targets.steps[target]
             theta[nodes] = part.centre.T
-            enclosure = Enclosure(loaded, loaded.flow(power_kva, steps, theta), steps, part)
+            enclosure = Enclosure(loaded.flow(power_kva, steps, theta), loaded.errors(steps), part)
             bound = enclosure.upper_quadratic(targets.meters[target], targets.weights[target])
             # With θ = base + d: the value at the base, a new slope, and d·H·d ≤ Σ |d_i|·(the most that |H_i·d| is).
             offset = part.base - part.centre

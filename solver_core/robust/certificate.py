@@ -102,9 +102,9 @@ class Prover:
         if loaded.feeder.size > LARGEST_FEEDER:
             enclosed[uncertain] = False
             return FeederBounds(lowest, highest, enclosed, curve)
-        for start in range(0, len(uncertain), batch_size(loaded)):
-            cases = uncertain[start : start + batch_size(loaded)]
-            enclosure = Enclosure(loaded, forecast.take(cases), steps[cases], WholeSet(budget[cases]))
+        for start in range(0, len(uncertain), batch_size(loaded.feeder)):
+            cases = uncertain[start : start + batch_size(loaded.feeder)]
+            enclosure = Enclosure(forecast.take(cases), loaded.errors(steps[cases]), WholeSet(budget[cases]))
             enclosed[cases], proved = enclosure.exists, cases[enclosure.exists]
             lowest[:, proved], highest[:, proved] = (side[:, enclosure.exists] for side in enclosure.meter_bounds())
             losses = enclosure.upper_quadratic(np.full(len(cases), LOSSES), np.ones(len(cases)))

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints
-from solver_core.network.feeder import P, Q, U
+from solver_core.network.feeder import Feeder, P, Q, U
 from solver_core.network.flow import Flow
-from solver_core.network.sensitivity import linear_response
-from solver_core.problem import LoadedFeeder
+from solver_core.network.sensitivity import Disturbances, linear_response
 from solver_core.robust.regions import Regions, WholeSet
 
 _WIDENING = 1.01
@@ -51,20 +50,19 @@ class _RemainderEffect:
         return (signed - size) / 2, (signed + size) / 2
 
 
-def batch_size(loaded: LoadedFeeder) -> int:
+def batch_size(feeder: Feeder) -> int:
     """How many cases to enclose at once."""
-    return max(1, _BATCH_ENTRIES // (2 * loaded.feeder.size**2))
+    return max(1, _BATCH_ENTRIES // (2 * feeder.size**2))
 
 
 class Enclosure:
     """The box for each case of `flow`, the power flow at the centre of `errors`. Only `exists` cases mean anything."""
 
-    def __init__(self, loaded: LoadedFeeder, flow: Flow, steps: Ints, errors: WholeSet | Regions) -> None:
-        feeder, nodes, state = loaded.feeder, loaded.uncertain_nodes, flow.state
+    def __init__(self, flow: Flow, disturbances: Disturbances, errors: WholeSet | Regions) -> None:
+        feeder, nodes, state = flow.feeder, disturbances.nodes, flow.state
         self._errors, self._size = errors, feeder.size
         self._readings = flow.readings().T
-        at = (nodes[:, None], steps)
-        response = linear_response(feeder, state, nodes, loaded.dp_kw[at], loaded.dq_kvar[at])
+        response = linear_response(feeder, state, disturbances)
         meters = (feeder.meters.matrix @ response.reshape(4 * feeder.size, -1)).reshape(-1, *response.shape[2:])
         self._meters = _affine(meters, len(nodes))
         sending_u = feeder.tree.at_parents(state[U], feeder.source_u)
@@ -100,6 +98,13 @@ class Enclosure:
             slope=weights[:, None] * self._meters.per_theta[cases, meters],
             curvature=scaled.transpose(0, 2, 1) @ scaled,
         )
+
+    def lower_plane(self, meters: Ints, weights: Floats) -> tuple[Floats, Floats]:
+        """A plane that lies below weight·reading: its value at the centre (cases,), and its slope (cases, buses)."""
+        cases = np.arange(len(meters))
+        relief = np.minimum(weights[:, None] * self._meters.per_remainder[cases, meters], 0)
+        at_centre = weights * self._readings[cases, meters] + (relief * self._remainder).sum(axis=1)
+        return at_centre, weights[:, None] * self._meters.per_theta[cases, meters]
 
     def _self_mapping_box(self, hopeful: Bools) -> tuple[Floats, Bools]:
         """Iterate from 0 with a little widening, until each case's box holds its own image."""

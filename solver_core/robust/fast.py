@@ -70,11 +70,11 @@ class FastMethod:
             yield self._round(candidate=self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva))
 
     def infeasibility_is_proved(self) -> bool:
-        """The verdict must stand without the cuts that hold only near their own point."""
+        """The verdict must stand once the cuts that hold only near their own point are made to hold everywhere."""
         if not self._relaxation_is_infeasible or not self._is_local():
             return self._relaxation_is_infeasible
         for cuts in self._cuts.limits:
-            cuts.drop_local_cuts()
+            cuts.weaken_local_cuts()
         self._free_the_master()
         return self._master.solve() is None
 

@@ -5,8 +5,10 @@ import numpy as np
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.network.feeder import LIMIT_TOLERANCE
 from solver_core.robust.certificate import Certificate, Prover
-from solver_core.robust.feeder_cuts import FeederScenarios, LimitCuts, LossCuts
+from solver_core.robust.limit_cuts import LimitCuts
+from solver_core.robust.loss_cuts import LossCuts
 from solver_core.robust.master import Master, Point, Term
+from solver_core.robust.scenarios import FeederScenarios
 from solver_core.robust.search import LimitCases, Search
 
 _LIMITS_PER_KIND = 4
