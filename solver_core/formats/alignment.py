@@ -23,9 +23,9 @@ class Alignment:
         starts = [moment.start for moment in self.timeline.moments]
         earliest = starts[max(bisect_right(starts, first) - 1, 0)]
         moments = self.timeline.moments[bisect_left(starts, earliest) : bisect_left(starts, self._edges[-1])]
-        if len(moments) < 2:
+        # Rows a day or more apart are a gap in the table, not its step.
+        if len(moments) < 2 or (step := self.timeline.step_of(moments)) >= timedelta(days=1):
             raise self._uncovered(prices, self._edges[:-1])
-        step = self.timeline.step_of(moments)
         self._shares = self._overlaps(moments, step, prices.step)
         gaps = [edge for edge, shares in zip(self._edges, self._shares, strict=False) if _total(shares) < 1 - 1e-9]
         if gaps:

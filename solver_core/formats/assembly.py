@@ -73,6 +73,8 @@ def assemble_job(
 def _own_json(files: Sequence[InputFile], options: ReadOptions, notes: list[str]) -> Entry | None:
     if len(files) != 1 or files[0].is_workbook:
         return None
+    if b"{" not in files[0].data[:200]:
+        return None
     text = files[0].text(options)
     data = parse_json(text.content, files[0].name) if is_json(text.content) and '"network"' in text.content else None
     if not isinstance(data, dict) or "network" not in data:

@@ -4,6 +4,7 @@ General date parsers pick between 01/02 and 02/01 cell by cell and without a wor
 """
 
 import re
+import unicodedata
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from solver_core.formats.grid import Cell
 from solver_core.formats.inputs import DateOrder
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|[ ,_]+)(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)?"
@@ -47,7 +48,7 @@ def read_stamp(cell: Cell, order: DateOrder | None) -> Stamp:
     """Raises ValueError, with the cause, for a cell that is not a time."""
     if isinstance(cell, float) or re.fullmatch(r"\d{5}(?:[.,]\d+)?|\d{8}|\d{10}", cell):
         return _numeric_stamp(float(str(cell).replace(",", ".")))
-    text = " ".join(cell.lower().split())
+    text = " ".join(unicodedata.normalize("NFKC", cell).lower().split())
     clock = _CLOCK.search(text)
     day = _read_date(text[: clock.start()] if clock else text, order)
     midnight = datetime(day.year, day.month, day.day)
@@ -91,9 +92,9 @@ def _offset(clock: re.Match[str]) -> timedelta | None:
     if clock["sign"]:
         size = timedelta(hours=int(clock["zone_hours"]), minutes=int(clock["zone_minutes"] or 0))
         return size if clock["sign"] == "+" else -size
-    if clock["zone"] and clock["zone"] not in ZONE_HOURS:
+    if clock["zone"] and clock["zone"] not in _ZONE_HOURS:
         raise ValueError("names an unknown time zone: write an offset such as +01:00")
-    return timedelta(hours=ZONE_HOURS[clock["zone"]]) if clock["zone"] else None
+    return timedelta(hours=_ZONE_HOURS[clock["zone"]]) if clock["zone"] else None
 
 
 @lru_cache(maxsize=4096)

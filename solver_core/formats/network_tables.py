@@ -146,7 +146,9 @@ class _Reader:
     def bus(self, record: _Record, name: str) -> str:
         bus = record.id(name)
         if bus not in self.kv:
-            raise record.error(name, f"bus {quoted(bus)} is not in the bus table")
+            alike = next((known for known in self.kv if key_of(known) == key_of(bus)), None)
+            advice = f"; did you mean {quoted(alike)}?" if alike else ""
+            raise record.error(name, f"bus {quoted(bus)} is not in the bus table{advice}")
         return bus
 
     def read_bus(self, record: _Record) -> None:
@@ -174,6 +176,8 @@ class _Reader:
             self.draft.notes.append(f"{record.table.where}: row {record.row.number} is out of service, and left out.")
             return
         p_kw, q_kvar = record.optional("p_kw") or 0.0, record.optional("q_kvar")
+        if q_kvar and "p_kw" in record.columns:
+            p_kw = record.number("p_kw")  # Beside a reactive load, an empty cell is more likely lost than zero.
         if q_kvar is None and (factor := record.optional("power_factor")) is not None:
             if not 0 < factor <= 1:
                 raise record.error("power_factor", f"{factor:g} is not above 0 and at most 1")

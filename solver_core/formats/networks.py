@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from solver_core.errors import InvalidJobError
 from solver_core.formats.draft import Draft, ImportedNetwork
 from solver_core.formats.grid import read_grids
 from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
@@ -11,6 +12,7 @@ from solver_core.formats.matpower import read_matpower
 from solver_core.formats.network_tables import read_network_tables
 from solver_core.formats.pandapower_json import is_pandapower, read_pandapower
 from solver_core.formats.refusal import listing, refusal
+from solver_core.formats.text import Text
 
 _JSON = re.compile(r"\s*+(?://.*+\s*+)*+\{")
 _MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ \t]*=)", re.MULTILINE)
@@ -21,7 +23,7 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
     draft = Draft(listing(file.name for file in files))
     grids = []
     for file in files:
-        text = None if file.is_workbook else file.text(options)
+        text = None if file.is_workbook else _text(file, options)
         if text is None or not (is_json(text.content) or _MATLAB.search(text.content)):
             grids += read_grids(file, options, draft.notes)
             continue
@@ -37,6 +39,16 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
         return draft.finish(options)
     read_network_tables(grids, draft, options)
     return draft.finish(options)
+
+
+def _text(file: InputFile, options: ReadOptions) -> Text:
+    """Only the comments of a MATPOWER case go beyond ASCII, so its code page does not matter."""
+    try:
+        return file.text(options)
+    except InvalidJobError:
+        if not _MATLAB.search(file.data.decode("latin-1")):
+            raise
+        return file.text(ReadOptions(encoding="latin-1"))
 
 
 def is_json(text: str) -> bool:

@@ -13,6 +13,7 @@ _PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
     "comma": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:\.\d{3})+|\d+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?", re.ASCII),
 }
 _SPACE_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_CURRENCY_SIGN = re.compile(r"(?<!\d)[£€$] ?| ?[£€$]$")
 _NO_VALUE = frozenset(("", "-", "–", "—", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"))
 
 
@@ -24,7 +25,7 @@ def is_blank(cell: Cell) -> bool:
 def readings(text: str) -> dict[DecimalMark, float]:
     """The text's value under each decimal mark that makes a number of it."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    text = _SPACE_BETWEEN_THOUSANDS.sub("", text)
+    text = _SPACE_BETWEEN_THOUSANDS.sub("", _CURRENCY_SIGN.sub("", text))
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):

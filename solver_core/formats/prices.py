@@ -10,17 +10,14 @@ from pydantic import ValidationError
 
 from solver_core.formats.grid import Row
 from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
-from solver_core.formats.numerals import tidy
+from solver_core.formats.numerals import readings, tidy
+from solver_core.formats.price_units import currency_of, factor_to_mwh, is_per_energy
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.table import Column, Table, key_of
 from solver_core.formats.time_table import Moment, Timeline, find_time_table
 from solver_core.schema.job import Prices
 
 _PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|preço|prijs|pris|hinta|cena|tariff")
-_PER_ENERGY = re.compile(r"(?:/|per|\b[a-z]{3}) ?([mk])wh\b")
-_HUNDREDTHS = re.compile(r"\b(?:p|pence|c|ct|cents?|öre|øre|ore|rp) ?(?:/|per)? ?[mk]wh")
-_CURRENCY_CODE = re.compile(r"\b(gbp|eur|usd|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|aud|nzd|cad|jpy|inr|brl|zar)\b")
-_CURRENCY_SIGNS = {"£": "GBP", "€": "EUR"}
 
 
 @dataclass(frozen=True)
@@ -54,11 +51,13 @@ class PriceFile:
         self._table = table = find_time_table(file, ("price",), options, self._notes)
         provider = _keep_one_market(table, self._notes)
         self._timeline = Timeline(table, options, self._notes, wanted_day)
-        self._volume = next((column for column in table.columns if "volume" in column.key and provider), None)
+        is_elexon = provider or self._timeline.by_settlement_period
+        self._volume = next((column for column in table.columns if "volume" in column.key and is_elexon), None)
         if provider and not self._volume:
             raise refusal(table.where, "the volume column is missing, and only it shows which of the prices are real")
         self._price = _price_column(table, self._timeline.columns, options.price_column)
-        self._currency, self._to_mwh = self._unit()
+        self._currency = currency_of(table, self._price, options.currency, bool(provider), self._notes)
+        self._to_mwh = factor_to_mwh(table, self._price, bool(provider), self._notes)
         if self._timeline.zone_assumed:
             self._notes.append(f"{table.where}: the times name no zone, so UTC was taken. --timezone sets another.")
 
@@ -93,10 +92,7 @@ class PriceFile:
         # With no trades, Elexon prints a price of 0 that is no price.
         if self._volume and not self._table.number(row, self._volume):
             return None
-        cell = row.at(self._price.index)
-        if isinstance(cell, str):
-            cell = re.sub(r" ?[£€] ?", "", cell)
-        value = self._table.number(row, self._price, cell)
+        value = self._table.number(row, self._price)
         return None if value is None else tidy(value * self._to_mwh)
 
     def _filled(
@@ -114,7 +110,7 @@ class PriceFile:
         names = [self._step_name(index, start + index * step, moments) for index in missing]
         gaps = f"{len(missing)} of the {len(values)} steps of {day}: {listing(names)}"
         if not self._options.interpolate:
-            cause = " (zero volume means that no price was set)" if self._volume else ""
+            cause = " (a period with zero volume has no price)" if self._volume else ""
             advice = ", or --timezone if the clocks went forward" if self._timeline.zone_assumed else ""
             raise refusal(where, f"no price for {gaps}{cause}. Use --interpolate to fill the gaps{advice}")
         before, after = (self._timeline.on(day + timedelta(days=shift)) for shift in (-1, 1))
@@ -134,42 +130,18 @@ class PriceFile:
         numbered = self._timeline.by_settlement_period and not self._options.timezone
         return f"period {index + 1} ({clock})" if numbered else clock
 
-    def _unit(self) -> tuple[str, float]:
-        """The currency, and the factor that turns the column into that currency per MWh."""
-        table, column = self._table, self._price
-        label = f"{column.name} {column.unit}".lower().replace("_", " ")
-        cells = "".join(table.text(row, column) for row in table.rows)
-        stated = {code for sign, code in _CURRENCY_SIGNS.items() if sign in label or sign in cells}
-        stated |= {code.upper() for code in _CURRENCY_CODE.findall(label)}
-        if self._volume or re.search(r"\b(?:p|pence) ?(?:/|per)", label):
-            stated.add("GBP")
-        for other in (other for other in table.columns if other.key == "currency"):
-            stated |= {table.text(row, other).upper() for row in table.rows} - {""}
-        if self._options.currency:
-            stated.add(self._options.currency.upper())
-        if len(stated) > 1:
-            raise refusal(table.where, f"the currency is given as {listing(sorted(stated))}: nothing is converted")
-        if not stated:
-            self._notes.append(f"{table.where}: no currency is named, so GBP was taken. --currency sets another.")
-        factor = (1000 if "kwh" in label else 1) * (0.01 if _HUNDREDTHS.search(label) else 1)
-        if factor != 1:
-            self._notes.append(f"{table.where}: column {column} was multiplied by {factor:g}, to give prices per MWh.")
-        elif not _PER_ENERGY.search(label) and not self._volume:
-            self._notes.append(f"{table.where}: column {column} names no unit, so it was taken to be per MWh.")
-        return next(iter(stated), "GBP"), factor
-
 
 def _keep_one_market(table: Table, notes: list[str]) -> Column | None:
     """Drop the rows of Elexon's and ENTSO-E's second markets. Returns Elexon's provider column, if there is one."""
     provider = next((column for column in table.columns if "dataprovider" in column.key), None)
     if provider:
         for row in table.rows:
-            if not table.text(row, provider):
-                raise table.error(row, provider, "the data provider is missing")
+            if not key_of(name := table.text(row, provider)).startswith(("apx", "n2ex")):
+                raise table.error(row, provider, f"{quoted(name)} is not a data provider, APXMIDP or N2EXMIDP")
         table.rows = [row for row in table.rows if key_of(table.text(row, provider)).startswith("apx")]
         if not table.rows:
             raise refusal(table.where, f"column {provider} has no APX rows, which are the ones that hold prices")
-    for column in (column for column in table.columns if column.key == "sequence"):
+    if column := next((column for column in table.columns if column.key == "sequence"), None):
         sequences = [re.sub(r"\D", "", table.text(row, column)) for row in table.rows]
         if "1" in sequences and set(sequences) - {"", "1"}:
             table.rows = [row for row, number in zip(table.rows, sequences, strict=True) if number in ("", "1")]
@@ -184,11 +156,11 @@ def _price_column(table: Table, time_columns: list[Column], wanted: str | None) 
         found = found or [column for column in others if column.key == key_of(wanted)]
     else:
         found = [column for column in others if _PRICE_NAME.search(column.key)]
-        found = found or [c for c in others if _PER_ENERGY.search(f"{c.name} {c.unit}".lower().replace("_", " "))]
+        found = found or [c for c in others if is_per_energy(c)]
         found = found or [column for column in others if column.key == "value"]
         found = [column for column in found if "dayahead" in column.key] or found
         if len(found) > 1:  # Such as a price and a price area.
-            found = [c for c in found if any(re.match(r"\W{0,2}\d", table.text(r, c)) for r in table.rows)] or found
+            found = [c for c in found if any(readings(table.text(row, c)) for row in table.rows[:50])] or found
     if len(found) == 1:
         return found[0]
     problem = f"the columns {listing(found)} could each be the price" if found else "no column of prices was found"

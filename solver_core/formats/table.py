@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from solver_core.errors import InvalidJobError
-from solver_core.formats.grid import Cell, Grid, Row, cell_text
+from solver_core.formats.grid import Grid, Row, cell_text
 from solver_core.formats.inputs import DecimalMark, ReadOptions
 from solver_core.formats.numerals import evident_decimal_mark, in_doubt, is_blank, readings
 from solver_core.formats.refusal import quoted, refusal
 
 HEADER_SEARCH_ROWS = 60
 _BRACKETED_UNIT = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
-_UNIT = re.compile(r"[(\[].*[)\]]|[km]?(?:w|var|va|v)|ohms?|ω|p\.?u\.?|%|utc|.*(?:/|per )(?:[km]wh|km)", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[km]?(?:wh?|var|va|v)|ohms?|ω|p\.?u\.?|[-–%£€$]|gbp|eur|utc|.*(?:/|per )(?:[km]wh|km)", re.IGNORECASE
+)
 _SUMMARIES = frozenset(("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean"))
 _SPELLED_OUT = str.maketrans({"ω": "ohm", "μ": "u", "%": "percent"})
 
@@ -46,10 +48,10 @@ def columns_of(header: Row, units: Row | None = None) -> list[Column]:
     columns = []
     for index, cell in enumerate(header.cells):
         title = cell_text(cell)
-        split = _BRACKETED_UNIT.fullmatch(title)
+        split = _BRACKETED_UNIT.fullmatch(unicodedata.normalize("NFKC", title))
         name, unit = (split[1].strip(), split[2].strip()) if split else (title, "")
-        below = cell_text(units.at(index)).strip("()[] -") if units else ""
-        columns.append(Column(index, title, name, unit if key_of(below) in key_of(unit) else f"{unit} {below}".strip()))
+        below = cell_text(units.at(index)).strip("()[] -–") if units else ""
+        columns.append(Column(index, title, name, unit if below.lower() in unit.lower() else f"{unit} {below}".strip()))
     return columns
 
 
@@ -85,11 +87,15 @@ class Table:
         return cell_text(row.at(column.index))
 
     def has_values(self, column: Column) -> bool:
-        return any(not is_blank(row.at(column.index)) for row in self.rows)
+        return column.index in self._filled_columns
 
-    def number(self, row: Row, column: Column, cell: Cell | None = None) -> float | None:
-        """The number in a cell, or None if it is blank. `cell` stands in for the cell's own content."""
-        cell = row.at(column.index) if cell is None else cell
+    @cached_property
+    def _filled_columns(self) -> set[int]:
+        return {index for row in self.rows for index, cell in enumerate(row.cells) if not is_blank(cell)}
+
+    def number(self, row: Row, column: Column) -> float | None:
+        """The number in a cell, or None if it is blank."""
+        cell = row.at(column.index)
         if is_blank(cell):
             return None
         value = cell if isinstance(cell, float) else self._read(row, column, cell)

@@ -187,7 +187,8 @@ class Timeline:
             texts = [table.text(row, column) for row in sample]
             if any(":" in text and not text.endswith(" 00:00") for text in texts):
                 return column, None
-        return dated[0], next((column for column in named if column not in dated), None)
+        clocks = [column for column in named if column not in dated]
+        return dated[0], max(clocks, key=lambda column: ":" in table.text(sample[0], column), default=None)
 
     def _stated_zone(self) -> tzinfo | None:
         if self._period:

@@ -39,6 +39,7 @@ SAVED_AS = {
     "padded": lambda text: text.replace(",", " , ").replace("\n", ",\n"),
     "quoted": lambda text: "".join('"' + line.replace(",", '","') + '"\n' for line in text.splitlines()),
     "reversed": lambda text: "".join(",".join(line.split(",")[::-1]) + "\n" for line in text.splitlines()),
+    "units-row": lambda text: text.replace("\n", "\n,-\n", 1),
     "total": lambda text: text + "Total,1234\n",
 }
 

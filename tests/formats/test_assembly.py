@@ -106,6 +106,10 @@ def test_a_refusal_names_its_cause(old, new, cause):
     assert cause in refusal_of(assemble, FORECAST.replace(old, new))
 
 
+def test_an_old_row_is_not_held_across_a_gap():
+    assert "no forecast for" in refusal_of(assemble, "time,load\n2026-01-08 00:00,1\n2026-01-15 20:00,1\n")
+
+
 def test_what_no_column_covers_is_named():
     imported = assemble(table("time,homes", "2026-01-15", 720, [1, 1]))
     assert "load at Works, load at Depot, generation at Farm" in " ".join(imported.notes)

@@ -186,3 +186,8 @@ def test_a_voltage_controlled_generator_is_named():
     assert "gen 2 at bus 3: fixed at PG and QG" in " ".join(
         import_network(case, ReadOptions(skip_unsupported=True)).notes
     )
+
+
+def test_comments_may_be_in_any_code_page():
+    commented = file(f"% Подстанция\n{SAMPLE}".encode("cp1251"))
+    assert import_network([commented]).job_part() == import_network([file(SAMPLE)]).job_part()

@@ -94,6 +94,8 @@ def test_other_names_units_and_sheets():
         ("q_kvar", "load_mw", "both give p_kw"),
         ("x_ohm", "colour", "the column x_ohm is missing"),
         ("0.42", "", "row 2, column 'r_ohm': the value is missing"),
+        ("1250.5", "", "row 3, column 'p_kw': the value is missing"),
+        ("L1,Grid", "L1,GRID", "did you mean 'Grid'?"),
         ("0.42", "-0.42", "branches, 'L1', r_ohm: must be greater"),
         ("0.315,240", "0.315,#N/A", "'#N/A' is not a number"),
         ("150,no", "150,maybe", "'maybe' is neither yes nor no"),
@@ -150,10 +152,11 @@ def test_a_formula_with_no_stored_value_is_not_an_empty_cell():
         (b"\x80\x04pickle", "never opened"),
         (b'{"buses": []}', "not a pandapower network"),
         (b"hello", "A bus table needs"),
+        (BUSES.replace(",generation_kw,generation_profile", "") + BRANCHES, "rows 1 and 7 each start a table"),
         (BUSES, "there are no branches"),
         (BRANCHES, "there are no buses"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_other_files_are_told_apart(data, cause):
     assert cause in refusal_of(import_network, [file(data)])

@@ -58,18 +58,31 @@ def test_the_spelling_of_dates_changes_nothing(spelling):
 @pytest.mark.parametrize(
     "text",
     [
-        PLAIN.replace("time,", "Date,Time,").replace("15 ", "15,"),
+        PLAIN.replace("time,", "Date,Day,Time,").replace("15 ", "15,Thu,"),
         PLAIN.replace("time,price", "Zeitpunkt,Preis"),
         PLAIN.replace("time,", ","),
         PLAIN.replace(" (GBP/MWh)", "\n,£/MWh"),
         PLAIN.split("\n", 1)[1],
+        continental(PLAIN).replace("5\n", "5 £\n"),
         "\n".join([PLAIN.splitlines()[0], *PLAIN.splitlines()[:0:-1]]),
         re.sub(r"2026-01-15 (\d\d):00", lambda time: f"{46037 + int(time[1]) / 24:.5f}", PLAIN),
         PLAIN.replace("1250.75", '"£1,250.75"').replace("-3.25", "(3.25)"),
         continental(PLAIN).replace("1250", "1.250").replace("-3,25", "−3,25"),
         continental(PLAIN).replace("1250", "1\u00a0250"),
     ],
-    ids=["split", "german", "index", "units", "bare", "newest-first", "serial", "accounts", "points", "spaces"],
+    ids=[
+        "split",
+        "german",
+        "index",
+        "units",
+        "bare",
+        "signs",
+        "newest-first",
+        "serial",
+        "accounts",
+        "points",
+        "spaces",
+    ],
 )
 def test_other_layouts_change_nothing(text):
     assert read(text).job_part() == EXPECTED
@@ -89,6 +102,8 @@ def test_a_workbook_with_real_dates_that_have_drifted():
         ("Price [EUR/kWh]", "EUR", 41500),
         ("price p/kWh", "GBP", 415),
         ("Preis (ct/kWh) €", "EUR", 415),
+        ("Prix （c€/kWh）", "EUR", 415),
+        ("Hinta EUR (snt/kWh)", "EUR", 415),
         ("usd_per_mwh", "USD", 41.5),
     ],
 )
@@ -114,6 +129,9 @@ def test_the_header_gives_currency_and_unit(header, currency, first):
         ("time", "Period ending", "end of each step"),
         ("01-15 08", "02-30 08", "row 4, column 'time': '2026-02-30 08:00' is not a date"),
         ("01-15", "01-16", "runs from 2026-01-16 00:00+00:00 to 2026-01-16 20:00"),
+        ("GBP/MWh", "paise/kWh", "the unit is not known"),
+        ("GBP/MWh", "$/MWh", "--currency"),
+        ("88", "$88", "--currency"),
         ("price (GBP/MWh)", "volume", "--price-column"),
     ],
 )
@@ -186,6 +204,8 @@ def test_elexon_zero_volume_is_a_missing_price():
     # The first has one neighbour only. The last lies between period 47 and the next day's first.
     assert [prices.per_mwh[index] for index in (0, 9, 47)] == [-1, 7, (44 - 2) / 2]
     assert "period 48" in prices.notes[-1]
+    apx_only = re.sub(r".*N2EX.*\n|APXMIDP ,|Market Index Data Provider Id,", "", text)
+    assert "period 10 (04:30)" in refusal_of(read, apx_only)
     nothing = elexon({DAY: 48}, unpriced=[(DAY, period) for period in range(49)])
     assert "every period has zero volume" in refusal_of(read, nothing, interpolate=True)
     assert "'49' is not one of the 48" in refusal_of(read, elexon({DAY: 49}))
