@@ -1,0 +1,25 @@
+"""The report: one HTML page that needs no network and runs no script."""
+
+from collections.abc import Sequence
+
+from app.schemas import AnyResult
+from solver_core import Iteration, Job
+from solver_core.schema.failure import JobError
+
+__all__ = ["render_report"]
+
+
+def render_report(
+    job: Job,
+    result: AnyResult | None = None,
+    error: JobError | None = None,
+    iterations: Sequence[Iteration] = (),
+    *,
+    job_id: str | None = None,
+) -> str:
+    """The page for a job's result or its error. With `job_id`, it links to the service's other routes for that job."""
+    # The API process lists jobs with this package's templates, and has no use for matplotlib.
+    from app.report.page import build_page
+    from app.report.templating import render
+
+    return render("report.html", page=build_page(job, result, error, iterations), job_id=job_id)

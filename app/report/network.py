@@ -1,0 +1,214 @@
+"""The network as a single-line diagram, with its devices and the elements that matter most."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.patches import FancyArrowPatch
+
+from app.report import canvas
+from app.report.blocks import Key, Plot, Swatch
+from app.report.canvas import GREEN, GREY, INK, WIDTH
+from app.report.layout import Spot, lay_out, outward
+from app.report.limits import Place
+from app.report.words import count, first_few, shortened, visible
+from solver_core import Job
+from solver_core.network.topology import Node, end_buses, trace
+from solver_core.schema.device import Device
+from solver_core.schema.network import Network, Transformer
+
+Point = tuple[float, float]
+
+_MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 90, 26, 6, 12, 2500
+_MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 40.0, 42.0, 150.0, 480.0
+_CHARACTER_WIDTH = 4.1
+_LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
+
+
+def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str) -> Plot:
+    """`numbers` holds the elements to mark, in this colour and with this meaning."""
+    network, devices = job.network, job.devices[:_MOST_DEVICES]
+    topology = trace(network)
+    terminals = {terminal.bus for device in devices for terminal in device.terminals}
+
+    def is_marked(node: Node) -> bool:
+        return node.bus in terminals or any(place in numbers for place in _places(node))
+
+    spots = lay_out(topology.roots, is_marked, _MOST_ROWS)
+    drawing = _Drawing(spots)
+    drawing.lines(network)
+    drawing.ties(network)
+    drawing.symbols()
+    drawing.names()
+    drawing.marks(numbers, colour, meaning)
+    drawing.devices(devices)
+
+    notes = ["A diagram, not a map: each step to the right is one element further from the source."]
+    if len(spots) <= _MOST_TIPS:
+        notes.append("Point at a bus for its id.")
+    if hidden := sum(node.bus is not None for node in outward(topology.roots)) - len(drawing.buses):
+        notes.append(f"Left out for room: {count(hidden, 'bus', 'buses')} on the smallest spurs and feeders.")
+    if dead := [bus.id for bus in network.buses if bus.id not in topology.energised]:
+        notes.append(f"Not energised, and not drawn: {first_few(dead)}.")
+    if len(job.devices) > len(devices):
+        notes.append(f"The first {len(devices)} of the {len(job.devices)} devices are marked.")
+    svg = canvas.as_svg(drawing.figure, drawing.tips() if len(spots) <= _MOST_TIPS else None)
+    return Plot("Single-line diagram of the network", svg, drawing.legend, caption=" ".join(notes))
+
+
+def _places(node: Node) -> list[Place]:
+    """Its bus, and the elements that feed it."""
+    return [*([(node.bus, True)] if node.bus else []), *((link.element.id, False) for link in node.links)]
+
+
+class _Drawing:
+    """Its coordinates are points from the top left, as in SVG."""
+
+    def __init__(self, spots: Sequence[Spot]) -> None:
+        self.spots = spots
+        columns, rows = max(spot.column for spot in spots), max(spot.row for spot in spots)
+        self.across = min((WIDTH - 2 * _MARGIN) / max(columns, 1), _COLUMN_PITCH)
+        self.down = min(max(_PREFERRED_HEIGHT / max(rows, 1), 7), _ROW_PITCH)
+        # Symbols shrink with the room that they have.
+        self.scale = min(max(min(self.across, self.down) / 24, 0.3), 1)
+        self.left = (WIDTH - columns * self.across) / 2
+        height = rows * self.down + 2 * _MARGIN - 16
+        self.figure = canvas.blank(height)
+        self.axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(height, 0))
+        self.axes.set_axis_off()
+        self.buses = {spot.node.bus: self.point(spot) for spot in spots if spot.node.bus is not None}
+        self.legend: list[Key] = []
+        self._badges: list[Point] = []
+
+    def point(self, spot: Spot) -> Point:
+        return self.left + spot.column * self.across, _MARGIN - 8 + spot.row * self.down
+
+    def middle(self, spot: Spot) -> Point:
+        """Of the element that feeds the spot."""
+        x, y = self.point(spot)
+        return x - self.across / 2, y
+
+    def route(self, spot: Spot) -> list[Point]:
+        """From the parent, and then a break."""
+        assert spot.parent
+        (from_x, from_y), (x, y) = self.point(spot.parent), self.point(spot)
+        return [(from_x, from_y), *([(from_x, y)] if y != from_y else []), (x, y), (np.nan, np.nan)]
+
+    def lines(self, network: Network) -> None:
+        level_kv = {bus.id: bus.vn_kv for bus in network.buses}
+        routes: dict[float, list[Point]] = defaultdict(list)
+        for spot in self.spots:
+            if spot.parent:
+                routes[level_kv[str(spot.node.bus or spot.parent.node.bus)]] += self.route(spot)
+        commonest = sorted(routes, key=lambda level: -len(routes[level]))
+        for level, colour in zip(commonest, _LEVEL_COLOURS, strict=False):
+            self.axes.plot(*np.transpose(routes.pop(level)), color=colour, linewidth=0.6 + 0.8 * self.scale)
+            self.legend.append(Key(f"{level:g} kV", colour))
+        if routes:
+            self.axes.plot(*np.concatenate(list(routes.values())).T, color=INK, linewidth=0.6 + 0.8 * self.scale)
+            self.legend.append(Key("Other voltages", INK))
+
+    def ties(self, network: Network) -> None:
+        """Every way between two drawn buses that is open."""
+        opened = {switch.element for switch in network.switches if not switch.closed}
+        elements = (*network.branches, *network.transformers)
+        ends = [end_buses(element) for element in elements if not element.in_service or element.id in opened]  # type: ignore[arg-type]
+        ends += [(switch.bus, switch.to_bus) for switch in network.switches if switch.to_bus and not switch.closed]
+        ends = [pair for pair in ends if all(bus in self.buses for bus in pair)]
+        if len(ends) > _MOST_TIES:
+            self._symbol(
+                [self.buses[bus] for pair in ends for bus in pair], "o", 7, "white", "Bus at an open point", "ring"
+            )
+        elif ends:
+            for one, other in ends:
+                self._arc(self.buses[one], self.buses[other], GREY, ":", 1)
+            self.legend.append(Key("Open point", GREY, "dotted"))
+
+    def symbols(self) -> None:
+        fed = [spot for spot in self.spots if spot.parent]
+        if self.across >= 3:
+            self._symbol(list(self.buses.values()), "o", 4.5, INK, "Bus", "dot")
+        self._symbol([self.middle(s) for s in fed if not s.node.links], "s", 6, INK, "Closed switch", "square")
+        self._symbol([self.point(s) for s in fed if s.node.bus is None], "s", 6, "white", "Open switch", "box")
+        windings = [self.middle(s) for s in fed if any(isinstance(link.element, Transformer) for link in s.node.links)]
+        size = max(11 * self.scale, 6)
+        circles = [(x + side * size / 3.2, y) for side in (-1, 1) for x, y in windings]
+        self._symbol(circles, "o", size / self.scale, "white", "Transformer", "transformer")
+        self._symbol(circles, "o", size / self.scale, "none")
+        if sources := [self.point(spot) for spot in self.spots if not spot.parent]:
+            self.axes.plot(*np.transpose(sources), "|", color=INK, markersize=min(16, self.down - 1), mew=4, zorder=4)
+            self.legend.append(Key("Source", INK, "bar"))
+
+    def names(self) -> None:
+        """Only where every bus's id has room, and a shortened id is still worth reading."""
+        width = int(self.across / _CHARACTER_WIDTH)
+        if self.down < 20 or len(self.buses) > 150 or width < min(max(map(len, self.buses)), 9):
+            return
+        for bus, (x, y) in self.buses.items():
+            name = shortened(bus, min(width, 18))
+            self.axes.text(x, y - 10, name, fontsize=7, color=GREY, ha="center", zorder=5)
+
+    def marks(self, numbers: dict[Place, int], colour: str, meaning: str) -> None:
+        for spot in self.spots:
+            for name, is_bus in filter(numbers.__contains__, _places(spot.node)):
+                if is_bus:
+                    self.axes.plot(*self.point(spot), "o", color=colour, markersize=7, zorder=5)
+                else:
+                    self.axes.plot(*np.transpose(self.route(spot)[-3:]), color=colour, linewidth=3.2, zorder=2.5)
+                self._badge(self.point(spot) if is_bus else self.middle(spot), str(numbers[name, is_bus]), colour, "o")
+        if numbers:
+            self.legend.append(Key(meaning, colour, "dot"))
+
+    def devices(self, devices: Sequence[Device]) -> None:
+        for index, device in enumerate(devices):
+            letter = chr(ord("A") + index)
+            buses = Counter(terminal.bus for terminal in device.terminals if terminal.bus in self.buses)
+            points = [self.buses[bus] for bus in buses]
+            for point in points:
+                self.axes.plot(*point, "o", color=GREEN, markersize=6, zorder=4.5)
+                self._badge(point, letter, GREEN, "s")
+            for one, other in zip(points, points[1:] if len(devices) <= _MOST_LINKED else (), strict=False):
+                self._arc(one, other, GREEN, "--", 1.4)
+            kind = "SOP" if not device.storage else "ES-SOP" if len(device.terminals) > 1 else "battery"
+            self.legend.append(Key(f"{letter}: {device.id} ({kind})", GREEN, "square"))
+
+    def tips(self) -> Markup:
+        """Invisible targets that name each bus and its feed when pointed at."""
+        target = Markup('<circle class="tip" cx="{:.1f}" cy="{:.1f}" r="{:.1f}"><title>{}</title></circle>')
+        tips = []
+        for spot in self.spots:
+            feed = ", ".join(link.element.id for link in spot.node.links)
+            text = f"Open end of {feed}" if spot.node.bus is None else spot.node.bus + (feed and f", fed by {feed}")
+            tips.append(target.format(*self.point(spot), 9 * self.scale, visible(text)))
+        return Markup().join(tips)
+
+    def _symbol(
+        self, points: Sequence[Point], marker: str, size: float, fill: str, label: str = "", swatch: Swatch = "dot"
+    ) -> None:
+        if points:
+            x, y = np.round(points, 1).T
+            self.axes.plot(x, y, marker, markersize=size * self.scale, mfc=fill, mec=INK, mew=0.8 * self.scale**0.5)
+            self.legend += [Key(label, INK, swatch)] if label else []
+
+    def _arc(self, one: Point, other: Point, colour: str, style: str, width: float) -> None:
+        """Bowed, so that it never lies along a line, but by so little that it stays in the picture."""
+        if length := float(np.hypot(one[0] - other[0], one[1] - other[1])):
+            bow = f"arc3,rad={-min(0.3, 40 / length)}"
+            arc = FancyArrowPatch(one, other, arrowstyle="-", connectionstyle=bow, color=colour, linestyle=style)
+            arc.set(linewidth=width, zorder=1.5)
+            self.axes.add_patch(arc)
+
+    def _badge(self, at: Point, text: str, colour: str, marker: str) -> None:
+        """Below the point, or as near to that as other badges allow."""
+        shifts = [
+            (across, down) for across in (0, *(s * 14 * n for n in range(1, 9) for s in (1, -1))) for down in (13, -13)
+        ]
+        choices = [(at[0] + across, at[1] + down) for across, down in shifts if 8 < at[0] + across < WIDTH - 8]
+        free = (c for c in choices if all(max(abs(c[0] - x), abs(c[1] - y)) >= 13 for x, y in self._badges))
+        x, y = next(free, choices[0])
+        self._badges.append((x, y))
+        self.axes.plot(
+            [at[0], x], [at[1], y], color=colour, linewidth=0.9, marker=marker, markevery=[1], ms=11.5, zorder=6
+        )
+        self.axes.text(x, y + 2.7, text, color="white", fontsize=7.5, weight="bold", ha="center", zorder=7)

@@ -1,0 +1,99 @@
+"""Which sections each outcome gets, and in what order."""
+
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from app.report import canvas, limits, verdict
+from app.report.blocks import Listing, Page, Plot, Section
+from app.report.convergence import solver_sections
+from app.report.network import network_plot
+from app.report.schedule import inputs_plot, schedule_blocks
+from app.report.studies import study_section
+from app.report.timeline import Timeline
+from app.report.words import count
+from app.schemas import AnyResult
+from solver_core import Iteration, Job, Result
+from solver_core.schema.failure import JobError, Violation
+from solver_core.schema.result import Headroom
+from solver_core.schema.study_result import EvaluationResult
+
+_ARROWS = "↑ is more load and less generation than forecast, and ↓ the reverse."
+
+
+def build_page(job: Job, result: AnyResult | None, error: JobError | None, iterations: Sequence[Iteration]) -> Page:
+    timeline = Timeline.of(job)
+    with canvas.house_style():
+        if error is not None and result is None:
+            top, sections = verdict.error_verdict(timeline, error), _error_sections(job, timeline, error, iterations)
+        elif error is not None or result is None:
+            raise ValueError("a report needs either the job's result or its error")
+        elif isinstance(result, Result):
+            top = verdict.result_verdict(job, timeline, result)
+            sections = [*_result_sections(job, timeline, result), *solver_sections(job, result, iterations)]
+        else:
+            top, sections = verdict.study_verdict(job, timeline, result), [study_section(result)]
+            if isinstance(result, EvaluationResult):
+                sections += _evaluation_sections(job, timeline, result)
+    facts = [
+        timeline.span(),
+        f"{count(timeline.steps, 'step')} of {timeline.step_minutes:g} min",
+        count(len(job.network.buses), "bus", "buses"),
+        count(len(job.devices), "device") if job.devices else "no device",
+    ]
+    footer = (
+        f"essop {version('essop')}. Times are in {timeline.zone} throughout, and do not follow a clock change. "
+        "Steps are counted from 0."
+    )
+    has_schedule = isinstance(result, Result) and bool(result.devices)
+    return Page(job.name or "Unnamed job", facts, top, sections, footer, has_schedule)
+
+
+def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Section]:
+    blocks = schedule_blocks(job, timeline, result.devices)
+    return [
+        *([verdict.cost_section(job, result.cost)] if job.devices else []),
+        Section("schedule", "Schedule" if job.devices else "Prices and forecast", blocks),
+        *limits.headroom_sections(job, timeline, result.headroom),
+        _tightest_section(job, timeline, result.headroom),
+    ]
+
+
+def _error_sections(job: Job, timeline: Timeline, error: JobError, iterations: Sequence[Iteration]) -> list[Section]:
+    """`error.unsafe_schedule` is left out on purpose: a plot of it would pass for a schedule."""
+    if not error.violations:
+        return [] if job.study or error.code == "infeasible" else solver_sections(job, None, iterations)
+    subject = "Even the schedule that breaks the limits least leaves" if job.devices else "The network has"
+    return [
+        limits.violations_section(timeline, error.violations, f"{subject} these violations, worst first. {_ARROWS}"),
+        _broken_network_section(job, error.violations),
+        Section("forecast", "Prices and forecast", [inputs_plot(job, timeline)]),
+    ]
+
+
+def _evaluation_sections(job: Job, timeline: Timeline, study: EvaluationResult) -> list[Section]:
+    sections = []
+    if study.violations:
+        introduction = f"The given schedule has these violations, worst first. {_ARROWS}"
+        sections.append(limits.violations_section(timeline, study.violations, introduction))
+    title = "The given schedule" if study.safe else "The given schedule (not safe)"
+    sections.append(Section("schedule", title, schedule_blocks(job, timeline, study.evaluated_devices)))
+    if study.headroom:
+        sections += limits.headroom_sections(job, timeline, study.headroom)
+    if study.violations:
+        sections.append(_broken_network_section(job, study.violations))
+    elif study.headroom:
+        sections.append(_tightest_section(job, timeline, study.headroom))
+    return sections
+
+
+def _tightest_section(job: Job, timeline: Timeline, headroom: Headroom) -> Section:
+    numbers = limits.marks(headroom.tightest)
+    blocks: list[Plot | Listing | str] = [network_plot(job, numbers, canvas.AMBER, "Tightest, numbered as below")]
+    if headroom.tightest:
+        blocks += [limits.tightest_listing(timeline, headroom.tightest, numbers), _ARROWS]
+    return Section("network", "Network and tightest limits", blocks)
+
+
+def _broken_network_section(job: Job, violations: Sequence[Violation]) -> Section:
+    plot = network_plot(job, limits.marks(violations), canvas.RED, "Limit broken, numbered as in the table")
+    return Section("network", "Network", [plot])

@@ -1,0 +1,167 @@
+"""Prices, demand, and what each device does."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from app.report import canvas
+from app.report.blocks import Key, Listing, Plot
+from app.report.canvas import GREEN, GREY, INK, ORANGE, SERIES_COLOURS
+from app.report.timeline import Timeline
+from app.report.words import ABSENT, count, number, shortened
+from solver_core import Job
+from solver_core.arrays import Floats
+from solver_core.schema.device import Device, Storage
+from solver_core.schema.job import PowerForecast
+from solver_core.schema.result import DeviceSchedule
+
+MOST_DEVICES = 6
+_MOST_TERMINALS = 12
+_MOST_CELLS = 20_000
+
+
+def inputs_plot(job: Job, timeline: Timeline) -> Plot:
+    panels = [(f"Price, {job.prices.currency}/MWh", 56.0), ("Forecast for the whole network, MW", 56.0)]
+    figure, (price, power) = canvas.time_panels(timeline, panels)
+    canvas.draw_steps(price, job.prices.per_mwh, INK)
+    if min(job.prices.per_mwh) < 0:
+        _draw_zero(price)
+    legend = []
+    for label, entries, colour in (("Load", job.forecast.loads, GREY), ("Generation", job.forecast.generation, ORANGE)):
+        if entries:
+            canvas.draw_steps(power, _total_kw(job, entries) / 1000, colour)
+            legend.append(Key(label, colour))
+    _draw_zero(power)
+    return Plot("Price, load and generation over time", canvas.as_svg(figure), [Key("Price", INK), *legend])
+
+
+def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSchedule]) -> list[Plot | Listing | str]:
+    devices = {device.id: device for device in job.devices}
+    blocks: list[Plot | Listing | str] = [inputs_plot(job, timeline)]
+    shown = list(schedules)
+    if len(schedules) > MOST_DEVICES:
+        busiest = sorted(schedules, key=_throughput_kva, reverse=True)[:MOST_DEVICES]
+        shown = [schedule for schedule in schedules if any(schedule is other for other in busiest)]
+        blocks.append(
+            f"Of the {len(schedules)} devices, the {MOST_DEVICES} that carry most are plotted. The result's JSON and "
+            "the schedule's CSV hold them all."
+        )
+    if len(schedules) > 1:
+        blocks.append(_overview(schedules, timeline))
+    for schedule in shown:
+        blocks.append(_device_plot(devices[schedule.id], schedule, timeline))
+        if timeline.steps * (2 * len(schedule.terminals) + 5) * len(shown) <= _MOST_CELLS:
+            blocks.append(_set_points(job, schedule, timeline))
+    return blocks
+
+
+def _total_kw(job: Job, entries: Sequence[PowerForecast]) -> Floats:
+    profiles = {name: np.array(values) for name, values in job.forecast.profiles.items()}
+    total = np.zeros(len(job.prices.per_mwh))
+    for entry in entries:
+        total += np.multiply(entry.p_kw, 1.0 if entry.profile is None else profiles[entry.profile])
+    return total
+
+
+def _throughput_kva(schedule: DeviceSchedule) -> float:
+    return sum(float(np.hypot(terminal.p_kw, terminal.q_kvar).sum()) for terminal in schedule.terminals)
+
+
+def _overview(schedules: Sequence[DeviceSchedule], timeline: Timeline) -> Listing:
+    rows, hours = [], timeline.step_minutes / 60
+    for schedule in schedules:
+        terminals, storage = schedule.terminals, schedule.storage
+        losses = [terminal.loss_kw for terminal in terminals]
+        losses += [storage.dcdc_loss_kw, storage.battery_loss_kw] if storage else []
+        rows.append(
+            [
+                schedule.id,
+                ", ".join(terminal.bus for terminal in terminals),
+                f"{np.any([terminal.on for terminal in terminals], axis=0).sum()} of {timeline.steps}",
+                number(max(np.hypot(terminal.p_kw, terminal.q_kvar).max() for terminal in terminals), 0),
+                number(np.maximum(storage.p_kw, 0).sum() * hours, 0) if storage else ABSENT,
+                number(float(np.sum(losses)) * hours, 1),
+            ]
+        )
+    headers = ["Device", "Buses", "Steps on", "Peak, kVA", "Discharged, kWh", "Losses, kWh"]
+    return Listing(headers, rows, (0, 1), f"All {len(rows)} devices" if len(rows) > MOST_DEVICES else "")
+
+
+def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -> Plot:
+    terminals, storage = schedule.terminals[:_MOST_TERMINALS], schedule.storage
+    panels = [
+        ("Active power P, kW (positive into the network)", 96.0),
+        ("Reactive power Q, kvar (positive into the network)", 64.0),
+        ("Converter on (filled) or off", 13.0 * (len(terminals) + bool(storage))),
+        *([("Charge, kWh", 64.0)] if storage else []),
+    ]
+    figure, (active, reactive, state, *charge) = canvas.time_panels(timeline, panels)
+    legend, states = [], []
+    for index, terminal in enumerate(terminals):
+        colour = SERIES_COLOURS[index % len(SERIES_COLOURS)]
+        # Each line is thinner than the one below it, so that equal set-points both show.
+        width = 2.1 - 0.9 * index / max(len(terminals) - 1, 1) if timeline.steps <= 100 else 1.1
+        canvas.draw_steps(active, terminal.p_kw, colour, width=width)
+        canvas.draw_steps(reactive, terminal.q_kvar, colour, width=width)
+        states.append((shortened(terminal.bus, 13), terminal.on, colour))
+        legend.append(Key(f"Converter at {terminal.bus} ({device.terminals[index].rating_kva:,g} kVA)", colour))
+    if storage and device.storage:
+        active.fill_between(timeline.edges, canvas.held(storage.p_kw), step="post", color=GREEN, alpha=0.22, lw=0)
+        states.append(("DC-DC", storage.dcdc_on, GREEN))
+        _draw_charge(charge[0], device.storage, storage.soc_kwh)
+        size = f"{device.storage.power_kw:,g} kW, {device.storage.capacity_kwh:,g} kWh"
+        legend += [Key(f"Battery ({size}), positive discharging", GREEN, "fill"), Key("Charge limits", GREY, "dashed")]
+    # A solver's crumbs must not be blown up to look like set-points.
+    least_kva = 0.05 * max(terminal.rating_kva for terminal in device.terminals)
+    for axes in (active, reactive):
+        _draw_zero(axes)
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, -least_kva), max(high, least_kva))
+    _draw_states(state, states)
+    hidden = len(schedule.terminals) - len(terminals)
+    return Plot(
+        f"Power, state and charge of {device.id} over time",
+        canvas.as_svg(figure),
+        legend,
+        heading=device.id,
+        caption=f"Not plotted: {count(hidden, 'more converter')}." if hidden else "",
+    )
+
+
+def _draw_zero(axes: Axes) -> None:
+    axes.axhline(0, color="#b8c0c9", linewidth=0.8, zorder=1)
+
+
+def _draw_states(axes: Axes, states: Sequence[tuple[str, list[bool], str]]) -> None:
+    for row, (_, on, colour) in enumerate(states):
+        changes = np.flatnonzero(np.diff([False, *on, False])).reshape(-1, 2)
+        axes.broken_barh([(first, end - first) for first, end in changes], (row - 0.32, 0.64), color=colour, lw=0)
+    canvas.name_rows(axes, [name for name, _, _ in states])
+
+
+def _draw_charge(axes: Axes, storage: Storage, soc_kwh: Sequence[float]) -> None:
+    axes.plot(soc_kwh, color=GREEN)
+    for level in (storage.soc_min_kwh, storage.ceiling_kwh):
+        canvas.draw_limit(axes, level, GREY)
+    low, high = min(0, *soc_kwh), max(storage.capacity_kwh, *soc_kwh)
+    axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+
+
+def _set_points(job: Job, schedule: DeviceSchedule, timeline: Timeline) -> Listing:
+    def powers(values: list[float], on: list[bool]) -> list[str]:
+        return [number(value, 1) if is_on else "off" for value, is_on in zip(values, on, strict=True)]
+
+    columns = [
+        (f"Start ({timeline.zone})", [timeline.label(step) for step in range(timeline.steps)]),
+        ("Step", [str(step) for step in range(timeline.steps)]),
+        (f"Price, {job.prices.currency}/MWh", [number(price) for price in job.prices.per_mwh]),
+    ]
+    for terminal in schedule.terminals:
+        columns.append((f"{terminal.bus}, kW", powers(terminal.p_kw, terminal.on)))
+        columns.append((f"{terminal.bus}, kvar", powers(terminal.q_kvar, terminal.on)))
+    if storage := schedule.storage:
+        columns.append(("Battery, kW", powers(storage.p_kw, storage.dcdc_on)))
+        columns.append(("Charge at end, kWh", [number(charge, 1) for charge in storage.soc_kwh[1:]]))
+    rows = [list(row) for row in zip(*(cells for _, cells in columns), strict=True)]
+    return Listing([header for header, _ in columns], rows, fold=f"Set-points of {schedule.id}")

@@ -1,0 +1,60 @@
+"""Numbers and names, as the page writes them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+ABSENT = "–"
+LIMIT_NAMES = {
+    "current": "current",
+    "low_voltage": "low voltage",
+    "high_voltage": "high voltage",
+    "voltage_collapse": "voltage collapse",
+}
+# Control characters, and the marks that would reverse the text that follows an id.
+_INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def visible(text: str) -> str:
+    """The text, with what cannot be seen written as escapes."""
+    return _INVISIBLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def shortened(text: str, width: int) -> str:
+    """For a label in a plot. The middle goes, since ids of one family differ at their ends."""
+    text = visible(text)
+    if any(unicodedata.east_asian_width(character) in "WF" for character in text):
+        width = width // 2 + 1
+    return text if len(text) <= width else f"{text[: (width - 1) // 2]}…{text[-(width // 2) :]}"
+
+
+def number(value: float | None, decimals: int = 2) -> str:
+    return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def money(value: float | None, currency: str) -> str:
+    return ABSENT if value is None else f"{number(value)} {currency}"
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    """A share that is not zero never reads as zero."""
+    if share is None:
+        return ABSENT
+    least = 10**-decimals
+    return (
+        f"<\xa0{number(least, decimals)}\xa0%" if 0 < 100 * share < least else f"{number(100 * share, decimals)}\xa0%"
+    )
+
+
+def quantity(value: float, unit: str) -> str:
+    """A current, a voltage or a share, in the unit of a limit."""
+    return percent(value) if unit == "share" else f"{number(value, 2 if unit == 'A' else 4)}\xa0{unit}"
+
+
+def count(how_many: int, singular: str, plural: str = "") -> str:
+    return f"{how_many:,} {singular if how_many == 1 else plural or f'{singular}s'}"
+
+
+def first_few(names: Sequence[str], most: int = 3) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
