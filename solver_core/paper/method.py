@@ -54,6 +54,13 @@ class PaperMethod:
         self._infeasible = False
         self._notices: set[str] = set()
 
+    def raise_budget(self, problem: Problem) -> None:
+        """Go on to the same job with no smaller a budget in any step, for which every scenario still holds."""
+        self._problem = self._master.problem = problem
+        self._search = Search(problem)
+        self._prover = Prover(problem, self._search)
+        self._gap = _GAP_SHARE * problem.job.options.gap
+
     def rounds(self, progress: Progress) -> Iterator[Round]:
         master, tightenings, time_share = self._master, 0, _MASTER_TIME_SHARE
         while True:

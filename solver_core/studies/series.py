@@ -1,0 +1,115 @@
+"""Several solves of one job, under one time limit and in one log of iterations."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Protocol, TypedDict, cast
+
+from solver_core.errors import OutOfTimeError
+from solver_core.problem import Problem, build_problem
+from solver_core.robust.ccg import Clock, Method, OnIteration, Progress, Termination, run_ccg
+from solver_core.robust.reporting import build_result
+from solver_core.robust.solve import method_factory
+from solver_core.schema.job import Job
+from solver_core.schema.result import Iteration, Notice, Result
+from solver_core.solvers import choose_solver
+
+
+class Reusable(Method, Protocol):
+    def raise_budget(self, problem: Problem) -> None: ...
+
+
+class Ending(TypedDict):
+    """The fields that every study's result has."""
+
+    termination: Literal["complete", "time_limit"]
+    currency: str
+    warnings: list[Notice]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One solve. It has a schedule if `progress.best` is set."""
+
+    problem: Problem
+    method: Method
+    progress: Progress
+    termination: Termination
+
+
+class Series:
+    def __init__(self, job: Job, on_iteration: OnIteration | None) -> None:
+        self.job, self.clock = job, Clock(job.options.time_limit_s)
+        self.problem = build_problem(job)
+        self.iterations, self.was_cut_short = 0, False
+        self._on_iteration = on_iteration
+        self._warnings: dict[str, Notice] = {}
+
+    @cached_property
+    def solver_name(self) -> str:
+        return choose_solver(self.job.options)
+
+    def has_time(self) -> bool:
+        """Ask before each further piece of work: a no marks the series as cut short."""
+        self.was_cut_short |= self.clock.elapsed_s() >= self.clock.limit_s
+        return not self.was_cut_short
+
+    def method(self, problem: Problem) -> Method:
+        return method_factory(self.job.options)(problem, self.solver_name, self.clock)
+
+    def attempt(self, problem: Problem, method: Method) -> Attempt:
+        progress, termination = run_ccg(method, self.job.options.gap, self.clock, self.log)
+        self.was_cut_short |= termination == "time_limit"
+        return Attempt(problem, method, progress, termination)
+
+    def climb(self, budgets: Iterable[int]) -> Iterator[Attempt]:
+        """Solve at rising budgets while there is time. Each set holds the last, so one master serves them all."""
+        method = None
+        for budget in budgets:
+            if not self.has_time():
+                return
+            problem = self.problem.with_budget(budget)
+            if method is None:
+                method = cast(Reusable, self.method(problem))
+            else:
+                method.raise_budget(problem)
+            attempt = self.attempt(problem, method)
+            yield attempt
+            if attempt.progress.best is None:
+                # Asking why there is no schedule changes the master.
+                method = None
+
+    def is_proved_infeasible(self, attempt: Attempt) -> bool:
+        """For an attempt with no schedule."""
+        try:
+            return attempt.termination != "time_limit" and attempt.method.infeasibility_is_proved()
+        except OutOfTimeError:
+            self.was_cut_short = True
+            return False
+
+    def result(self, attempt: Attempt) -> Result:
+        """The attempt's schedule, replayed."""
+        return build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, self.clock)
+
+    def log(self, iteration: Iteration) -> None:
+        self.iterations += 1
+        if self._on_iteration:
+            self._on_iteration(iteration.model_copy(update={"iteration": self.iterations}))
+
+    def warn(self, notices: Iterable[Notice], of: str = "") -> None:
+        """Keep the first notice of each code. `of` names the solve that it came from."""
+        for notice in notices:
+            message = f"{of}: {notice.message}" if of else notice.message
+            self._warnings.setdefault(notice.code, Notice(code=notice.code, message=message))
+
+    def ending(self) -> Ending:
+        if self.was_cut_short:
+            message = f"The time limit of {self.clock.limit_s:g} s cut the study short. Raise options.time_limit_s."
+            self.warn([Notice(code="time_limit", message=message)])
+        return Ending(
+            termination="time_limit" if self.was_cut_short else "complete",
+            currency=self.job.prices.currency,
+            warnings=list(self._warnings.values()),
+            seconds=self.clock.elapsed_s(),
+        )
