@@ -19,7 +19,7 @@ class LoadedFeeder:
     """A feeder, with its forecast and its terminals.
 
     The net demand is p + θ·dp and q + θ·dq, each (nodes, steps). `terminals` indexes the fleet's terminals, and
-    `terminal_nodes` gives the node of each.
+    `terminal_nodes` gives the node of each, in rising order.
     """
 
     feeder: Feeder
@@ -142,5 +142,6 @@ def _load_feeders(job: Job, grid: Grid, fleet: Fleet) -> tuple[LoadedFeeder, ...
     loaded = []
     for index, (feeder, (p_kw, q_kvar, dp_kw, dq_kvar)) in enumerate(zip(grid.feeders, demands, strict=True)):
         own = np.flatnonzero(sites[:, 0] == index)
+        own = own[np.argsort(sites[own, 1], kind="stable")]
         loaded.append(LoadedFeeder(feeder, p_kw, q_kvar, dp_kw, dq_kvar, own, sites[own, 1]))
     return tuple(loaded)

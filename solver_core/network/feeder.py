@@ -6,6 +6,7 @@ source, so that no ideal transformer is left in the equations.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -38,8 +39,22 @@ class Meters:
     elements: tuple[str, ...]
 
     def read(self, state: Floats) -> Floats:
-        """(meters, cases)."""
-        return self.matrix @ state.reshape(self.matrix.shape[1], -1) + self.offset[:, None]
+        """(meters, cases), in the state's precision."""
+        readings = self.matrix.astype(state.dtype, copy=False) @ state.reshape(self.matrix.shape[1], -1)
+        readings[self._with_offset] += self.offset[self._with_offset, None]
+        return readings
+
+    def spread(self, radius: Floats) -> Floats:
+        """How far each reading can move, if each entry of the state can move this far."""
+        return self._sizes @ radius.reshape(self.matrix.shape[1], -1)
+
+    @cached_property
+    def _sizes(self) -> csr_array:
+        return abs(self.matrix)
+
+    @cached_property
+    def _with_offset(self) -> Ints:
+        return np.flatnonzero(self.offset)
 
 
 @dataclass(frozen=True)
@@ -56,9 +71,9 @@ class Limits:
     allowed: Floats
     weight: Floats
 
-    def excess(self, readings: Floats) -> Floats:
+    def excess(self, readings: Floats, limits: Ints | slice = slice(None)) -> Floats:
         """(limits, cases), from readings of shape (meters, cases)."""
-        return self.weight[:, None] * (readings[self.meter] - self.allowed[:, None] ** 2)
+        return self.weight[limits, None] * (readings[self.meter[limits]] - self.allowed[limits, None] ** 2)
 
     def worst_excess(self, lowest: Floats, highest: Floats) -> Floats:
         """(limits, cases), where the readings lie anywhere between two bounds."""
@@ -94,7 +109,7 @@ class Feeder:
     def size(self) -> int:
         return self.tree.size
 
-    @property
+    @cached_property
     def has_shunts(self) -> bool:
         return bool(self.g.any() or self.b.any())
 

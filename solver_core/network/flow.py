@@ -10,7 +10,8 @@ from solver_core.network.feeder import Feeder, L, P, Q, U
 EXACT = 1e-13
 # A sweep's error shrinks more slowly the nearer the voltage is to collapse. After this many, it counts as collapsed.
 _MOST_SWEEPS = 600
-_SWEEPS_TOGETHER = 20
+# Cases that need more than this go on by themselves.
+SWEEPS_TOGETHER = 20
 _COLLAPSE_BISECTIONS = 7
 
 
@@ -36,7 +37,7 @@ class Flow:
         """(meters, cases)."""
         return self.feeder.meters.read(self.state)
 
-    def take(self, cases: np.ndarray) -> "Flow":
+    def take(self, cases: np.ndarray | slice) -> "Flow":
         """Some of the cases."""
         return Flow(self.feeder, self.p_kw[:, cases], self.q_kvar[:, cases], self.state[..., cases], self.reach[cases])
 
@@ -56,37 +57,39 @@ def solve_flow(
 def sweep(
     feeder: Feeder, p_kw: Floats, q_kvar: Floats, start: Floats | None, tolerance: float, most: int = _MOST_SWEEPS
 ) -> tuple[Floats, Bools]:
-    """The states, and which cases converged. The state of any other case means nothing."""
-    tree, r, x, has_shunts = feeder.tree, feeder.r, feeder.x, feeder.has_shunts
+    """The states, in the demands' precision, and which cases converged. The state of any other case means nothing."""
+    tree, has_shunts, precision = feeder.tree, feeder.has_shunts, p_kw.dtype
+    r, x, g, b = (part.astype(precision, copy=False) for part in (feeder.r, feeder.x, feeder.g, feeder.b))
     twice_r, twice_x, z_squared = 2 * r, 2 * x, r**2 + x**2
     z = np.sqrt(z_squared[:, 0])
-    current, u = (np.zeros_like(p_kw), np.full_like(p_kw, feeder.source_u)) if start is None else (start[L], start[U])
+    # Everything below works in these arrays: for a large batch, a fresh one costs more than the arithmetic in it.
+    state, (work, term) = np.empty((4, *p_kw.shape), precision), np.empty((2, *p_kw.shape), precision)
+    p, q, current, u = state
+    current[:], u[:] = (0.0, feeder.source_u) if start is None else (start[L], start[U])
     with np.errstate(all="ignore"):
-        for _ in range(_SWEEPS_TOGETHER):
-            p, q = r * current, x * current
-            p += p_kw
-            q += q_kvar
-            if has_shunts:
-                p += feeder.g * u
-                q -= feeder.b * u
-            p, q = tree.subtree_sums(p), tree.subtree_sums(q)
-            rise = z_squared * current
-            rise -= twice_r * p
-            rise -= twice_x * q
-            rise[0] += feeder.source_u
-            u = tree.path_sums(rise)
-            previous, current = current, p * p
-            current += q * q
-            current /= tree.at_parents(u, feeder.source_u)
-            change = current - previous
-            moving = z @ np.abs(change, out=change) > tolerance * np.abs(z @ current)
-            if not moving.any():
+        for _ in range(SWEEPS_TOGETHER):
+            for flow, demand, series, shunt in ((p, p_kw, r, g), (q, q_kvar, x, -b)):
+                np.multiply(series, current, out=work)
+                work += demand
+                if has_shunts:
+                    work += np.multiply(shunt, u, out=term)
+                tree.subtree_sums(work, out=flow)
+            np.multiply(z_squared, current, out=work)
+            work -= np.multiply(twice_r, p, out=term)
+            work -= np.multiply(twice_x, q, out=term)
+            work[0] += feeder.source_u
+            tree.path_sums(work, out=u)
+            np.square(p, out=work)
+            work += np.square(q, out=term)
+            work /= tree.at_parents(u, feeder.source_u, out=term)
+            change = z @ np.abs(np.subtract(work, current, out=term), out=term)
+            current[:] = work
+            if not (moving := change > tolerance * np.abs(z @ current)).any():
                 break
-        state = np.stack([p, q, current, u])
-        sound = (u.min(axis=0) > 0) & np.isfinite(z @ current)
+        sound = (u.min(axis=0) > 0) & np.isfinite(change)
     solved, slow = sound & ~moving, np.flatnonzero(sound & moving)
-    if len(slow) and most > _SWEEPS_TOGETHER:
-        rest = (p_kw[:, slow], q_kvar[:, slow], state[..., slow], tolerance, most - _SWEEPS_TOGETHER)
+    if len(slow) and most > SWEEPS_TOGETHER:
+        rest = (p_kw[:, slow], q_kvar[:, slow], state[..., slow], tolerance, most - SWEEPS_TOGETHER)
         state[..., slow], solved[slow] = sweep(feeder, *rest)
     return state, solved
 

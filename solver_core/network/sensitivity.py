@@ -21,10 +21,17 @@ class Disturbances:
 
 
 def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
-    """For each case, the derivatives of its own meter's reading by every node's P and Q demand: (nodes, cases) each.
+    """For each case, the derivatives of its own meter's reading by every node's P and Q demand: (nodes, cases) each."""
+    return _adjoint(flow, meters, tolerance)[:2]
 
-    These are the transposed sweeps, so they cost as much as one more power flow, whatever the number of nodes.
-    """
+
+def remainder_gradient(flow: Flow, meters: Ints) -> Floats:
+    """The same, by a term added to each branch's L in (36)."""
+    return _adjoint(flow, meters, 1e-12)[2]
+
+
+def _adjoint(flow: Flow, meters: Ints, tolerance: float) -> tuple[Floats, Floats, Floats]:
+    """The transposed sweeps. They cost as much as one more power flow, whatever the number of nodes."""
     feeder = flow.feeder
     tree, r, x, has_shunts = feeder.tree, feeder.r, feeder.x, feeder.has_shunts
     twice_r, twice_x, z_squared = 2 * r, 2 * x, r**2 + x**2
@@ -42,7 +49,7 @@ def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[
         previous, per_current = per_current, direct[L] + r * per_p + x * per_q + z_squared * per_rise
         if (np.abs(per_current - previous).sum(axis=0) <= tolerance * np.abs(per_current).sum(axis=0)).all():
             break
-    return per_p, per_q
+    return per_p, per_q, per_current
 
 
 def meter_coefficients(feeder: Feeder, meters: Ints) -> Floats:
@@ -56,40 +63,49 @@ def meter_coefficients(feeder: Feeder, meters: Ints) -> Floats:
     return rows.take(of_case, axis=1).reshape(4, feeder.size, len(meters))
 
 
-def linear_response(feeder: Feeder, state: Floats, disturbances: Disturbances) -> Floats:
-    """The linearised equations' exact solution for each of m + n causes: (4, n, cases, m + n).
+class LinearResponse:
+    """The linearised equations around some flows, solved exactly by eliminating the leaves first.
 
-    Cause i < m is the i-th disturbance. Cause m + k adds 1 to
-    branch k's L beyond its tangent. Leaves are eliminated first, so each cause costs O(n) and nothing is iterated.
+    Each branch's P, Q, L and u then move by `per_p` and `per_q` times the change in the demand beyond it, plus
+    `per_sending_u` times the change in its sending end's u. Each of the three is (4, nodes, cases).
     """
-    nodes, dp_kw, dq_kvar = disturbances.nodes, disturbances.dp_kw, disturbances.dq_kvar
-    size, cases, uncertain = feeder.size, state.shape[2], len(nodes)
-    by_p, by_q, by_u = (slope[..., None] for slope in current_slopes(feeder, state))
-    response = np.zeros((4, size, cases, uncertain + size))
-    response[P, nodes, :, np.arange(uncertain)] = dp_kw
-    response[Q, nodes, :, np.arange(uncertain)] = dq_kvar
-    # Each branch's P, Q, L and u move by `response` plus `per_sending_u` times the move in its sending end's u.
-    per_sending_u = np.zeros((4, size, cases, 1))
-    per_sending_u[P], per_sending_u[Q] = feeder.g[..., None], -feeder.b[..., None]
-    for node in reversed(range(size)):
-        r, x = feeder.r[node, 0], feeder.x[node, 0]
-        own, gain = response[:, node], per_sending_u[:, node]
-        # On entry, P and Q hold what lies beyond the branch: its demand, and that demand's slope in the node's u.
-        p_per_u, q_per_u = gain[P].copy(), gain[Q].copy()
-        u_u, u_l = 1 + 2 * (r * p_per_u + x * q_per_u), r * r + x * x
-        l_u, l_l = by_p[node] * p_per_u + by_q[node] * q_per_u, 1 - by_p[node] * r - by_q[node] * x
-        inverse = 1 / (u_u * l_l + u_l * l_u)
-        drive_l = by_p[node] * own[P] + by_q[node] * own[Q]
-        drive_l[:, uncertain + node] += 1
-        for part, push_u, push_l in ((own, -2 * r * own[P] - 2 * x * own[Q], drive_l), (gain, 1.0, -by_u[node])):
-            part[U] = l_l * inverse * push_u - u_l * inverse * push_l
-            part[L] = l_u * inverse * push_u + u_u * inverse * push_l
-        own[P] += p_per_u * own[U] + r * own[L]
-        own[Q] += q_per_u * own[U] + x * own[L]
-        gain[P], gain[Q] = p_per_u * gain[U] + r * gain[L], q_per_u * gain[U] + x * gain[L]
-        if node:
-            response[: Q + 1, feeder.tree.parent[node]] += own[: Q + 1]
-            per_sending_u[: Q + 1, feeder.tree.parent[node]] += gain[: Q + 1]
-    for node, parent in feeder.tree.edges:
-        response[:, node] += per_sending_u[:, node] * response[U, parent]
-    return response
+
+    def __init__(self, feeder: Feeder, state: Floats) -> None:
+        self._tree = feeder.tree
+        by_p, by_q, by_u = current_slopes(feeder, state)
+        self._gains = np.zeros((3, *state.shape))
+        # How the demand beyond each branch, with its shunts and losses, follows the voltage at the branch's far end.
+        beyond_p, beyond_q = feeder.g + np.zeros_like(by_p), np.zeros_like(by_q) - feeder.b
+        # For each of the three causes: what it adds to the far end's u, and to L.
+        push_u = np.array([-2 * feeder.r, -2 * feeder.x, np.ones_like(feeder.r)])
+        push_l, own_l = np.array([by_p, by_q, -by_u]), 1 - by_p * feeder.r - by_q * feeder.x
+        for node in reversed(range(feeder.size)):
+            r, x, gains = feeder.r[node, 0], feeder.x[node, 0], self._gains[:, :, node]
+            own_u = 1 + 2 * (r * beyond_p[node] + x * beyond_q[node])
+            l_per_u = by_p[node] * beyond_p[node] + by_q[node] * beyond_q[node]
+            determinant = own_u * own_l[node] + (r * r + x * x) * l_per_u
+            gains[:, U] = (own_l[node] * push_u[:, node] - (r * r + x * x) * push_l[:, node]) / determinant
+            gains[:, L] = (l_per_u * push_u[:, node] + own_u * push_l[:, node]) / determinant
+            gains[:, P] = beyond_p[node] * gains[:, U] + r * gains[:, L]
+            gains[:, Q] = beyond_q[node] * gains[:, U] + x * gains[:, L]
+            if node:
+                beyond_p[feeder.tree.parent[node]] += gains[2, P]
+                beyond_q[feeder.tree.parent[node]] += gains[2, Q]
+        self._gains[0, P] += 1
+        self._gains[1, Q] += 1
+
+    def to(self, disturbances: Disturbances, cases: slice) -> Floats:
+        """The state's move for each disturbance, whose nodes must be in order: (4, nodes, some cases, ways)."""
+        tree, nodes = self._tree, disturbances.nodes
+        per_p, per_q, per_sending_u = self._gains[..., cases, None]
+        response = np.zeros((*per_p.shape[:3], len(nodes)))
+        # Column i follows disturbance i towards the source, as the demand beyond the branch that it has reached.
+        beyond = np.array([disturbances.dp_kw[:, cases].T, disturbances.dq_kvar[:, cases].T])
+        first, last = np.searchsorted(nodes, np.arange(tree.size)).tolist(), np.searchsorted(nodes, tree.end).tolist()
+        for node in reversed(range(tree.size)):
+            below = slice(first[node], last[node])
+            own = per_p[:, node] * beyond[P, :, below] + per_q[:, node] * beyond[Q, :, below]
+            response[:, node, :, below], beyond[..., below] = own, own[: Q + 1]
+        for node, parent in tree.edges:
+            response[:, node] += per_sending_u[:, node] * response[U, parent]
+        return response

@@ -7,7 +7,7 @@ import numpy as np
 
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.problem import LoadedFeeder
-from solver_core.robust.enclosure import LARGEST_FEEDER, Enclosure, batch_size
+from solver_core.robust.enclosure import LARGEST_FEEDER, enclosures
 from solver_core.robust.regions import Regions
 
 # The effort of one call, in regions × nodes²: a second or two.
@@ -81,16 +81,15 @@ def _bound(
     """Each region's bound on its owner, and the bus along which to cut it next."""
     at_base = np.zeros(len(owner))
     slope, bend, influence = np.zeros((3, *regions.low.shape))
-    first = 0
+    first, steps = 0, targets.steps[owner]
     for loaded in feeders:
         nodes = loaded.uncertain_nodes
         buses, first = slice(first, first + len(nodes)), first + len(nodes)
-        for start in range(0, len(owner), batch_size(loaded.feeder)):
-            cases = np.arange(start, min(start + batch_size(loaded.feeder), len(owner)))
-            part, target = regions.take(cases).on(buses), owner[cases]
-            theta, steps = np.zeros((loaded.feeder.size, len(cases))), targets.steps[target]
-            theta[nodes] = part.centre.T
-            enclosure = Enclosure(loaded.flow(power_kva, steps, theta), loaded.errors(steps), part)
+        theta, own = np.zeros((loaded.feeder.size, len(owner))), regions.on(buses)
+        theta[nodes] = own.centre.T
+        influence[:, buses] = _influence(loaded, steps)
+        for cases, enclosure in enclosures(loaded.flow(power_kva, steps, theta), loaded.errors(steps), own):
+            part, target = own.take(cases), owner[cases]
             bound = enclosure.upper_quadratic(targets.meters[target], targets.weights[target])
             # With θ = base + d: the value at the base, a new slope, and d·H·d ≤ Σ |d_i|·(the most that |H_i·d| is).
             offset = part.base - part.centre
@@ -100,7 +99,6 @@ def _bound(
             slope[cases, buses] = bound.slope + 2 * pull
             sizes = np.abs(bound.curvature)
             bend[cases, buses] = part.best_gain(sizes, sizes)
-            influence[cases, buses] = _influence(loaded, steps)
     gain = regions.best_gain((bend + slope)[:, None], (bend - slope)[:, None])[:, 0]
     return at_base + gain, (influence * (regions.high - regions.low)).argmax(axis=1)
 

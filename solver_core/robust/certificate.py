@@ -8,7 +8,7 @@ from solver_core.arrays import Bools, Complexes, Floats, Ints
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
 from solver_core.problem import Problem
 from solver_core.robust.branching import Targets, tightened_bounds
-from solver_core.robust.enclosure import LARGEST_FEEDER, Enclosure, batch_size, budget_curve
+from solver_core.robust.enclosure import budget_curve, enclosures
 from solver_core.robust.regions import WholeSet, best_split
 from solver_core.robust.search import LimitCases, Search
 
@@ -99,12 +99,10 @@ class Prover:
         lowest, highest = forecast.readings(), forecast.readings()
         curve, enclosed = np.tile(lowest[LOSSES], (most + 1, 1)), ~forecast.collapsed
         uncertain = np.flatnonzero(budget * most)
-        if loaded.feeder.size > LARGEST_FEEDER:
-            enclosed[uncertain] = False
-            return FeederBounds(lowest, highest, enclosed, curve)
-        for start in range(0, len(uncertain), batch_size(loaded.feeder)):
-            cases = uncertain[start : start + batch_size(loaded.feeder)]
-            enclosure = Enclosure(forecast.take(cases), loaded.errors(steps[cases]), WholeSet(budget[cases]))
+        enclosed[uncertain] = False
+        errors = loaded.errors(steps[uncertain]), WholeSet(budget[uncertain])
+        for part, enclosure in enclosures(forecast.take(uncertain), *errors):
+            cases = uncertain[part]
             enclosed[cases], proved = enclosure.exists, cases[enclosure.exists]
             lowest[:, proved], highest[:, proved] = (side[:, enclosure.exists] for side in enclosure.meter_bounds())
             losses = enclosure.upper_quadratic(np.full(len(cases), LOSSES), np.ones(len(cases)))

@@ -1,33 +1,30 @@
 """A box that provably holds the power flow for every θ of a set. docs/proof.md gives the argument.
 
-Around a solved flow, each branch's L is its tangent plus a remainder e = (α² + β²)/u ≥ 0, exactly. The whole state is
-linear in θ and e, and so are α, β and u. If 0 ≤ e ≤ ē maps into itself, every θ has a solution with e in that box.
+Around a solved flow, the state is its linear response to θ plus a rest ρ. Each branch's L is its tangent plus a
+remainder e = (α² + β²)/u ≥ 0, exactly, where α, β and u are linear in θ and ρ. One sweep maps a box of ρ to another.
+If a box holds its own image, every θ has a solution with ρ in that box.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints
-from solver_core.network.feeder import Feeder, P, Q, U
-from solver_core.network.flow import Flow
-from solver_core.network.sensitivity import Disturbances, linear_response
+from solver_core.network.feeder import L, P, Q, U
+from solver_core.network.flow import Flow, current_slopes
+from solver_core.network.sensitivity import Disturbances, LinearResponse, remainder_gradient
 from solver_core.robust.regions import Regions, WholeSet
 
-_WIDENING = 1.01
-_MOST_WIDENINGS = 60
-# Entries in one of the arrays below: about 16 MB, which keeps the whole proof near 200 MB.
-_BATCH_ENTRIES = 2_000_000
+_WIDENING = 0.02
+_MOST_WIDENINGS = 100
+# Entries in one quantity's response: 8 MB, which keeps the whole proof under 100 MB.
+_BATCH_ENTRIES = 1_000_000
 # Memory grows with the square of a feeder's size, and time with its cube.
-LARGEST_FEEDER = 2_500
+LARGEST_FEEDER = 3_000
 
-
-@dataclass(frozen=True)
-class Affine:
-    """Forms in θ and e: `per_theta` is (cases, forms, buses), `per_remainder` (cases, forms, nodes)."""
-
-    per_theta: Floats
-    per_remainder: Floats
+# The middle and the radius of a box of states: (4, nodes, cases) each.
+Box = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -39,49 +36,48 @@ class Quadratic:
     curvature: Floats
 
 
-class _RemainderEffect:
-    """The least and greatest that 0 ≤ e ≤ ē can add to some forms."""
+def enclosures(flow: Flow, disturbances: Disturbances, errors: WholeSet | Regions) -> Iterator[tuple[slice, "Enclosure"]]:
+    """The enclosures around the cases of `flow`, which lie at the centre of `errors`, a batch of cases at a time.
 
-    def __init__(self, forms: Affine) -> None:
-        self._signed, self._sizes = forms.per_remainder, np.abs(forms.per_remainder)
-
-    def __call__(self, remainder: Floats) -> tuple[Floats, Floats]:
-        signed, size = ((matrix @ remainder[..., None])[..., 0] for matrix in (self._signed, self._sizes))
-        return (signed - size) / 2, (signed + size) / 2
-
-
-def batch_size(feeder: Feeder) -> int:
-    """How many cases to enclose at once."""
-    return max(1, _BATCH_ENTRIES // (2 * feeder.size**2))
+    There are none for a feeder above the largest size.
+    """
+    size, cases = flow.state.shape[1:]
+    if size > LARGEST_FEEDER or not cases:
+        return
+    response = LinearResponse(flow.feeder, flow.state)
+    batch = max(1, _BATCH_ENTRIES // (size * max(len(disturbances.nodes), 1)))
+    for start in range(0, cases, batch):
+        part = slice(start, min(start + batch, cases))
+        yield part, Enclosure(flow.take(part), response.to(disturbances, part), errors.take(part))
 
 
 class Enclosure:
-    """The box for each case of `flow`, the power flow at the centre of `errors`. Only `exists` cases mean anything."""
+    """The box for each case of `flow`. Only the cases where `exists` is true mean anything."""
 
-    def __init__(self, flow: Flow, disturbances: Disturbances, errors: WholeSet | Regions) -> None:
-        feeder, nodes, state = flow.feeder, disturbances.nodes, flow.state
-        self._errors, self._size = errors, feeder.size
-        self._readings = flow.readings().T
-        response = linear_response(feeder, state, disturbances)
-        meters = (feeder.meters.matrix @ response.reshape(4 * feeder.size, -1)).reshape(-1, *response.shape[2:])
-        self._meters = _affine(meters, len(nodes))
-        sending_u = feeder.tree.at_parents(state[U], feeder.source_u)
-        sending_move = feeder.tree.at_parents(response[U], 0.0)
+    def __init__(self, flow: Flow, response: Floats, errors: WholeSet | Regions) -> None:
+        """`response` is (4, nodes, cases, buses), and is overwritten."""
+        self._flow, self._feeder = flow, flow.feeder
+        feeder, state, size = flow.feeder, flow.state, flow.feeder.size
+        self._readings, self._slopes = flow.readings(), current_slopes(feeder, state)
+        meters = feeder.meters.matrix @ response.reshape(4 * size, -1)
+        self._meters = meters.reshape(len(meters), *response.shape[2:])
+        # α = ΔP − (P/u)·Δu and β = ΔQ − (Q/u)·Δu, with the sending end's u.
+        self._power_per_u = state[: Q + 1] / feeder.tree.at_parents(state[U], feeder.source_u)
+        sending_move = feeder.tree.at_parents(response[U], 0.0, out=response[L])
         for power in (P, Q):
-            response[power] -= (state[power] / sending_u)[..., None] * sending_move
-        # α for every branch, then β.
-        self._swings = _affine(response[: Q + 1].reshape(2 * feeder.size, *response.shape[2:]), len(nodes))
-        self._meter_span, self._meter_effect = errors.span(self._meters.per_theta), _RemainderEffect(self._meters)
-        self._swing_span, self._swing_effect = errors.span(self._swings.per_theta), _RemainderEffect(self._swings)
+            response[power] -= np.multiply(self._power_per_u[power, ..., None], sending_move, out=response[U])
+        self._swings = response[: Q + 1].reshape(2 * size, *response.shape[2:])
+        self._meter_span = [side.T for side in errors.span(self._meters.transpose(1, 0, 2))]
+        self._swing_span = [side.T.reshape(2, size, -1) for side in errors.span(self._swings.transpose(1, 0, 2))]
         # The first meters read u, each in its own bus's units.
-        self._u_per_reading = state[U].T / self._readings[:, : feeder.size]
-        self._feeder = feeder
-        self._remainder, self.exists = self._self_mapping_box(~flow.collapsed)
+        self._lowest_linear_u = state[U] * (1 + self._meter_span[0][:size] / self._readings[:size])
+        self._box, self.exists = self._self_mapping_box(~flow.collapsed)
 
     def meter_bounds(self) -> tuple[Floats, Floats]:
         """The lowest and highest of each reading: (meters, cases) each."""
-        lowest, highest = self._meter_range(self._remainder)
-        return lowest.T, highest.T
+        meters, (middle, radius), (low, high) = self._feeder.meters, self._box, self._meter_span
+        readings, spread = meters.read(self._flow.state + middle), meters.spread(radius)
+        return readings + low - spread, readings + high + spread
 
     def upper_quadratic(self, meters: Ints, weights: Floats) -> Quadratic:
         """A convex function of θ that lies above weight·reading, for one meter of each case.
@@ -89,58 +85,77 @@ class Enclosure:
         It keeps the remainders' dependence on θ, where `meter_bounds` gives each its own worst case.
         """
         cases = np.arange(len(meters))
-        harm = np.maximum(weights[:, None] * self._meters.per_remainder[cases, meters], 0)
-        harm = np.tile(harm / self._lowest_sending_u(self._meter_range(self._remainder)[0]), 2)
-        linear, rest = _largest(*self._swing_span), _largest(*self._swing_effect(self._remainder))
-        scaled = self._swings.per_theta * np.sqrt(harm)[..., None]
+        harm = np.maximum(weights * remainder_gradient(self._flow, meters), 0) / self._lowest_sending_u(self._box)[0]
+        linear, rest = _largest(*self._swing_span), _largest(*self._swing_rest(self._box))
+        scaled = (self._swings * np.tile(np.sqrt(harm), (2, 1))[..., None]).transpose(1, 0, 2)
         return Quadratic(
-            constant=weights * self._readings[cases, meters] + (harm * rest * (2 * linear + rest)).sum(axis=1),
-            slope=weights[:, None] * self._meters.per_theta[cases, meters],
+            constant=weights * self._readings[meters, cases] + (harm * rest * (2 * linear + rest)).sum(axis=(0, 1)),
+            slope=weights[:, None] * self._meters[meters, cases],
             curvature=scaled.transpose(0, 2, 1) @ scaled,
         )
 
     def lower_plane(self, meters: Ints, weights: Floats) -> tuple[Floats, Floats]:
         """A plane that lies below weight·reading: its value at the centre (cases,), and its slope (cases, buses)."""
         cases = np.arange(len(meters))
-        relief = np.minimum(weights[:, None] * self._meters.per_remainder[cases, meters], 0)
-        at_centre = weights * self._readings[cases, meters] + (relief * self._remainder).sum(axis=1)
-        return at_centre, weights[:, None] * self._meters.per_theta[cases, meters]
+        relief = np.minimum(weights * remainder_gradient(self._flow, meters), 0) * self._remainder(self._box)[0]
+        return weights * self._readings[meters, cases] + relief.sum(axis=0), weights[:, None] * self._meters[meters, cases]
 
-    def _self_mapping_box(self, hopeful: Bools) -> tuple[Floats, Bools]:
-        """Iterate from 0 with a little widening, until each case's box holds its own image."""
-        trial = np.zeros((len(hopeful), self._size))
+    def _self_mapping_box(self, hopeful: Bools) -> tuple[Box, Bools]:
+        """Sweep from ρ = 0 with a little widening, until each case's box holds its own image."""
+        middle, radius = np.zeros((2, *self._flow.state.shape))
         exists = np.zeros_like(hopeful)
         for _ in range(_MOST_WIDENINGS):
-            image, positive = self._image(trial)
+            (new_middle, new_radius), positive = self._image((middle, radius))
             hopeful = hopeful & positive
-            exists = hopeful & (image <= trial).all(axis=1)
+            exists = hopeful & (np.abs(new_middle - middle) + new_radius <= radius).all(axis=(0, 1))
             if (exists == hopeful).all():
                 break
-            trial = np.where(exists[:, None], trial, _WIDENING * image) * hopeful[:, None]
-        # The solution lies in the box and is its own image, so it lies in the box's image too.
-        return image * exists[:, None], exists
+            middle = np.where(exists, middle, new_middle) * hopeful
+            radius = np.where(exists, radius, new_radius + _WIDENING * (new_radius + np.abs(new_middle))) * hopeful
+        # A solution in a box is its own image, so it lies in the box's image too. That undoes the widening.
+        box = new_middle * exists, new_radius * exists
+        for _ in range(2):
+            (middle, radius), _ = self._image(box)
+            box = middle * exists, radius * exists
+        return box, exists
 
-    def _image(self, remainder: Floats) -> tuple[Floats, Bools]:
-        """The largest e that any θ and any 0 ≤ e ≤ remainder give, and whether every voltage stays positive."""
-        (low, high), (lower, higher) = self._swing_span, self._swing_effect(remainder)
-        squares = _largest(low + lower, high + higher) ** 2
-        lowest = self._meter_range(remainder)[0]
-        image = (squares[:, : self._size] + squares[:, self._size :]) / self._lowest_sending_u(lowest)
-        return image, (lowest[:, : self._size] > 0).all(axis=1)
+    def _image(self, box: Box) -> tuple[Box, Bools]:
+        """One sweep of ρ in interval arithmetic, and whether every voltage in the box is positive."""
+        (middle, radius), (by_p, by_q, by_u), tree = box, self._slopes, self._feeder.tree
+        remainder, positive = self._remainder(box)
+        middle_l = by_p * middle[P] + by_q * middle[Q] - by_u * tree.at_parents(middle[U], 0.0) + remainder / 2
+        radius_l = abs(by_p) * radius[P] + abs(by_q) * radius[Q] + by_u * tree.at_parents(radius[U], 0.0) + remainder / 2
+        r, x, g, b = self._feeder.r, self._feeder.x, self._feeder.g, self._feeder.b
+        middle = self._carry(middle_l, middle[U], r, x, g, -b)
+        middle[U] *= -1
+        return (middle, self._carry(radius_l, radius[U], abs(r), abs(x), abs(g), abs(b))), positive
 
-    def _meter_range(self, remainder: Floats) -> tuple[Floats, Floats]:
-        (low, high), (lower, higher) = self._meter_span, self._meter_effect(remainder)
-        return self._readings + low + lower, self._readings + high + higher
+    def _carry(self, current: Floats, u: Floats, r: Floats, x: Floats, g: Floats, b: Floats) -> Floats:
+        """(32)-(34) with no demand, and with the voltage's drop in place of u.
 
-    def _lowest_sending_u(self, lowest: Floats) -> Floats:
+        With every coefficient positive, so is each net coefficient of the result, which then bounds a radius.
+        """
+        tree = self._feeder.tree
+        p, q = tree.subtree_sums(r * current + g * u), tree.subtree_sums(x * current + b * u)
+        return np.array([p, q, current, tree.path_sums(2 * (r * p + x * q) - (r**2 + x**2) * current)])
+
+    def _remainder(self, box: Box) -> tuple[Floats, Bools]:
+        """The largest e of each branch, for any θ and any ρ in the box."""
+        (low, high), (lower, higher) = self._swing_span, self._swing_rest(box)
+        sending_u, positive = self._lowest_sending_u(box)
+        return (_largest(low + lower, high + higher) ** 2).sum(axis=0) / sending_u, positive
+
+    def _swing_rest(self, box: Box) -> tuple[Floats, Floats]:
+        """The least and greatest that ρ adds to α and β: (2, nodes, cases) each."""
+        (middle, radius), tree = box, self._feeder.tree
+        centre = middle[: Q + 1] - self._power_per_u * tree.at_parents(middle[U], 0.0)
+        spread = radius[: Q + 1] + abs(self._power_per_u) * tree.at_parents(radius[U], 0.0)
+        return centre - spread, centre + spread
+
+    def _lowest_sending_u(self, box: Box) -> tuple[Floats, Bools]:
         """Where u may reach 0 there is no enclosure, and 1 stands in for it."""
-        u = lowest[:, : self._size] * self._u_per_reading
-        return self._feeder.tree.at_parents(np.where(u > 0, u, 1.0).T, self._feeder.source_u).T
-
-
-def _affine(response: Floats, buses: int) -> Affine:
-    by_case = response.transpose(1, 0, 2)
-    return Affine(by_case[..., :buses], by_case[..., buses:])
+        u = self._lowest_linear_u + box[0][U] - box[1][U]
+        return self._feeder.tree.at_parents(np.where(u > 0, u, 1.0), self._feeder.source_u), (u > 0).all(axis=0)
 
 
 def _largest(low: Floats, high: Floats) -> Floats:

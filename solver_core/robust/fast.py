@@ -227,7 +227,7 @@ class FastMethod:
         if (relaxed := self._converge_with_search()) is None:
             return
         self._subproblem.set_margins(relaxed.power_kva)
-        if (fastest := self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva)) is not None:
+        if (fastest := self._schedule(np.ones(relaxed.on.shape, dtype=bool), relaxed.power_kva)) is not None:
             hours = np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])) / batteries.power_kw
             hours = np.minimum.accumulate(hours, axis=1)
             allowance = _RETURN_ALLOWANCE * master.problem.step_hours * (hours > 1e-8)

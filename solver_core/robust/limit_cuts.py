@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints
-from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LIMIT_TOLERANCE, P, Q
+from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LIMIT_TOLERANCE, LOW_VOLTAGE, P, Q
 from solver_core.network.flow import Flow
-from solver_core.robust.enclosure import LARGEST_FEEDER, batch_size
 from solver_core.robust.master import Point, Term
 from solver_core.robust.scenarios import FeederScenarios
 
@@ -17,7 +16,7 @@ _PER_CENT = 100.0
 
 @dataclass(frozen=True)
 class _Planes:
-    """Planes for the rows at_zero + slope·power + margin ≤ excess. `local` is true where the limit need not be convex."""
+    """For the rows at_zero + slope·power + margin ≤ excess. `local` is true where the limit need not be convex."""
 
     scenarios: Ints
     limits: Ints
@@ -67,6 +66,9 @@ class LimitCuts:
         """For the newest scenarios: where a limit is broken with every terminal off, excess ≥ that·(1 − Σ on)."""
         steps = self._scenarios.steps[len(self._scenarios) - len(idle.reach) :]
         excess = self._limits.excess(idle.readings())
+        # A collapse is a low voltage, however low its limit.
+        low = np.ix_(self._limits.kind == LOW_VOLTAGE, idle.collapsed)
+        excess[low] = np.maximum(excess[low], 1 - idle.reach[idle.collapsed])
         for rows in self._of_kind:
             worst = excess[rows].max(axis=0)
             broken = worst > LIMIT_TOLERANCE
@@ -98,15 +100,13 @@ class LimitCuts:
         """Replace each local cut by a plane that provably lies below its limit for all powers within the ratings."""
         pairs = np.unique([self._cuts.limits[self._cuts.local], self._cuts.scenarios[self._cuts.local]], axis=1)
         self._retire(self._cuts.local)
-        feeder, table = self._scenarios.loaded.feeder, self._limits
-        for start in range(0, pairs.shape[1] if feeder.size <= LARGEST_FEEDER else 0, batch_size(feeder)):
-            limits, scenarios = pairs[:, start : start + batch_size(feeder)]
-            enclosure = self._scenarios.enclose_all_powers(scenarios)
+        table = self._limits
+        for cases, enclosure in self._scenarios.enclose_all_powers(pairs[1]):
+            limits, scenarios = pairs[:, cases]
             at_zero, slope = enclosure.lower_plane(table.meter[limits], table.weight[limits])
             at_zero -= table.weight[limits] * table.allowed[limits] ** 2
-            per_p, per_q = np.split(slope.T, 2)
-            everywhere = np.zeros(len(limits), dtype=bool)
-            self._add(_Planes(scenarios, limits, at_zero, per_p + 1j * per_q, everywhere).take(enclosure.exists))
+            local = np.zeros(len(limits), dtype=bool)
+            self._add(_Planes(scenarios, limits, at_zero, slope.T[::2] + 1j * slope.T[1::2], local).take(enclosure.exists))
 
     def _retire_overstatements(self, power: Complexes, excess: Floats, room: Floats, wanted: Bools) -> None:
         """The tangent of a limit that is not convex can bind where the limit itself does not."""

@@ -1,6 +1,5 @@
 """Cuts that bound a feeder's losses from below, (64), in each of its scenarios."""
 
-
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints

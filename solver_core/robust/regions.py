@@ -16,14 +16,20 @@ class WholeSet:
 
     budget: Ints
 
+    def take(self, cases: slice) -> "WholeSet":
+        return WholeSet(self.budget[cases])
+
     def span(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The least and greatest value of each form: the sum of its Γ largest |coefficients|, either way."""
         buses = coefficients.shape[2]
         most = min(int(self.budget.max()), buses)
         sizes = np.abs(coefficients)
-        sizes.sort(axis=2)
+        sizes.partition(buses - most, axis=2)
+        largest = sizes[..., buses - most :]
+        if self.budget.min() < most:
+            largest.sort(axis=2)
         counted = np.arange(most, 0, -1) <= self.budget[:, None]
-        reach = (sizes[..., buses - most :] @ counted[..., None].astype(float))[..., 0]
+        reach = (largest @ counted[..., None].astype(float))[..., 0]
         return -reach, reach
 
 
@@ -43,7 +49,7 @@ class Regions:
     def base(self) -> Floats:
         return np.clip(0.0, self.low, self.high)
 
-    def take(self, cases: np.ndarray) -> "Regions":
+    def take(self, cases: np.ndarray | slice) -> "Regions":
         return Regions(self.low[cases], self.high[cases], self.centre[cases], self.spare[cases])
 
     def on(self, buses: slice) -> "Regions":

@@ -1,5 +1,6 @@
 """One feeder's scenarios in the master, and the tangents of their exact power flows in the terminals' powers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.network.flow import Flow, solve_flow
 from solver_core.network.sensitivity import Disturbances, demand_gradient
-from solver_core.robust.enclosure import Enclosure
+from solver_core.robust.enclosure import Enclosure, enclosures
 from solver_core.robust.master import Master, Point, Term
 from solver_core.robust.regions import WholeSet
 
@@ -71,12 +72,13 @@ class FeederScenarios:
         slope = -self._rating_kva * (per_p[nodes] + 1j * per_q[nodes])
         return Tangents(value, value - (slope.conj() * power).real.sum(axis=0), slope)
 
-    def enclose_all_powers(self, scenarios: Ints) -> Enclosure:
-        """These scenarios' flows for any per-unit p and q between −1 and 1: each terminal's p first, then its q."""
-        full_kva, nodes = -self._rating_kva * np.ones(len(scenarios)), self.loaded.terminal_nodes
-        none = np.zeros_like(full_kva)
-        powers = Disturbances(np.tile(nodes, 2), np.vstack([full_kva, none]), np.vstack([none, full_kva]))
-        return Enclosure(self.flow(scenarios, none + 0j), powers, WholeSet(np.full(len(scenarios), 2 * len(nodes))))
+    def enclose_all_powers(self, scenarios: Ints) -> Iterator[tuple[slice, Enclosure]]:
+        """These scenarios' flows for any per-unit powers between −1 and 1: the first terminal's p, its q, and so on."""
+        nodes = np.repeat(self.loaded.terminal_nodes, 2)
+        dp_kw, dq_kvar = np.zeros((2, len(nodes), len(scenarios)))
+        dp_kw[::2] = dq_kvar[1::2] = -self._rating_kva
+        idle = self.flow(scenarios, np.zeros((len(self._rating_kva), len(scenarios)), dtype=complex))
+        return enclosures(idle, Disturbances(nodes, dp_kw, dq_kvar), WholeSet(np.full(len(scenarios), len(nodes))))
 
     def power_terms(self, steps: Ints, slope: Complexes) -> list[Term]:
         terms: list[Term] = []

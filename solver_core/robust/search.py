@@ -62,7 +62,7 @@ class _Climb:
         self._slope = self._exact_slope(forecast, np.arange(len(steps)))
         # The model: the exact slope, plus the squares of the changes in each branch's lossless flow.
         self._per_square = weights * meter_coefficients(loaded.feeder, meters)[L] / forecast.state[U]
-        self._own_bend = self._tree.path_sums(self._per_square.copy()) * (self._dp**2 + self._dq**2)
+        self._own_bend = self._tree.path_sums(self._per_square) * (self._dp**2 + self._dq**2)
 
     def on_model(self, budget: Ints) -> tuple[Floats, Floats]:
         """The best vertex that the model shows, and its gain, from the steepest start and from each sign alone."""

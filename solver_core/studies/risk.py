@@ -1,19 +1,22 @@
 """A schedule on random days: how often a limit is broken, and what it costs on average."""
 
+from itertools import product
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from solver_core.arrays import Bools, Complexes, Floats
 from solver_core.devices import Dispatch
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
-from solver_core.network.flow import sweep
+from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, Flow, sweep
 from solver_core.problem import Problem
 from solver_core.schema.result import Risk
 
-# Leaves currents and voltages within about 1e-9 of their values, far inside the limits' tolerance.
-_FLOW_TOLERANCE = 1e-7
-_BATCH_ENTRIES = 32_000
-_LEAST_BATCH = 500
+# A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
+_ROUGH_TOLERANCE = 1e-4
+_DOUBT = 1e-3
+_BATCH_DAYS = 1000
 
 
 def sample_risk(problem: Problem, dispatch: Dispatch, samples: int, seed: int | list[int]) -> Risk:
@@ -35,13 +38,38 @@ def sample_days(problem: Problem, power_kva: Complexes, samples: int, seed: int 
     violated, cost = np.zeros(samples, dtype=bool), np.zeros(samples)
     for loaded in problem.feeders:
         forecast = loaded.flow(power_kva, problem.all_steps)
-        batch = max(_BATCH_ENTRIES // loaded.feeder.size, _LEAST_BATCH)
-        for first in range(0, samples * problem.steps, batch):
-            steps, days = np.divmod(np.arange(first, min(first + batch, samples * problem.steps)), samples)
-            theta = generator.uniform(-1, 1, (loaded.feeder.size, len(steps)))
-            demand = loaded.demand(steps, theta, power_kva[loaded.terminals[:, None], steps])
-            state, solved = sweep(loaded.feeder, *demand, forecast.state.take(steps, axis=2), _FLOW_TOLERANCE)
-            readings = loaded.feeder.meters.read(state)
-            violated[days[~solved | (loaded.feeder.limits.excess(readings) > LIMIT_TOLERANCE).any(axis=0)]] = True
-            np.add.at(cost, days, np.where(solved, problem.price[steps] * readings[LOSSES], np.nan))
+        for step, first in product(range(problem.steps), range(0, samples, _BATCH_DAYS)):
+            days = slice(first, min(first + _BATCH_DAYS, samples))
+            theta = generator.random((loaded.feeder.size, days.stop - first), dtype=np.float32)
+            theta *= 2
+            theta -= 1
+            broken, loss_kw = sample_step(loaded, forecast, step, theta)
+            violated[days] |= broken
+            cost[days] += problem.price[step] * loss_kw
     return violated, cost
+
+
+def sample_step(loaded: LoadedFeeder, forecast: Flow, step: int, theta: NDArray[np.float32]) -> tuple[Bools, Floats]:
+    """For each column of θ in one step: whether a limit is broken, and the losses in kW.
+
+    Single precision and a few sweeps settle most columns. Any that comes near a limit is solved again, exactly.
+    """
+    feeder, limits, at = loaded.feeder, loaded.feeder.limits, slice(step, step + 1)
+    pairs = (forecast.p_kw[:, at], loaded.dp_kw[:, at]), (forecast.q_kvar[:, at], loaded.dq_kvar[:, at])
+    p_kw, q_kvar = (theta * deviation.astype(np.float32) for _, deviation in pairs)
+    p_kw += forecast.p_kw[:, at].astype(np.float32)
+    q_kvar += forecast.q_kvar[:, at].astype(np.float32)
+    state, solved = sweep(feeder, p_kw, q_kvar, forecast.state[..., at], _ROUGH_TOLERANCE, SWEEPS_TOGETHER)
+    state[..., ~solved] = 0
+    readings = feeder.meters.read(state)
+    near = np.flatnonzero(limits.worst_excess(readings.min(axis=1)[:, None], readings.max(axis=1)[:, None]) > -_DOUBT)
+    excess, loss_kw = limits.excess(readings, near).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
+    broken = excess > 0
+    if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
+        exact_p_kw, exact_q_kvar = (mean + theta[:, doubtful] * deviation for mean, deviation in pairs)
+        state, solved = sweep(feeder, exact_p_kw, exact_q_kvar, None, EXACT)
+        state[..., ~solved] = 0
+        readings = feeder.meters.read(state)
+        broken[doubtful] = ~solved | (limits.excess(readings) > LIMIT_TOLERANCE).any(axis=0)
+        loss_kw[doubtful] = np.where(solved, readings[LOSSES], np.nan)
+    return broken, loss_kw

@@ -33,7 +33,7 @@ class NodalModel:
                 power = (np.array(entry.p_kw) + 1j * np.array(entry.q_kvar)) * shape
                 deviation = job.uncertainty.deviation if entry.deviation is None else entry.deviation
                 self.demand_kva[:, self.index[entry.bus]] += sign * power
-                self.error_kva[:, self.index[entry.bus]] += power * deviation
+                self.error_kva[:, self.index[entry.bus]] += power * np.array(deviation)
 
     def vertices(self, step):
         """Every θ of −1, 0 and 1 within the step's budget: (cases, buses)."""
@@ -134,7 +134,7 @@ def assert_physical(job, devices):
 
 
 def assert_safe(job, result):
-    """Check that the schedule is physical, and keeps every limit and `upper` at every vertex. Returns its worst cost."""
+    """Check that the schedule is physical and keeps every limit and `upper` at each vertex. Returns its worst cost."""
     model = NodalModel(job)
     device_kw, discharge_kw = assert_physical(job, result.devices)
     losses_kw, excess = np.array([model.worst(step, result) for step in range(model.steps)]).T
