@@ -10,6 +10,7 @@ from app.store.jobs import Submission
 from solver_core import InvalidJobError, Job, parse_job
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault
+from solver_core.schema.study import BudgetSweep, Stochastic
 
 # The field, its size, the size's unit, and the setting that limits it.
 Size = tuple[str, float, str, str]
@@ -27,7 +28,7 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
         document=document,
         sha256=hashlib.sha256(document.encode()).hexdigest(),
         name=job.name,
-        lane=STUDY if getattr(job, "study", None) else DAY_AHEAD,
+        lane=STUDY if job.study else DAY_AHEAD,
         time_limit_s=job.options.time_limit_s,
     )
 
@@ -58,6 +59,12 @@ def _counts(data: object) -> Iterator[Size]:
 def _effort(job: Job) -> Iterator[Size]:
     yield "options.risk_samples", job.options.risk_samples, "samples", "max_samples"
     yield "options.time_limit_s", job.options.time_limit_s, "seconds", "max_time_limit_s"
+    study = job.study
+    if isinstance(study, BudgetSweep):
+        yield "study.budgets", len(study.budgets or ()), "solves", "max_study_solves"
+    if isinstance(study, Stochastic):
+        yield "study.runs", study.runs * len(study.scenarios), "solves (runs × rows)", "max_study_solves"
+        yield "study.scenarios", max(study.scenarios), "scenarios", "max_study_scenarios"
 
 
 def _member(data: object, name: str) -> Any:

@@ -9,9 +9,10 @@ from pydantic import TypeAdapter
 from app.store import Status
 from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import Iteration, Result
+from solver_core.schema.study_result import StudyResult
 from solver_core.schema.types import Output
 
-AnyResult = Result
+AnyResult = Result | StudyResult
 
 
 class JobSummary(Output):

@@ -86,7 +86,7 @@ def print_outcome(result: AnyResult) -> None:
         _say("")
         for label, text in _summary(result):
             _say(f"{label:<12}{text}")
-    for warning in getattr(result, "warnings", ()):
+    for warning in result.warnings:
         _say(f"{'Warning':<12}{warning.message}", style="yellow")
 
 

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from app.cli import EXIT_BAD_INPUT, CommandError
+from app.cli import EXIT_BAD_INPUT, EXIT_INFEASIBLE, CommandError
 
 if TYPE_CHECKING:
     from app.schemas import AnyResult
@@ -35,7 +35,7 @@ def solve_and_print(job: "Job", args: argparse.Namespace) -> int:
     from app import terminal
     from solver_core import SolveError, run
 
-    _check_destinations(job, args)
+    check_destinations(args, is_study=job.study is not None)
     log: list[Iteration] = []
     try:
         with terminal.progress() as show:
@@ -47,12 +47,19 @@ def solve_and_print(job: "Job", args: argparse.Namespace) -> int:
             result = run(job, on_iteration)
     except SolveError as failure:
         # The files are replaced even now, so that yesterday's schedule is never taken for today's.
-        _write_files(args, job, None, failure.error, log)
+        write_files(args, job, None, failure.error, log)
         raise
-    _write_files(args, job, result, None, log)
+    write_files(args, job, result, None, log)
     if "-" not in (args.output, args.csv, args.report):
         terminal.print_outcome(result)
-    return 0
+    return exit_code(result)
+
+
+def exit_code(result: "AnyResult") -> int:
+    """A script that asks whether a schedule is still safe can test this."""
+    from solver_core.schema.study_result import EvaluationResult
+
+    return EXIT_INFEASIBLE if isinstance(result, EvaluationResult) and not result.safe else 0
 
 
 def _budget(text: str) -> int | str:
@@ -75,9 +82,9 @@ def _run(args: argparse.Namespace) -> int:
     return solve_and_print(parse_job(data), args)
 
 
-def _check_destinations(job: "Job", args: argparse.Namespace) -> None:
+def check_destinations(args: argparse.Namespace, is_study: bool) -> None:
     """Before the solve, so that a mistyped path does not waste it."""
-    if args.csv and getattr(job, "study", None):
+    if args.csv and is_study:
         raise CommandError("--csv writes a schedule, and a study has none; use -o", EXIT_BAD_INPUT)
     taken = {Path(getattr(args, "job", "-")).resolve()}
     for name in (args.output, args.csv, args.report):
@@ -94,7 +101,7 @@ def _check_destinations(job: "Job", args: argparse.Namespace) -> None:
             raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
 
 
-def _write_files(
+def write_files(
     args: argparse.Namespace, job: "Job", result: "AnyResult | None", error: "JobError | None", log: "list[Iteration]"
 ) -> None:
     from solver_core import Result

@@ -49,7 +49,7 @@ class Settings(BaseSettings):
     max_bus_steps: PositiveInt = 2_000_000
     max_devices: PositiveInt = 100
     max_samples: PositiveInt = 100_000
-    max_study_solves: PositiveInt = 200
+    max_study_solves: PositiveInt = 2000
     max_study_scenarios: PositiveInt = 1000
     max_time_limit_s: Seconds = 3600
     max_queued_jobs: PositiveInt = 2000

@@ -40,7 +40,7 @@ def revoke(store: Store, name: str) -> bool:
 
 
 def every(store: Store) -> list[KeyRecord]:
-    query = select(api_keys.c["id", "name", "created_at", "revoked_at"]).order_by(api_keys.c.id)
+    query = select(*api_keys.c["id", "name", "created_at", "revoked_at"]).order_by(api_keys.c.id)
     with store.read() as connection:
         return [KeyRecord(*row) for row in connection.execute(query)]
 

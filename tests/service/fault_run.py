@@ -1,0 +1,173 @@
+"""Submit jobs while everything is killed in turn, on private servers, and check that none is lost or stored twice.
+
+`python -m tests.service.fault_run` is the full run: 200 jobs and 28 faults.
+"""
+
+import argparse
+import json
+import random
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
+
+import httpx
+import psutil
+
+from app.store import StoreUnavailableError
+from tests.deployment import Deployment, until
+from tests.servers import free_port, private_servers
+from tests.service.support import problem, small_job
+
+# Faults come far more often here than in service, so one job may well meet several.
+SETTINGS = {"lease_s": 3, "max_attempts": 10}
+LANE = ("--lane", "day-ahead")
+
+
+class FaultRun:
+    def __init__(self, deployment, postgres, broker, seed):
+        self.deployment, self.postgres, self.broker, self.random = deployment, postgres, broker, random.Random(seed)
+        self.port = free_port()
+        self.workers = [deployment.worker(*LANE) for _ in range(2)]
+        self.api = deployment.serve(port=self.port).wait_until_ready(workers=2)
+        self.url, self.posts, self.accepted_without_broker = self.api.url, [], []
+        self.faults = [
+            self.kill_solver,
+            self.kill_lane,
+            self.kill_whole_worker,
+            self.kill_api,
+            self.restart_postgres,
+            self.restart_redis,
+            self.broker.flush,
+        ]
+
+    def kill_solver(self):
+        self._kill(lambda worker: worker.solver())
+
+    def kill_lane(self):
+        self._kill(lambda worker: worker.lane())
+
+    def kill_whole_worker(self):
+        self.workers.pop(0).kill()
+        self.workers.append(self.deployment.worker(*LANE))
+
+    def kill_api(self):
+        self.api.kill()
+        self.api = self.deployment.serve(port=self.port)
+
+    def restart_postgres(self):
+        self.postgres.crash()
+        self._thaw()
+        for reply in (self.api.http.get("/jobs"), self.api.http.post("/jobs", json=small_job())):
+            problem(reply, 503)
+            assert int(reply.headers["retry-after"]) > 0
+        assert problem(self.api.http.get("/readyz"), 503)["database"] == "unreachable"
+        assert self.api.http.get("/healthz").status_code == 200
+        time.sleep(1)
+        self.postgres.start()
+
+    def restart_redis(self):
+        self.broker.crash()
+        assert problem(self.api.http.get("/readyz"), 503)["broker"] == "unreachable"
+        self.accepted_without_broker.append(self.api.submit(small_job()))
+        time.sleep(0.5)
+        self.broker.start()
+
+    def run(self, jobs, rounds):
+        """The ids of the accepted jobs. Each fault strikes with a batch of them on its way."""
+        plan = [(n, fault) for n in range(rounds) for fault in self.random.sample(self.faults, len(self.faults))]
+        with ThreadPoolExecutor(2) as pool:
+            for index, (round_number, fault) in enumerate(plan):
+                # Even rounds strike a job that is held in mid-solve. Odd rounds strike at a random instant.
+                held = round_number % 2 == 0
+                if held:
+                    self._signal_solvers(psutil.Process.suspend)
+                self.posts += [pool.submit(self._post, number) for number in range(index, jobs - rounds, len(plan))]
+                until(self._has_started_a_job)
+                time.sleep(0 if held else self.random.uniform(0, 0.3))
+                fault()
+                self._thaw()
+                until(lambda: self._count("status = 'queued'") < 4)
+            accepted = [post.result() for post in self.posts] + self.accepted_without_broker
+        until(self._drained, timeout_s=180)
+        return accepted
+
+    def _post(self, number):
+        """As a careful client would: the same key until it is accepted."""
+
+        def attempt():
+            with suppress(httpx.TransportError):
+                headers = {"Idempotency-Key": str(number)}
+                reply = client.post("/jobs", json=small_job(), headers=headers)
+                assert reply.status_code in (202, 503), reply.text
+                return reply.json().get("id")
+
+        with httpx.Client(base_url=self.url, timeout=30, trust_env=False) as client:
+            return until(attempt, interval_s=0.2)
+
+    def _count(self, condition):
+        return until(lambda: self._try_count(condition))[0][0]
+
+    def _try_count(self, condition):
+        with suppress(StoreUnavailableError):
+            return self.deployment.sql(f"SELECT count(*) FROM jobs WHERE {condition}")
+
+    def _has_started_a_job(self):
+        """Or has none left to start."""
+        return self._count("status = 'running'") or (all(post.done() for post in self.posts) and self._drained())
+
+    def _drained(self):
+        return self._count("finished_at IS NULL") == 0
+
+    def _kill(self, part):
+        """The part of a worker that has a job in hand, if any has."""
+        busy = [worker for worker in self.workers if _has_job(worker)]
+        with suppress(psutil.NoSuchProcess):
+            until(lambda: part((busy or self.workers)[0])).kill()
+
+    def _thaw(self):
+        self._signal_solvers(psutil.Process.resume)
+
+    def _signal_solvers(self, action):
+        for solver in filter(None, (worker.solver() for worker in self.workers)):
+            with suppress(psutil.NoSuchProcess):
+                action(solver)
+
+
+def _has_job(worker):
+    events = [record["message"] for record in worker.records() if record["logger"] == "essop.worker"]
+    return events[-1:] == ["job started"]
+
+
+def fault_run(directory, jobs, rounds, seed=0):
+    """Raises AssertionError if a job was lost or stored twice. Returns the number of jobs by their attempts."""
+    with private_servers() as (postgres, broker):
+        urls = {"database_url": postgres.url.replace("@", ":a-password@"), "broker_url": broker.url}
+        with closing(Deployment(directory, **urls, **SETTINGS).migrate()) as deployment:
+            run = FaultRun(deployment, postgres, broker, seed)
+            accepted = run.run(jobs, rounds)
+            sql = deployment.sql
+            assert len(set(accepted)) == jobs
+            assert not (errors := sql("SELECT document FROM errors")), errors
+            succeeded = [(job_id, "succeeded") for job_id in sorted(accepted)]
+            assert sql("SELECT id::text, status FROM jobs ORDER BY id") == succeeded
+            assert sql("SELECT bucket, jobs FROM tallies WHERE measure = 'outcome'") == [("succeeded", jobs)]
+            results = [json.loads(document) for (document,) in sql("SELECT document FROM results")]
+            assert len(results) == jobs and all(result["devices"] == results[0]["devices"] for result in results)
+            rows_each = {"terminal_schedules": 12, "storage_schedules": 6}
+            for table, rows in (rows_each | {"iterations": results[0]["solver"]["iterations"]}).items():
+                assert sql(f"SELECT count(*) FROM {table}") == [(jobs * rows,)]
+            run.api.wait_until_ready(workers=2)
+            for output in (process.output() for process in deployment.processes):
+                assert not any(word in output for word in ("Traceback", "a-password", broker.password)), output
+            return dict(sql("SELECT attempts, count(*) FROM jobs GROUP BY 1 ORDER BY 1"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    began = time.monotonic()
+    with tempfile.TemporaryDirectory() as scratch:
+        by_attempts = fault_run(Path(scratch), jobs=200, rounds=4, seed=parser.parse_args().seed)
+    print(f"200 jobs succeeded once each in {time.monotonic() - began:.0f} s. Jobs by attempts: {by_attempts}")

@@ -1,0 +1,101 @@
+"""Who is let in."""
+
+import re
+
+import pytest
+
+from app.api import openapi_document
+from tests.service.support import problem, small_job
+
+# It reaches the loopback interface, but is not spelt as loopback, so the service takes it for any other address.
+OTHER_ADDRESS = "127.1"
+
+
+def bearer(key):
+    return {"Authorization": f"Bearer {key}"}
+
+
+def test_with_no_key_only_loopback_host_names_are_served(service):
+    for host in ("localhost:8000", "LOCALHOST", "127.0.0.1", "[::1]:80"):
+        assert service.http.get("/jobs", headers={"Host": host}).status_code == 200
+    for host in ("elsewhere.example", "localhost.example", "127.0.0.1.example", "example@localhost", "[", ""):
+        for path in ("/jobs", "/healthz"):
+            problem(service.http.get(path, headers={"Host": host}), 403)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Origin": "https://elsewhere.example"},
+        {"Origin": "http://127.0.0.1"},
+        {"Origin": "null"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+    ],
+)
+def test_another_sites_page_cannot_post(service, headers):
+    problem(service.http.post("/jobs", json=small_job(), headers=headers), 403)
+    assert service.http.get("/jobs", headers=headers).status_code == 200
+
+
+def test_the_services_own_pages_can_post(service):
+    for headers in ({"Origin": service.url}, {"Origin": "https://proxy.example", "Sec-Fetch-Site": "same-origin"}):
+        assert service.finish(service.submit(small_job(), headers=headers))["status"] == "succeeded"
+
+
+def test_another_address_needs_a_key_or_the_opt_out(deploy):
+    deployment = deploy()
+    refused = deployment.run("serve", "--host", OTHER_ADDRESS, "--port", 0)
+    assert refused.returncode == 2
+    assert "essop keys create" in refused.stderr and "ESSOP_ALLOW_ANONYMOUS" in refused.stderr
+
+    open_to_all = deployment.serve("--host", OTHER_ADDRESS, allow_anonymous=True)
+    assert open_to_all.http.get("/jobs", headers={"Host": "essop.example"}).status_code == 200
+    deployment.create_key("first")
+    problem(open_to_all.http.get("/jobs"), 401)
+
+
+def test_keys_from_creation_to_revocation(deploy):
+    deployment = deploy()
+    service = deployment.serve()
+    http, anonymous_job = service.http, service.submit(small_job())
+    created = deployment.run("keys", "create", "scada")
+    assert re.fullmatch(r"essop_[\w-]{43}\n", created.stdout)
+    key, other_key = created.stdout.strip(), deployment.create_key("planning")
+    job_id = service.submit(small_job(), headers=bearer(key))
+    assert http.get(f"/jobs/{job_id}?wait=100", auth=("anyone", key)).json()["status"] == "succeeded"
+
+    public = {"/healthz", "/readyz"}
+    for template, operations in openapi_document()["paths"].items():
+        for method in operations:
+            path = template.replace("{id}", job_id)
+            if path in public:
+                assert http.request(method, path).status_code == 200
+                continue
+            for wrong in ({}, bearer(key[:-1]), {"Authorization": "Basic !"}, {"Authorization": key}):
+                reply = http.request(method, path, headers=wrong)
+                problem(reply, 401)
+                assert reply.headers["www-authenticate"].startswith("Basic ")
+            if "{id}" in template:
+                problem(http.request(method, path, headers=bearer(other_key)), 404)
+    for path in ("/", "/docs/../jobs", "/docs/assets/%2e%2e/%2e%2e/jobs"):
+        assert http.get(path).status_code in (401, 404)
+    assert [http.get(path).status_code for path in ("/docs", "/openapi.json")] == [200, 200]
+
+    def listed(key):
+        reply = http.get("/jobs", headers=bearer(key) | {"Host": "essop.example"})
+        return [job["id"] for job in reply.json()["items"]]
+
+    assert (listed(key), listed(other_key)) == ([job_id], [])
+    assert job_id not in http.get("/", headers=bearer(other_key)).text
+    problem(http.get(f"/jobs/{anonymous_job}", headers=bearer(key)), 404)
+    problem(http.post(f"/jobs/{job_id}/cancel", auth=("", key), headers={"Origin": "https://elsewhere.example"}), 403)
+
+    for name in ("scada", "planning"):
+        assert deployment.run("keys", "revoke", name).returncode == 0
+    for headers in (bearer(key), {}):
+        problem(http.get("/jobs", headers=headers), 401)
+    listing = deployment.run("keys", "list").stdout
+    assert "scada" in listing and key not in listing
+    http.get(f"/jobs/{key}")
+    assert "refused a request" in service.output() and key not in service.output()

@@ -1,0 +1,146 @@
+"""The command line, run as a user runs it."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from app.cli import main
+from solver_core import Result, solve
+from tests.deployment import ESSOP, is_alive, until
+from tests.service.support import overloaded_job, small_job
+
+
+@pytest.fixture
+def save(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def save(job):
+        (tmp_path / "job.json").write_text(json.dumps(job))
+        return "job.json"
+
+    return save
+
+
+def modules_loaded_by(code):
+    listing = subprocess.run(
+        [sys.executable, "-c", f"{code}\nimport sys; print(*sys.modules)"], capture_output=True, text=True, check=True
+    )
+    return {name.partition(".")[0] for name in listing.stdout.split()}
+
+
+def test_help_loads_no_library():
+    loaded = modules_loaded_by("from app.cli import build_parser; build_parser().format_help()")
+    assert loaded - modules_loaded_by("") - sys.stdlib_module_names == {"app"}
+
+
+def test_the_api_loads_no_solver():
+    loaded = modules_loaded_by("import app.server, app.demo, app.api; app.api.openapi_document()")
+    assert "fastapi" in loaded and not loaded & {"pyomo", "highspy", "gurobipy", "pyscipopt", "worker"}
+
+
+def test_solve_prints_a_summary_and_writes_its_files(save, tmp_path, capsys):
+    assert main(["solve", save(small_job()), "-o", "r.json", "--csv", "s.csv", "--report", "r.html"]) == 0
+    result, printed = Result.model_validate_json((tmp_path / "r.json").read_bytes()), capsys.readouterr()
+    assert result.devices == solve(small_job()).devices
+    assert f"{result.bounds.upper:.2f} GBP" in printed.out and "optimal" in printed.out
+    assert f"{result.devices[0].terminals[0].p_kw[4]:.1f}" in printed.out
+    assert printed.err == ""
+    assert len((tmp_path / "s.csv").read_text().splitlines()) == 7
+    assert "es-sop" in (tmp_path / "r.html").read_text()
+
+
+def test_solve_works_in_a_pipe_and_takes_another_budget(essop):
+    done = essop("solve", "-", "-o", "-", "--budget", "0", input=json.dumps(small_job()))
+    expected = solve(small_job() | {"uncertainty": {"budget": 0, "deviation": 0.1}})
+    assert json.loads(done.stdout)["bounds"] == expected.bounds.model_dump()
+
+
+def test_solve_shows_progress_on_a_terminal(save):
+    screen, terminal = pty.openpty()
+    command = [ESSOP, "solve", save(small_job())]
+    shown = b""
+    with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process:
+        os.close(terminal)
+        with suppress(OSError):
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+    os.close(screen)
+    assert process.returncode == 0
+    assert shown.index(b"iteration 1: ") < shown.index(b"Worst case")
+
+
+def test_an_infeasible_job_exits_3_and_leaves_no_older_schedule(save, tmp_path, capsys):
+    for name in ("r.json", "s.csv"):
+        (tmp_path / name).write_text("yesterday's schedule")
+    assert main(["solve", save(overloaded_job()), "-o", "r.json", "--csv", "s.csv"]) == 3
+    assert "town-cable" in capsys.readouterr().err
+    assert list(json.loads((tmp_path / "r.json").read_text())) == ["error"]
+    assert (tmp_path / "s.csv").read_text() == ""
+
+
+@pytest.mark.parametrize(
+    ("job", "arguments", "words"),
+    [
+        (small_job(gapp=1, seed=-1), [], ["2 faults", "options.gapp", "options.seed"]),
+        ([], ["--budget", "2"], ["must be an object"]),
+        (small_job(), ["-o", "missing/r.json"], ["missing/r.json", "No such file"]),
+        (small_job(), ["--report", "."], ["Is a directory"]),
+        (small_job(), ["-o", "./job.json"], ["would overwrite"]),
+    ],
+)
+def test_bad_input_exits_2_with_the_cause(save, tmp_path, capsys, job, arguments, words):
+    assert main(["solve", save(job), *arguments]) == 2
+    message = capsys.readouterr().err
+    assert all(word in message for word in words), message
+    assert json.loads((tmp_path / "job.json").read_text()) == job
+
+
+def test_an_id_cannot_drive_the_terminal(save, capsys):
+    job = small_job()
+    job["devices"][0]["id"] = "[red]\x1b[2J"
+    assert main(["solve", save(job)]) == 0
+    assert r"[red]\x1b[2J" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "command", "words"),
+    [
+        ("ESSOP_MAX_BUSES", "many", "migrate", "ESSOP_MAX_BUSES: must be a valid integer"),
+        ("ESSOP_MAX_BUSSES", "5", "migrate", "did you mean ESSOP_MAX_BUSES"),
+        ("ESSOP_DATABASE_URL", "mysql://user:secret@localhost/essop", "migrate", "must be postgresql://"),
+        ("ESSOP_DATABASE_URL", "postgresql://user:top@secret@localhost/essop", "migrate", "percent-encode"),
+        ("ESSOP_DATABASE_URL", "sqlite:///:memory:", "migrate", "sqlite:///FILE"),
+        ("ESSOP_BROKER_URL", "redis://:secret/x@localhost", "migrate", "percent-encode"),
+        ("ESSOP_BROKER_URL", "", "worker", "set ESSOP_BROKER_URL"),
+    ],
+)
+def test_a_wrong_setting_is_named_but_not_shown(monkeypatch, tmp_path, capsys, name, value, command, words):
+    monkeypatch.setenv("ESSOP_DATA_DIR", str(tmp_path))
+    monkeypatch.setenv(name, value)
+    assert main([command]) == 2
+    message = capsys.readouterr().err
+    assert words in message and "secret" not in message
+
+
+def test_the_demo_prints_a_schedule_and_ctrl_c_stops_everything(deploy):
+    deployment = deploy()
+    service = deployment.serve("--demo")
+    until(lambda: "Ctrl-C" in service.output())
+    (job,) = service.http.get("/jobs").json()["items"]
+    assert f"{service.state(job['id'])['result']['bounds']['upper']:.2f} GBP" in service.output()
+    assert f"{service.url}/jobs/{job['id']}/report" in service.output()
+
+    clash = deployment.run("serve", "--port", service.http.base_url.port)
+    assert clash.returncode == 1 and "in use" in clash.stderr
+    assert deployment.run("purge", "--older-than-days", "0").stdout == "Deleted 1 job.\n"
+
+    family = service.family()
+    service.popen.send_signal(signal.SIGINT)
+    assert service.popen.wait(60) == 0
+    assert not any(map(is_alive, family)) and "Traceback" not in service.output()

@@ -1,0 +1,33 @@
+"""No traceback or secret reaches a log or a client."""
+
+import json
+import logging
+
+from app.settings.logs import LineFormatter
+from tests.service.support import problem
+
+KEY = "essop_" + "k" * 43
+
+
+def test_a_record_is_one_line_without_traceback_or_secret():
+    try:
+        raise ValueError(f"redis://:hunter2@cache password=hunter2 {KEY}\nsecond line")
+    except ValueError as error:
+        message = "lost postgresql://essop:hunter2@db\nTraceback (most recent call last):\n  File"
+        record = logging.makeLogRecord({"msg": message, "exc_info": (None, error, None), "job_id": "7", "path": KEY})
+    for as_json in (False, True):
+        line = LineFormatter(as_json).format(record)
+        assert not any(text in line for text in ("hunter2", KEY, "Traceback", "\n"))
+    fields = json.loads(line)
+    assert (fields["job_id"], fields["message"]) == ("7", "lost postgresql://***@db")
+    assert fields["error"].startswith("ValueError: redis://***@cache") and "test_logs.py:" in fields["error"]
+
+
+def test_an_unforeseen_error_is_a_plain_500_whose_cause_is_in_the_log(deploy):
+    deployment = deploy()
+    service = deployment.serve()
+    with deployment.store.write() as connection:
+        connection.exec_driver_sql("INSERT INTO tallies VALUES ('outcome', 'study', 'failed', 'a-stray-word', 0)")
+    assert "a-stray-word" not in str(problem(service.http.get("/metrics"), 500))
+    assert "a-stray-word" in next(record["error"] for record in service.records() if record["level"] == "error")
+    assert "Traceback" not in service.output()
