@@ -7,7 +7,7 @@ import numpy as np
 
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.problem import LoadedFeeder
-from solver_core.robust.enclosure import LARGEST_FEEDER, enclosures
+from solver_core.robust.enclosure import enclosures
 from solver_core.robust.regions import Regions
 
 # The effort of one call, in regions × nodes²: a second or two.
@@ -33,10 +33,16 @@ class Targets:
 
 
 def tightened_bounds(feeders: Sequence[LoadedFeeder], power_kva: Complexes, targets: Targets) -> Floats:
-    """An upper bound on each target over the whole set; infinite where some region has no enclosure."""
+    """An upper bound on each target over the whole set.
+
+    It is infinite where some region has no enclosure, or the work is too much.
+    """
     count, sizes = len(targets.steps), [loaded.feeder.size for loaded in feeders]
+    if not feeders:
+        return np.zeros(count)
     worst = np.vstack([theta[f.uncertain_nodes] for f, theta in zip(feeders, targets.worst_theta, strict=True)]).T
-    if not worst.size or max(sizes) > LARGEST_FEEDER:
+    regions_left = int(_MOST_WORK / sum(size**2 + 100 for size in sizes))
+    if not worst.size or count > regions_left:
         return np.full(count, np.inf)
     whole = Regions(-np.ones_like(worst), np.ones_like(worst), worst, targets.budget.astype(float))
     owner = np.arange(count)
@@ -45,10 +51,9 @@ def tightened_bounds(feeders: Sequence[LoadedFeeder], power_kva: Complexes, targ
     regions = Regions(whole.low, whole.high, np.zeros_like(worst), whole.spare)
     bounds, bus_to_cut = _bound(feeders, power_kva, targets, regions, owner)
     bounds = np.minimum(bounds, from_worst)
-    regions_left = _MOST_WORK / sum(size**2 + 100 for size in sizes)
     for _ in range(_MOST_ROUNDS):
-        chosen = _loosest(bounds, owner, targets.goal)
-        if not len(chosen) or regions_left <= 0:
+        chosen = _loosest(bounds, owner, targets.goal)[: max(regions_left, 0) // 3]
+        if not len(chosen):
             break
         pieces, parents = regions.take(chosen).split(bus_to_cut[chosen])
         piece_owner, kept = owner[chosen][parents], np.setdiff1d(np.arange(len(owner)), chosen)

@@ -36,7 +36,9 @@ class Quadratic:
     curvature: Floats
 
 
-def enclosures(flow: Flow, disturbances: Disturbances, errors: WholeSet | Regions) -> Iterator[tuple[slice, "Enclosure"]]:
+def enclosures(
+    flow: Flow, disturbances: Disturbances, errors: WholeSet | Regions
+) -> Iterator[tuple[slice, "Enclosure"]]:
     """The enclosures around the cases of `flow`, which lie at the centre of `errors`, a batch of cases at a time.
 
     There are none for a feeder above the largest size.
@@ -98,7 +100,9 @@ class Enclosure:
         """A plane that lies below weight·reading: its value at the centre (cases,), and its slope (cases, buses)."""
         cases = np.arange(len(meters))
         relief = np.minimum(weights * remainder_gradient(self._flow, meters), 0) * self._remainder(self._box)[0]
-        return weights * self._readings[meters, cases] + relief.sum(axis=0), weights[:, None] * self._meters[meters, cases]
+        return weights * self._readings[meters, cases] + relief.sum(axis=0), weights[:, None] * self._meters[
+            meters, cases
+        ]
 
     def _self_mapping_box(self, hopeful: Bools) -> tuple[Box, Bools]:
         """Sweep from ρ = 0 with a little widening, until each case's box holds its own image."""
@@ -124,7 +128,9 @@ class Enclosure:
         (middle, radius), (by_p, by_q, by_u), tree = box, self._slopes, self._feeder.tree
         remainder, positive = self._remainder(box)
         middle_l = by_p * middle[P] + by_q * middle[Q] - by_u * tree.at_parents(middle[U], 0.0) + remainder / 2
-        radius_l = abs(by_p) * radius[P] + abs(by_q) * radius[Q] + by_u * tree.at_parents(radius[U], 0.0) + remainder / 2
+        radius_l = (
+            abs(by_p) * radius[P] + abs(by_q) * radius[Q] + by_u * tree.at_parents(radius[U], 0.0) + remainder / 2
+        )
         r, x, g, b = self._feeder.r, self._feeder.x, self._feeder.g, self._feeder.b
         middle = self._carry(middle_l, middle[U], r, x, g, -b)
         middle[U] *= -1

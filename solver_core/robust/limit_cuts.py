@@ -106,7 +106,9 @@ class LimitCuts:
             at_zero, slope = enclosure.lower_plane(table.meter[limits], table.weight[limits])
             at_zero -= table.weight[limits] * table.allowed[limits] ** 2
             local = np.zeros(len(limits), dtype=bool)
-            self._add(_Planes(scenarios, limits, at_zero, slope.T[::2] + 1j * slope.T[1::2], local).take(enclosure.exists))
+            self._add(
+                _Planes(scenarios, limits, at_zero, slope.T[::2] + 1j * slope.T[1::2], local).take(enclosure.exists)
+            )
 
     def _retire_overstatements(self, power: Complexes, excess: Floats, room: Floats, wanted: Bools) -> None:
         """The tangent of a limit that is not convex can bind where the limit itself does not."""

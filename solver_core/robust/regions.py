@@ -68,9 +68,12 @@ class Regions:
         per_rise, per_fall = per_rise * (room_up > 0), per_fall * (room_down > 0)
         rate = np.maximum(np.maximum(per_rise, per_fall), 0)
         # A bus that can move both ways has the same room on each side.
-        room = np.broadcast_to(np.maximum(room_up, room_down), rate.shape)
-        order = np.argsort(-rate, axis=2)
-        rate, room = np.take_along_axis(rate, order, 2), np.take_along_axis(room, order, 2)
+        room = np.maximum(room_up, room_down)
+        if (room == 1).all():
+            rate = np.sort(rate, axis=2)[..., ::-1]
+        else:
+            order = np.argsort(-rate, axis=2)
+            rate, room = np.take_along_axis(rate, order, 2), np.take_along_axis(room, order, 2)
         used = np.clip(self.spare[:, None, None] - (room.cumsum(axis=2) - room), 0, room)
         return (rate * used).sum(axis=2)
 

@@ -10,7 +10,7 @@ from solver_core.arrays import Bools, Complexes, Floats
 from solver_core.devices import Dispatch
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
 from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, Flow, sweep
-from solver_core.problem import Problem
+from solver_core.problem import LoadedFeeder, Problem
 from solver_core.schema.result import Risk
 
 # A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
