@@ -50,17 +50,13 @@ class Master:
         model.y, model.rows = pyo.VarList(), pyo.ConstraintList()
         self.flows: dict[Case, list[Any]] = {}
         self._scenarios: list[tuple[Case, ...]] = []
-        self._in_scenarios: set[Case] = set()
+        self.scenarios = 0
         sizes_kva = [*problem.fleet.terminals.rating_kva[:, 0], *(stage.base_kva[0] for stage in stages)]
         # Losses are about a hundredth of the power that causes them.
         self._loss_unit_kw = float(max(sizes_kva, default=1.0)) / 100
         self._cost_unit = self._loss_unit_kw * float(problem.loss_price.mean())
         model.eta = pyo.Var(range(problem.steps), within=pyo.NonNegativeReals)
         self._objective()
-
-    @property
-    def scenarios(self) -> int:
-        return len(self._scenarios) + len(self.flows) - len(self._in_scenarios)
 
     def _objective(self) -> None:
         """(61)."""
@@ -71,23 +67,29 @@ class Master:
         self._cost = self.first_stage.cost() + network_cost
         self.model.objective = pyo.Objective(expr=self._cost / self._cost_unit)
 
-    def add_scenario(self, step: int, theta: Sequence[Floats]) -> bool:
-        """(64), for errors on every feeder. False if the master has them already."""
+    def add_scenario(self, step: int, theta: Sequence[Floats]) -> None:
+        """(64), for errors on every feeder, unless the master has them already."""
         cases = tuple(case_of(feeder, step, errors) for feeder, errors in enumerate(theta))
         if not cases or cases in self._scenarios:
-            return False
-        self._scenarios.append(cases)
-        self._in_scenarios.update(cases)
+            return
         for case in cases:
-            self.add_flow(case)
+            self._add_second_stage(case)
+        self._scenarios.append(cases)
+        self.scenarios += 1
         loss_kw = sum(next(products(self.stages[case[0]].loss_kw, self.flows[case])) for case in cases)
         self.model.rows.add(self.model.eta[step] >= loss_kw / self._loss_unit_kw)
-        return True
 
     def add_flow(self, case: Case) -> bool:
-        """New variables y, with (65)-(67). False if the master has them already."""
+        """Hold one feeder to its limits in one scenario. False if the master does so already."""
+        if is_new := case not in self.flows:
+            self._add_second_stage(case)
+            self.scenarios += 1
+        return is_new
+
+    def _add_second_stage(self, case: Case) -> None:
+        """New variables y, with (65)-(67). Scenarios that agree on a feeder share them."""
         if case in self.flows:
-            return False
+            return
         self._backend.clock.remaining_s()
         feeder, step, theta = case
         stage = self.stages[feeder]
@@ -95,7 +97,6 @@ class Master:
         self._power_balance(stage, y, step, np.array(theta))
         self._voltages_and_limits(stage, y)
         self._current_cones(stage, y)
-        return True
 
     def _power_balance(self, stage: SecondStage, y: list[Any], step: int, theta: Floats) -> None:
         """(65): H·x + K·y = d."""
@@ -130,7 +131,7 @@ class Master:
 
     def _current_gaps_a(self) -> Floats | None:
         """(88), in each step's costliest scenario. In any other, nothing presses L against its cone."""
-        measured = {case: self._measure(case) for case in self._in_scenarios}
+        measured = {case: self._measure(case) for case in self.flows}
         ranked = sorted(self._scenarios, key=lambda cases: sum(measured[case][0] for case in cases))
         costliest = {cases[0][1]: cases for cases in ranked}
         columns = [np.concatenate([measured[case][1] for case in costliest[step]]) for step in sorted(costliest)]

@@ -9,7 +9,7 @@ from solver_core.devices import Dispatch
 from solver_core.errors import SolveError
 from solver_core.paper.backend import Backend
 from solver_core.paper.master import Master, Solution, case_of
-from solver_core.paper.repair import Repair, balanced
+from solver_core.paper.repair import INVENTED, Repair, balanced
 from solver_core.paper.second_stage import SecondStage
 from solver_core.paper.subproblem import NEGLIGIBLE, Subproblem, WorstCase
 from solver_core.problem import Problem
@@ -75,16 +75,12 @@ class PaperMethod:
             dispatch, certificate, candidate = self._examine(solution)
             # Adding scenarios takes time, which must not cost a bound or a schedule that is already in hand.
             yield Round(master.scenarios, outcome.lower, candidate)
-            power_kva = solution.dispatch.power_kva
-            new_limits = self._add_worst_limits(power_kva, self._prover.certify(power_kva, branch=False))
-            new_losses = self._add_worst_losses(power_kva)
-            if not new_limits and not (
-                candidate and certificate.proved and self._balanced_in_place(solution, dispatch)
-            ):
-                before = master.scenarios
-                yield from self._repairs(solution, dispatch, certificate, thorough=not new_losses)
-                new_limits = master.scenarios > before
-            if new_limits or new_losses:
+            power_kva, scenarios = solution.dispatch.power_kva, master.scenarios
+            self._add_worst_limits(power_kva)
+            if master.scenarios == scenarios > 0 and not (candidate and self._is_exact(solution, candidate)):
+                yield from self._repairs(solution, dispatch, certificate)
+            self._add_worst_losses(power_kva)
+            if master.scenarios > scenarios:
                 continue
             if outcome.cut_short:
                 time_share = 1.0
@@ -114,13 +110,15 @@ class PaperMethod:
         self._scale = min(self._scale or np.inf, candidate.scale)
         return dispatch, certificate, candidate
 
-    def _balanced_in_place(self, solution: Solution, dispatch: Dispatch) -> bool:
-        moved = np.abs(dispatch.power_kva - solution.dispatch.power_kva) / self._problem.fleet.terminals.rating_kva
-        return bool((moved < 1e-5).all())
+    def _is_exact(self, solution: Solution, candidate: Candidate) -> bool:
+        """Whether the master's own schedule was physical, and left the proof no doubt."""
+        moved_kva = np.abs(candidate.dispatch.power_kva - solution.dispatch.power_kva)
+        in_place = (moved_kva < INVENTED * self._problem.fleet.terminals.rating_kva).all()
+        return bool(in_place) and not _has_doubts(candidate.certificate)
 
-    def _add_worst_limits(self, power_kva: Complexes, certificate: Certificate) -> bool:
-        """The subproblem for the limits, in each feeder and step that the proof does not clear. True if it adds any."""
-        added = False
+    def _add_worst_limits(self, power_kva: Complexes) -> None:
+        """The subproblem for the limits, in each feeder and step that the proof does not clear."""
+        certificate = self._prover.certify(power_kva, branch=False)
         for feeder, bounds in enumerate(certificate.feeders):
             if (doubts := bounds.doubts) is None:
                 continue
@@ -133,14 +131,13 @@ class PaperMethod:
                     stages, budget = [self._stages[feeder]], int(self._problem.budget[step])
                     worst = self._worst(Subproblem(stages, power_kva, step, budget, "limits"))
                 if worst and worst.value > NEGLIGIBLE:
-                    added |= self._master.add_flow(case_of(feeder, step, worst.theta[0]))
+                    self._master.add_flow(case_of(feeder, step, worst.theta[0]))
                 if (worst is None or worst.cut_short) and doubts.broken[found]:
-                    added |= self._master.add_flow(case_of(feeder, step, doubts.theta[:, found]))
-        return added
+                    self._master.add_flow(case_of(feeder, step, doubts.theta[:, found]))
 
-    def _add_worst_losses(self, power_kva: Complexes) -> bool:
-        """The subproblem for the losses, in each step. True if it adds any scenario."""
-        problem, added = self._problem, False
+    def _add_worst_losses(self, power_kva: Complexes) -> None:
+        """The subproblem for the losses, in each step."""
+        problem = self._problem
         found = self._search.losses(power_kva)
         flows = [
             loaded.flow(power_kva, problem.all_steps, theta)
@@ -152,8 +149,7 @@ class PaperMethod:
                 worst = self._worst(Subproblem(self._stages, power_kva, step, budget, "losses"))
                 if worst and (not worst.cut_short or worst.value > found.loss_kw[:, step].sum()):
                     theta = worst.theta
-            added |= self._master.add_scenario(step, theta)
-        return added
+            self._master.add_scenario(step, theta)
 
     def _worst(self, subproblem: Subproblem) -> WorstCase | None:
         most_s = _SUBPROBLEMS_TIME_SHARE * self._clock.limit_s / self._problem.steps
@@ -164,10 +160,8 @@ class PaperMethod:
             self._notices.add("big_m_binding")
         return worst
 
-    def _repairs(
-        self, solution: Solution, dispatch: Dispatch, certificate: Certificate, thorough: bool
-    ) -> Iterator[Round]:
-        """Restrict the master until its schedule is proved. A `thorough` repair goes on while the cost falls."""
+    def _repairs(self, solution: Solution, dispatch: Dispatch, certificate: Certificate) -> Iterator[Round]:
+        """Restrict the master until its schedule is proved and, where the repair is local, its cost stops falling."""
         repair, best, usable = Repair(self._master, self._prover), np.inf, False
         for _ in range(_MOST_REPAIRS):
             repair.learn(solution, dispatch, certificate, usable)
@@ -182,10 +176,14 @@ class PaperMethod:
                 usable = False
                 continue
             yield Round(self._master.scenarios, candidate=candidate)
-            if usable := not any(bounds.doubts for bounds in certificate.feeders):
-                if not (thorough and repair.is_local) or candidate.upper > best - self._gap * candidate.scale / 4:
+            if usable := not _has_doubts(certificate):
+                if not repair.is_local or candidate.upper > best - self._gap * candidate.scale / 4:
                     return
                 best = candidate.upper
+
+
+def _has_doubts(certificate: Certificate) -> bool:
+    return any(bounds.doubts for bounds in certificate.feeders)
 
 
 def _refuse_charge_outside_limits(problem: Problem) -> None:

@@ -25,7 +25,7 @@ from solver_core.robust.certificate import Certificate, Prover
 # Per unit, well above the solvers' tolerances. It keeps room under the limits and the converters' ratings.
 _ROOM = 1e-6
 # Per unit. A larger difference between the master and the exact equations is invented, not rounded.
-_INVENTED = 1e-5
+INVENTED = 1e-5
 _NEWTON_STEPS = 6
 
 
@@ -78,7 +78,7 @@ class Repair:
                 limit, step = int(cases.limits[index]), int(cases.steps[index])
                 place, case = (feeder, step, limit), case_of(feeder, step, cases.theta[:, index])
                 self._margins[place] = max(self._margins.get(place, 0.0), 1.1 * float(slack[index]))
-                if not self._master.add_flow(case) and cases.excess[index] > _INVENTED - self._margins[place]:
+                if not self._master.add_flow(case) and cases.excess[index] > INVENTED - self._margins[place]:
                     self._tangents.setdefault((case, limit), [])
         for (case, limit), tangents in self._tangents.items():
             # A voltage is concave in the injections: each tangent is safe by itself, and an old one only cramps.

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from solver_core.arrays import Complexes, Floats
 from solver_core.network.feeder import LOSSES
-from solver_core.network.sensitivity import linear_response
+from solver_core.network.sensitivity import demand_gradient
 from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage, products
 
@@ -79,17 +79,13 @@ class Subproblem:
 
         Both are the largest of three exact power flows: the forecast, and every error at once in each direction.
         """
-        loaded, steps = stage.loaded, np.full(3, self.step)
-        feeder, nodes = loaded.feeder, loaded.uncertain_nodes
-        dp_kw, dq_kvar = loaded.dp_kw[:, steps], loaded.dq_kvar[:, steps]
-        flow = loaded.flow(self.power_kva, steps, np.where(dp_kw + dq_kvar < 0, -1.0, 1.0) * [0, 1, -1])
-        response = linear_response(feeder, flow.state, nodes, dp_kw[nodes], dq_kvar[nodes])[..., : len(nodes)]
-        slopes = np.abs(feeder.meters.matrix @ response.reshape(4 * feeder.size, -1))
-        if self.aim == "limits":
-            slopes = np.abs(feeder.limits.weight)[:, None] * slopes[feeder.limits.meter]
-        steepest = np.zeros(feeder.size)
-        steepest[nodes] = (slopes if self.aim == "limits" else slopes[[LOSSES]]).max(0, initial=0).reshape(3, -1).max(0)
-        return float(flow.readings()[LOSSES].max()), steepest
+        loaded, limits = stage.loaded, stage.loaded.feeder.limits
+        dp_kw, dq_kvar = loaded.dp_kw[:, [self.step]], loaded.dq_kvar[:, [self.step]]
+        flow = loaded.flow(self.power_kva, np.full(3, self.step), np.where(dp_kw + dq_kvar < 0, -1.0, 1.0) * [0, 1, -1])
+        meters, weights = (limits.meter, limits.weight) if self.aim == "limits" else (np.array([LOSSES]), np.ones(1))
+        per_p, per_q = demand_gradient(flow.take(np.tile(np.arange(3), len(meters))), np.repeat(meters, 3), 1e-3)
+        slopes = np.repeat(weights, 3) * (per_p * dp_kw + per_q * dq_kvar)
+        return float(flow.readings()[LOSSES].max()), np.abs(slopes).max(axis=1, initial=0)
 
 
 class _Dual:

@@ -12,7 +12,7 @@ def sweep_budgets(series: Series, study: BudgetSweep) -> BudgetSweepResult:
     for budget, attempt in zip(budgets, series.climb(budgets), strict=False):
         if attempt.progress.best is not None:
             result = series.result(attempt)
-            series.warn(result.warnings, of=f"At budget {budget}")
+            series.warn_of(result, f"At budget {budget}")
             rows.append(SweepRow(budget=budget, status=result.termination, bounds=result.bounds, risk=result.risk))
         elif series.is_proved_infeasible(attempt):
             # A larger set holds every scenario that made this one infeasible.

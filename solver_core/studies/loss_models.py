@@ -79,7 +79,7 @@ def _schedule(series: Series, problem: Problem, name: str) -> tuple[Dispatch, Co
         failure.error.message = f"{name}: {failure.error.message}"
         raise failure
     result = series.result(attempt)
-    series.warn(result.warnings, of=name)
+    series.warn_of(result, name)
     return attempt.progress.best.dispatch, result.cost
 
 

@@ -92,6 +92,10 @@ class Series:
         """The attempt's schedule, replayed."""
         return build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, self.clock)
 
+    def warn_of(self, result: Result, of: str) -> None:
+        """Pass on a result's warnings, but not the one on how to start a schedule that nobody will see."""
+        self.warn((notice for notice in result.warnings if notice.code != "soc_initial_chosen"), of)
+
     def log(self, iteration: Iteration) -> None:
         self.iterations += 1
         if self._on_iteration:
