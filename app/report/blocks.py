@@ -6,7 +6,7 @@ from typing import Literal
 from markupsafe import Markup
 
 Tone = Literal["good", "caution", "bad", "neutral"]
-Swatch = Literal["line", "dashed", "dotted", "band", "fill", "dot", "ring", "square", "box", "bar", "transformer"]
+Swatch = Literal["line", "dashed", "dotted", "band", "fill", "dot", "square", "box", "bar", "transformer"]
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def add_panel(figure: Figure, title: str, left: float, top: float, width: float,
     total = figure.get_figheight() * 72
     axes = figure.add_axes((left / WIDTH, 1 - (top + height) / total, width / WIDTH, height / total))
     figure.text(left / WIDTH, 1 - (top - 6) / total, visible(title), weight="bold")
-    axes.yaxis.set_major_locator(MaxNLocator(max(int(height / 20), 2), steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height / 13), 2), 7), steps=[1, 2, 5, 10]))
     return axes
 
 
@@ -100,11 +100,13 @@ def time_panels(
         axes.plot(*grid, color=PALE, linewidth=0.7, transform=axes.get_xaxis_transform(), zorder=0.5, scaley=False)
         stack.append(axes)
     height = figure.get_figheight() * 72
-    baseline = (_AXIS_ROOM - 5) / height
+    baseline = (_AXIS_ROOM - 13) / height
     for position, label in zip(positions, labels, strict=True):
         x = (left + position / timeline.steps * (WIDTH - left - RIGHT)) / WIDTH
-        figure.text(x, baseline, label, color=GREY, ha="center", va="top")
-    figure.text((left - 26) / WIDTH, baseline, timeline.zone, color=GREY, ha="right", va="top")
+        # Line by line, since matplotlib centres a block of lines by the widths in its own font.
+        for row, line in enumerate(label.splitlines()):
+            figure.text(x, baseline - 11 * row / height, line, color=GREY, ha="center")
+    figure.text((left - 30) / WIDTH, baseline, timeline.zone, color=GREY, ha="right")
     return figure, stack
 
 

@@ -28,7 +28,10 @@ def outward(roots: Sequence[Node]) -> list[Node]:
 
 def lay_out(roots: Sequence[Node], is_marked: Callable[[Node], bool], most_rows: int) -> list[Spot]:
     """Where the rows do not suffice, the smallest spurs are left out, but never the way to a marked node."""
-    length, size, needed = {}, {}, set()
+    # By node: the longest way on from it, and the number of nodes from it onwards.
+    length: dict[int, int] = {}
+    size: dict[int, int] = {}
+    needed: set[int] = set()
     for node in reversed(outward(roots)):
         length[id(node)] = 1 + max((length[id(child)] for child in node.children), default=0)
         size[id(node)] = 1 + sum(size[id(child)] for child in node.children)

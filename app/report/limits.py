@@ -1,5 +1,6 @@
 """How close the network runs to its limits, and where and when it breaks them."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +8,9 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section
-from app.report.canvas import BAND, BLUE, GREY, RED
+from app.report.canvas import BAND, BLUE, INK, RED
 from app.report.timeline import Timeline
-from app.report.words import ABSENT, LIMIT_NAMES, count, first_few, number, percent, quantity, shortened
+from app.report.words import ABSENT, LIMIT_NAMES, bus_name, count, first_few, number, percent, quantity, shortened
 from solver_core import Job
 from solver_core.schema.failure import Violation
 from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
@@ -29,6 +30,10 @@ def place(limit: TightLimit | Violation) -> Place:
     return limit.element, limit.limit in ("low_voltage", "high_voltage")
 
 
+def name(limit: TightLimit | Violation) -> str:
+    return bus_name(limit.element) if place(limit)[1] else limit.element
+
+
 def marks(limits: Sequence[TightLimit | Violation]) -> dict[Place, int]:
     """The number that each element bears in the tables and in the drawing of the network."""
     places = list(dict.fromkeys(map(place, limits)))[:MOST_MARKS]
@@ -42,27 +47,27 @@ def headroom_sections(job: Job, timeline: Timeline, headroom: Headroom) -> list[
     return [Section("loading", "Feeder loading", _loading_blocks(job, timeline, headroom.feeders)), voltage]
 
 
-def room(limit: TightLimit) -> str:
+def _room(limit: TightLimit) -> str:
     return percent(limit.headroom, 2) if limit.limit == "current" else quantity(limit.headroom, "pu")
 
 
-def tightest_listing(timeline: Timeline, tightest: Sequence[TightLimit], numbers: dict[Place, int]) -> Listing:
-    rows = [
-        [
-            *_where_and_when(timeline, limit, numbers),
-            *(quantity(value, limit.unit) for value in (limit.allowed, limit.forecast, limit.worst_case)),
-            room(limit),
-            _causes(limit.causes),
-        ]
-        for limit in tightest
-    ]
-    headers = [*_where_headers(timeline), "Allowed", "Forecast", "Worst case", "Headroom", "Worst errors at"]
-    return Listing(headers, rows, (0, 1, 2, 3, 9))
+def tightest_listings(timeline: Timeline, tightest: Sequence[TightLimit], numbers: dict[Place, int]) -> list[Listing]:
+    """Each limit in its tightest step, and its other steps folded away."""
+    firsts: dict[tuple[str, str], list[str]] = {}
+    others = []
+    for limit in tightest:
+        values = [quantity(value, limit.unit) for value in (limit.allowed, limit.forecast, limit.worst_case)]
+        row = [*_where_and_when(timeline, limit, numbers), *values, _room(limit), _causes(limit.causes)]
+        if firsts.setdefault((limit.element, limit.limit), row) is not row:
+            others.append(row)
+    headers = [*_where_headers(timeline), "Allowed", "Forecast", "Worst case", "Headroom", "Driven by errors at"]
+    parts = ((list(firsts.values()), ""), (others, "Other steps of these limits"))
+    return [Listing(headers, rows, (0, 1, 2, 3, 9), fold) for rows, fold in parts if rows]
 
 
 def violations_section(timeline: Timeline, violations: Sequence[Violation], introduction: str) -> Section:
     numbers = marks(violations)
-    headers = [*_where_headers(timeline), "Allowed", "Worst case", "Shortfall", "Worst errors at"]
+    headers = [*_where_headers(timeline), "Allowed", "Worst case", "Shortfall", "Driven by errors at"]
     rows = [
         [
             *_where_and_when(timeline, found, numbers),
@@ -82,12 +87,12 @@ def violations_section(timeline: Timeline, violations: Sequence[Violation], intr
 
 
 def _where_headers(timeline: Timeline) -> list[str]:
-    return ["No.", "Element", "Limit", f"Start ({timeline.zone})", "Step"]
+    return ["Mark", "Element", "Limit", f"Start ({timeline.zone})", "Step"]
 
 
 def _where_and_when(timeline: Timeline, limit: TightLimit | Violation, numbers: dict[Place, int]) -> list[str]:
     mark = str(numbers.get(place(limit), ""))
-    return [mark, limit.element, LIMIT_NAMES[limit.limit], timeline.label(limit.step), str(limit.step)]
+    return [mark, name(limit), LIMIT_NAMES[limit.limit], timeline.label(limit.step), str(limit.step)]
 
 
 def _causes(causes: Sequence[Cause]) -> str:
@@ -99,11 +104,13 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
     for found in violations:
         if place(found) in numbers:
             rows.setdefault((place(found), found.limit), []).append(found)
-    figure, (axes,) = canvas.time_panels(timeline, [("Steps in which a limit is broken", 26.0 * len(rows))])
+    names = [f"{shortened(name(first), 22)}: {LIMIT_NAMES[first.limit]}" for first, *_ in rows.values()]
+    left = max(canvas.LEFT, 12 + 5.2 * max(map(len, names)))
+    figure, (axes,) = canvas.time_panels(timeline, [("Steps of the listed violations", 20.0 * len(rows))], left)
     for row, broken in enumerate(rows.values()):
         # The outline keeps one step of a long horizon in sight.
         axes.broken_barh([(found.step, 1) for found in broken], (row - 0.3, 0.6), color=RED, linewidth=0.6)
-    canvas.name_rows(axes, [f"{shortened(name, 13)}\n{LIMIT_NAMES[limit]}" for (name, _), limit in rows])
+    canvas.name_rows(axes, names)
     hidden = len(set(map(place, violations))) - len(numbers)
     caption = f"Not plotted: {count(hidden, 'more element')}, with smaller violations." if hidden else ""
     return Plot("The steps in which each element breaks a limit", canvas.as_svg(figure), caption=caption)
@@ -111,14 +118,14 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
 
 def _curve_keys(job: Job) -> list[Key]:
     keys = [Key("Forecast", BLUE), Key("Up to the worst case", BAND, "band")]
-    return [*keys, Key("Forecast with no device", GREY, "dotted")] if job.devices else keys
+    return [*keys, Key("Forecast with no device", INK, "dotted")] if job.devices else keys
 
 
 def _draw_curves(axes: Axes, job: Job, timeline: Timeline, curves: Curves, scale: float = 1) -> None:
     forecast, worst = scale * canvas.held(curves.forecast), scale * canvas.held(curves.worst_case)
     axes.fill_between(timeline.edges, forecast, worst, step="post", color=BAND, linewidth=0)
     if job.devices:
-        canvas.draw_steps(axes, scale * np.array(curves.without_devices, dtype=float), GREY, ":", 1.3)
+        canvas.draw_steps(axes, scale * np.array(curves.without_devices, dtype=float), INK, ":", 1.1)
     canvas.draw_steps(axes, forecast[:-1], BLUE, width=1.5 if timeline.steps <= 100 else 1)
 
 
@@ -133,13 +140,13 @@ def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoadin
         f"{shortened(feeder.element, 60)}: " + ("loading, % of limit" if feeder.loading else "current, A (no limit)")
         for feeder in shown
     ]
-    figure, panels = canvas.time_panels(timeline, [(title, 100.0 if len(shown) <= 3 else 76.0) for title in titles])
+    figure, panels = canvas.time_panels(timeline, [(title, 116.0 if len(shown) <= 3 else 80.0) for title in titles])
     for axes, feeder in zip(panels, shown, strict=True):
         _draw_curves(axes, job, timeline, feeder.loading or feeder.current_a, 100 if feeder.loading else 1)
-        top = axes.get_ylim()[1]
+        bottom, top = axes.get_ylim()
         if feeder.loading:
             canvas.draw_limit(axes, 100)
-        axes.set_ylim(0, max(top, 108 if feeder.loading else 1))
+        axes.set_ylim(max(min(bottom, 50), 0) if feeder.loading else 0, max(top, 106 if feeder.loading else 1))
     legend = _curve_keys(job) + ([Key("Limit", RED, "dashed")] if shown[0].loading else [])
     caption = "A feeder is named after its first element. Its loading is that of its most loaded line or transformer."
     if len(ranked) > len(shown):
@@ -165,22 +172,21 @@ def _feeder_listing(timeline: Timeline, ranked: Sequence[FeederLoading]) -> List
 
 
 def _voltage_plot(job: Job, timeline: Timeline, headroom: Headroom) -> Plot:
-    figure, (axes,) = canvas.time_panels(timeline, [("Highest and lowest voltage in the network, pu", 140.0)])
+    figure, (axes,) = canvas.time_panels(timeline, [("Highest and lowest voltage in the network, pu", 170.0)])
     for curves in (headroom.lowest_voltage_pu, headroom.highest_voltage_pu):
         _draw_curves(axes, job, timeline, curves)
     held_buses = {source.bus for source in job.network.sources}
     buses = [bus for bus in job.network.buses if bus.id not in held_buses] or job.network.buses
-    floors, ceilings = {bus.v_min_pu for bus in buses}, {bus.v_max_pu for bus in buses}
+    ((floor, ceiling), sharing), *_ = Counter((bus.v_min_pu, bus.v_max_pu) for bus in buses).most_common(1)
     low, high = axes.get_ylim()
-    levels = [level for level in (min(floors), max(ceilings)) if low - _NEAR_PU <= level <= high + _NEAR_PU]
+    levels = [level for level in (floor, ceiling) if low - _NEAR_PU <= level <= high + _NEAR_PU]
     for level in levels:
         canvas.draw_limit(axes, level)
     low, high = min([low, *levels]), max([high, *levels])
     axes.set_ylim(low - 0.005, high + 0.005)
-    if len(floors) == len(ceilings) == 1:
-        label, caption = f"Limits, {min(floors):g} and {max(ceilings):g} pu", ""
-    else:
-        label = f"Widest limits, {min(floors):g} and {max(ceilings):g} pu"
-        caption = f"The limits differ from bus to bus. The narrowest are {max(floors):g} and {min(ceilings):g} pu."
+    label, caption = f"Limits, {floor:g} and {ceiling:g} pu", ""
+    if sharing < len(buses):
+        label += f", at {sharing:,} of {len(buses):,} buses"
+        caption = "The other buses have other limits, so a curve may cross a line with no limit broken, or the reverse."
     legend = [*_curve_keys(job), Key(label, RED, "dashed")]
     return Plot("The voltage envelope over time", canvas.as_svg(figure), legend, caption=caption)

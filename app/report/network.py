@@ -1,7 +1,7 @@
 """The network as a single-line diagram, with its devices and the elements that matter most."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from markupsafe import Markup
@@ -12,16 +12,16 @@ from app.report.blocks import Key, Plot, Swatch
 from app.report.canvas import GREEN, GREY, INK, WIDTH
 from app.report.layout import Spot, lay_out, outward
 from app.report.limits import Place
-from app.report.words import count, first_few, shortened, visible
+from app.report.words import bus_name, count, first_few, shortened, visible
 from solver_core import Job
-from solver_core.network.topology import Node, end_buses, trace
+from solver_core.network.topology import Element, Node, end_buses, trace
 from solver_core.schema.device import Device
 from solver_core.schema.network import Network, Transformer
 
 Point = tuple[float, float]
 
-_MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 90, 26, 6, 12, 2500
-_MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 40.0, 42.0, 150.0, 480.0
+_MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 150, 26, 6, 12, 2500
+_MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 380.0
 _CHARACTER_WIDTH = 4.1
 _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 
@@ -36,9 +36,9 @@ def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str)
         return node.bus in terminals or any(place in numbers for place in _places(node))
 
     spots = lay_out(topology.roots, is_marked, _MOST_ROWS)
-    drawing = _Drawing(spots)
+    drawing = _Drawing(spots, is_marked)
     drawing.lines(network)
-    drawing.ties(network)
+    hidden_ties = drawing.ties(network)
     drawing.symbols()
     drawing.names()
     drawing.marks(numbers, colour, meaning)
@@ -49,6 +49,8 @@ def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str)
         notes.append("Point at a bus for its id.")
     if hidden := sum(node.bus is not None for node in outward(topology.roots)) - len(drawing.buses):
         notes.append(f"Left out for room: {count(hidden, 'bus', 'buses')} on the smallest spurs and feeders.")
+    if hidden_ties:
+        notes.append(f"The {hidden_ties} open ties are not drawn.")
     if dead := [bus.id for bus in network.buses if bus.id not in topology.energised]:
         notes.append(f"Not energised, and not drawn: {first_few(dead)}.")
     if len(job.devices) > len(devices):
@@ -65,11 +67,11 @@ def _places(node: Node) -> list[Place]:
 class _Drawing:
     """Its coordinates are points from the top left, as in SVG."""
 
-    def __init__(self, spots: Sequence[Spot]) -> None:
+    def __init__(self, spots: Sequence[Spot], is_marked: Callable[[Node], bool]) -> None:
         self.spots = spots
         columns, rows = max(spot.column for spot in spots), max(spot.row for spot in spots)
         self.across = min((WIDTH - 2 * _MARGIN) / max(columns, 1), _COLUMN_PITCH)
-        self.down = min(max(_PREFERRED_HEIGHT / max(rows, 1), 7), _ROW_PITCH)
+        self.down = min(max(_PREFERRED_HEIGHT / max(rows, 1), 5.5), _ROW_PITCH)
         # Symbols shrink with the room that they have.
         self.scale = min(max(min(self.across, self.down) / 24, 0.3), 1)
         self.left = (WIDTH - columns * self.across) / 2
@@ -79,7 +81,7 @@ class _Drawing:
         self.axes.set_axis_off()
         self.buses = {spot.node.bus: self.point(spot) for spot in spots if spot.node.bus is not None}
         self.legend: list[Key] = []
-        self._badges: list[Point] = []
+        self._taken = [self.point(spot) for spot in spots if is_marked(spot.node)]
 
     def point(self, spot: Spot) -> Point:
         return self.left + spot.column * self.across, _MARGIN - 8 + spot.row * self.down
@@ -109,21 +111,33 @@ class _Drawing:
             self.axes.plot(*np.concatenate(list(routes.values())).T, color=INK, linewidth=0.6 + 0.8 * self.scale)
             self.legend.append(Key("Other voltages", INK))
 
-    def ties(self, network: Network) -> None:
-        """Every way between two drawn buses that is open."""
+    def ties(self, network: Network) -> int:
+        """The open ways between drawn buses, unless so many would bury the rest. Returns how many were left out."""
         opened = {switch.element for switch in network.switches if not switch.closed}
-        elements = (*network.branches, *network.transformers)
-        ends = [end_buses(element) for element in elements if not element.in_service or element.id in opened]  # type: ignore[arg-type]
-        ends += [(switch.bus, switch.to_bus) for switch in network.switches if switch.to_bus and not switch.closed]
-        ends = [pair for pair in ends if all(bus in self.buses for bus in pair)]
+        elements: list[Element] = [*network.branches, *network.transformers]
+        stubs = {
+            (s.node.links[0].element.id, s.parent.node.bus): self.point(s)
+            for s in self.spots
+            if s.parent and s.node.bus is None
+        }
+        pairs = [
+            (element.id, end_buses(element)) for element in elements if not element.in_service or element.id in opened
+        ]
+        pairs += [
+            ("", (switch.bus, switch.to_bus)) for switch in network.switches if switch.to_bus and not switch.closed
+        ]
+        ends = [
+            [stubs.get((element, bus), self.buses[bus]) for bus in buses]
+            for element, buses in pairs
+            if all(bus in self.buses for bus in buses)
+        ]
         if len(ends) > _MOST_TIES:
-            self._symbol(
-                [self.buses[bus] for pair in ends for bus in pair], "o", 7, "white", "Bus at an open point", "ring"
-            )
-        elif ends:
+            return len(ends)
+        if ends:
             for one, other in ends:
-                self._arc(self.buses[one], self.buses[other], GREY, ":", 1)
-            self.legend.append(Key("Open point", GREY, "dotted"))
+                self._arc(one, other, GREY, ":", 1)
+            self.legend.append(Key("Open tie", GREY, "dotted"))
+        return 0
 
     def symbols(self) -> None:
         fed = [spot for spot in self.spots if spot.parent]
@@ -137,7 +151,14 @@ class _Drawing:
         self._symbol(circles, "o", size / self.scale, "white", "Transformer", "transformer")
         self._symbol(circles, "o", size / self.scale, "none")
         if sources := [self.point(spot) for spot in self.spots if not spot.parent]:
-            self.axes.plot(*np.transpose(sources), "|", color=INK, markersize=min(16, self.down - 1), mew=4, zorder=4)
+            self.axes.plot(
+                *np.transpose(sources),
+                "|",
+                color=INK,
+                markersize=min(16, self.down - 1) if len(sources) > 4 else 16,
+                mew=4,
+                zorder=4,
+            )
             self.legend.append(Key("Source", INK, "bar"))
 
     def names(self) -> None:
@@ -146,8 +167,10 @@ class _Drawing:
         if self.down < 20 or len(self.buses) > 150 or width < min(max(map(len, self.buses)), 9):
             return
         for bus, (x, y) in self.buses.items():
-            name = shortened(bus, min(width, 18))
-            self.axes.text(x, y - 10, name, fontsize=7, color=GREY, ha="center", zorder=5)
+            name = shortened(bus, min(width, 22))
+            size = 9 if self.across >= 120 else 7
+            self.axes.text(x, y - 11, name, fontsize=size, color=GREY, ha="center", zorder=5)
+            self._taken.append((x, y - 14))
 
     def marks(self, numbers: dict[Place, int], colour: str, meaning: str) -> None:
         for spot in self.spots:
@@ -163,7 +186,7 @@ class _Drawing:
     def devices(self, devices: Sequence[Device]) -> None:
         for index, device in enumerate(devices):
             letter = chr(ord("A") + index)
-            buses = Counter(terminal.bus for terminal in device.terminals if terminal.bus in self.buses)
+            buses = dict.fromkeys(terminal.bus for terminal in device.terminals if terminal.bus in self.buses)
             points = [self.buses[bus] for bus in buses]
             for point in points:
                 self.axes.plot(*point, "o", color=GREEN, markersize=6, zorder=4.5)
@@ -171,7 +194,9 @@ class _Drawing:
             for one, other in zip(points, points[1:] if len(devices) <= _MOST_LINKED else (), strict=False):
                 self._arc(one, other, GREEN, "--", 1.4)
             kind = "SOP" if not device.storage else "ES-SOP" if len(device.terminals) > 1 else "battery"
-            self.legend.append(Key(f"{letter}: {device.id} ({kind})", GREEN, "square"))
+            self.legend.append(
+                Key(f"{letter}: {device.id} ({kind} at {first_few([bus_name(bus) for bus in buses])})", GREEN, "square")
+            )
 
     def tips(self) -> Markup:
         """Invisible targets that name each bus and its feed when pointed at."""
@@ -200,14 +225,14 @@ class _Drawing:
             self.axes.add_patch(arc)
 
     def _badge(self, at: Point, text: str, colour: str, marker: str) -> None:
-        """Below the point, or as near to that as other badges allow."""
+        """Below the point, or as near to that as names, marks and other badges allow."""
         shifts = [
             (across, down) for across in (0, *(s * 14 * n for n in range(1, 9) for s in (1, -1))) for down in (13, -13)
         ]
         choices = [(at[0] + across, at[1] + down) for across, down in shifts if 8 < at[0] + across < WIDTH - 8]
-        free = (c for c in choices if all(max(abs(c[0] - x), abs(c[1] - y)) >= 13 for x, y in self._badges))
+        free = (c for c in choices if all(max(abs(c[0] - x), abs(c[1] - y)) >= 12.5 for x, y in self._taken))
         x, y = next(free, choices[0])
-        self._badges.append((x, y))
+        self._taken.append((x, y))
         self.axes.plot(
             [at[0], x], [at[1], y], color=colour, linewidth=0.9, marker=marker, markevery=[1], ms=11.5, zorder=6
         )

@@ -18,6 +18,7 @@ from solver_core.schema.result import Headroom
 from solver_core.schema.study_result import EvaluationResult
 
 _ARROWS = "↑ is more load and less generation than forecast, and ↓ the reverse."
+_USED_UP = "Headroom is what is left in the worst case, so a limit that shapes the schedule has almost none."
 
 
 def build_page(job: Job, result: AnyResult | None, error: JobError | None, iterations: Sequence[Iteration]) -> Page:
@@ -90,7 +91,7 @@ def _tightest_section(job: Job, timeline: Timeline, headroom: Headroom) -> Secti
     numbers = limits.marks(headroom.tightest)
     blocks: list[Plot | Listing | str] = [network_plot(job, numbers, canvas.AMBER, "Tightest, numbered as below")]
     if headroom.tightest:
-        blocks += [limits.tightest_listing(timeline, headroom.tightest, numbers), _ARROWS]
+        blocks += [*limits.tightest_listings(timeline, headroom.tightest, numbers), f"{_USED_UP} {_ARROWS}"]
     return Section("network", "Network and tightest limits", blocks)
 
 

@@ -9,7 +9,7 @@ from app.report import canvas
 from app.report.blocks import Key, Listing, Plot
 from app.report.canvas import GREEN, GREY, INK, ORANGE, SERIES_COLOURS
 from app.report.timeline import Timeline
-from app.report.words import ABSENT, count, number, shortened
+from app.report.words import ABSENT, bus_name, count, number, shortened
 from solver_core import Job
 from solver_core.arrays import Floats
 from solver_core.schema.device import Device, Storage
@@ -105,7 +105,9 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         canvas.draw_steps(active, terminal.p_kw, colour, width=width)
         canvas.draw_steps(reactive, terminal.q_kvar, colour, width=width)
         states.append((shortened(terminal.bus, 13), terminal.on, colour))
-        legend.append(Key(f"Converter at {terminal.bus} ({device.terminals[index].rating_kva:,g} kVA)", colour))
+        legend.append(
+            Key(f"Converter at {bus_name(terminal.bus)} ({device.terminals[index].rating_kva:,g} kVA)", colour)
+        )
     if storage and device.storage:
         active.fill_between(timeline.edges, canvas.held(storage.p_kw), step="post", color=GREEN, alpha=0.22, lw=0)
         states.append(("DC-DC", storage.dcdc_on, GREEN))
@@ -158,8 +160,8 @@ def _set_points(job: Job, schedule: DeviceSchedule, timeline: Timeline) -> Listi
         (f"Price, {job.prices.currency}/MWh", [number(price) for price in job.prices.per_mwh]),
     ]
     for terminal in schedule.terminals:
-        columns.append((f"{terminal.bus}, kW", powers(terminal.p_kw, terminal.on)))
-        columns.append((f"{terminal.bus}, kvar", powers(terminal.q_kvar, terminal.on)))
+        columns.append((f"{bus_name(terminal.bus)}, kW", powers(terminal.p_kw, terminal.on)))
+        columns.append((f"{bus_name(terminal.bus)}, kvar", powers(terminal.q_kvar, terminal.on)))
     if storage := schedule.storage:
         columns.append(("Battery, kW", powers(storage.p_kw, storage.dcdc_on)))
         columns.append(("Charge at end, kWh", [number(charge, 1) for charge in storage.soc_kwh[1:]]))

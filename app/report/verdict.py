@@ -1,11 +1,11 @@
 """The top of the page: what was decided, how sure that is, and the headline figures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from app.report.blocks import Listing, Section, Tile, Tone, Verdict
-from app.report.limits import room
+from app.report.limits import name
 from app.report.timeline import Timeline
 from app.report.words import LIMIT_NAMES, count, money, number, percent, quantity
 from solver_core import Job, Result, StudyResult
@@ -68,7 +68,7 @@ def cost_section(job: Job, cost: Cost) -> Section:
     parts = {"Network losses": cost.network_losses}
     if job.devices:
         parts |= {"+ Device losses": cost.device_losses, "+ Arbitrage": cost.arbitrage, "= Total": cost.total}
-    cells = {name: number(value) for name, value in parts.items()}
+    cells = {part: number(value) for part, value in parts.items()}
     if job.devices:
         cells["With no device"] = "voltage collapse" if cost.without_devices is None else number(cost.without_devices)
     listing = Listing(["", *cells], [[f"On the forecast, {job.prices.currency}", *cells.values()]])
@@ -82,11 +82,11 @@ def _evaluation_verdict(job: Job, timeline: Timeline, study: EvaluationResult, w
         )
         tiles = _tiles(job, timeline, study.cost, study.worst_case_cost, study.headroom, study.risk)
         return Verdict(tone, headline, explanation, tiles, warnings)
-    found = [count(len(study.violations), "violation") + " of network limits"] if study.violations else []
-    found += [count(len(study.device_faults), "device fault")] if study.device_faults else []
+    found = ["the network's limits"] if study.violations else []
+    found += ["a device's ratings, power balance or charge limits"] if study.device_faults else []
     tiles = _violation_tiles(timeline, study.violations) + ([_risk_tile(study.risk)] if study.risk else [])
     headline = "The given schedule is not safe: do not dispatch it"
-    return Verdict("bad", headline, f"The check found {' and '.join(found)}.", tiles, [*study.device_faults, *warnings])
+    return Verdict("bad", headline, f"It breaks {', and '.join(found)}.", tiles, [*study.device_faults, *warnings])
 
 
 def _assurance(job: Job, budget: int | list[int] | str, proved: bool, headline: str) -> tuple[Tone, str, str]:
@@ -94,17 +94,19 @@ def _assurance(job: Job, budget: int | list[int] | str, proved: bool, headline: 
     budgets = np.atleast_1d(budget).astype(int)
     entries = (*job.forecast.loads, *job.forecast.generation)
     shares = (job.uncertainty.deviation if entry.deviation is None else entry.deviation for entry in entries)
-    deviation = max((max(share) if isinstance(share, list) else share for share in shares), default=0)
-    if not budgets.any() or not deviation:
+    deviations = {value for share in shares for value in (share if isinstance(share, list) else [share])}
+    if not budgets.any() or not any(deviations):
         explanation = "Every current and voltage limit holds if the forecast comes true. The job allows for no error."
         return "caution", f"{headline}, for the forecast only", explanation
-    buses = count(int(budgets.max()), "bus", "buses")
+    sizes = " to ".join(f"±{100 * share:.3g}\xa0%" for share in sorted({min(deviations), max(deviations)}))
     if budgets.min() < budgets.max():
-        buses = f"{budgets.min()} to {buses}, depending on the step"
-    errors = f"each bus's forecast error (up to ±{100 * deviation:.3g}\xa0%), within a budget Γ of {buses}"
+        buses = f"Γ = {budgets.min()} to {budgets.max()} buses, by step,"
+    else:
+        buses = f"Γ = {count(int(budgets.max()), 'bus', 'buses')}"
+    errors = f"with up to {buses} at their largest forecast error ({sizes}) at once"
     if proved:
-        return "good", f"{headline}, proved", f"Every current and voltage limit holds for {errors}."
-    return "caution", f"{headline} by search, but not proved", f"A search found no limit broken by {errors}."
+        return "good", f"{headline}, proved", f"Every current and voltage limit holds {errors}."
+    return "caution", f"{headline} by search, but not proved", f"A search found no limit broken {errors}."
 
 
 def _tiles(
@@ -120,18 +122,25 @@ def _tiles(
     if worst is not None:
         floor = job.prices.loss_floor_per_mwh
         floored = min(job.prices.per_mwh) < floor
-        detail = f"Losses at {floor:g} {currency}/MWh or more" if floored else "Over every error in the budget"
+        detail = f"Losses at {floor:g} {currency}/MWh or more" if floored else "Within the budget Γ"
         tiles.append(Tile("Worst-case cost", money(worst, currency), detail))
-    if headroom and headroom.tightest:
-        limit = headroom.tightest[0]
-        where = f"{limit.element}, {LIMIT_NAMES[limit.limit]}, {timeline.label(limit.step)}"
-        tiles.append(Tile("Least headroom at worst", room(limit), where))
+    if headroom:
+        tiles += _headroom_tiles(timeline, headroom)
     return [*tiles, _risk_tile(risk)] if risk else tiles
+
+
+def _headroom_tiles(timeline: Timeline, headroom: Headroom) -> Iterator[Tile]:
+    if rated := {feeder.element: feeder.loading.worst_case for feeder in headroom.feeders if feeder.loading}:
+        head = max(rated, key=lambda element: max(rated[element]))
+        step = int(np.argmax(rated[head]))
+        yield Tile("Worst-case loading", percent(rated[head][step]), f"Feeder {head}, {timeline.label(step)}")
+    lowest, highest = min(headroom.lowest_voltage_pu.worst_case), max(headroom.highest_voltage_pu.worst_case)
+    yield Tile("Worst-case voltages", f"{lowest:.3f}–{highest:.3f}", "Lowest and highest, pu")
 
 
 def _risk_tile(risk: Risk) -> Tile:
     value = f"{round(risk.pocv * risk.samples):,} of {risk.samples:,}"
-    return Tile("Random days over a limit", value, f"At most {percent(risk.pocv_upper_95)}, with 95\xa0% confidence")
+    return Tile("Days over a limit", value, f"Random days. At most {percent(risk.pocv_upper_95)} (95\xa0% sure)")
 
 
 def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> list[Tile]:
@@ -139,8 +148,10 @@ def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> lis
         return []
     worst = violations[0]
     shortfall = f"{quantity(worst.worst_case, worst.unit)}, against {quantity(worst.allowed, worst.unit)} allowed"
+    if worst.limit == "voltage_collapse":
+        shortfall = "Of the feeder's net demand"
     return [
-        Tile("Worst place", worst.element, LIMIT_NAMES[worst.limit].capitalize()),
+        Tile("Worst place", name(worst), LIMIT_NAMES[worst.limit].capitalize()),
         Tile("Worst time", timeline.label(worst.step), f"{timeline.zone}, step {worst.step}"),
         Tile("Shortfall", quantity(worst.shortfall, worst.unit), shortfall),
     ]

@@ -28,6 +28,11 @@ def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: (width - 1) // 2]}…{text[-(width // 2) :]}"
 
 
+def bus_name(bus: str) -> str:
+    """A bare number among other numbers would not read as an id."""
+    return f"bus {bus}" if bus.isdigit() else bus
+
+
 def number(value: float | None, decimals: int = 2) -> str:
     return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
