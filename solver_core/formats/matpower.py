@@ -86,9 +86,8 @@ def _add_buses(draft: Draft, buses: list[Record], kv: dict[str, float], kw_per_m
         name = _name(bus["BUS_I"])
         if bus["BUS_TYPE"] not in (1, _PV, _REFERENCE, _ISOLATED):
             raise refusal(draft.where, f"bus {name} has type {bus['BUS_TYPE']:g}, which is not 1, 2, 3 or 4", [name])
-        # Cases pin their reference bus with equal limits, which would go stale if the source's voltage were edited.
-        pinned = bus["BUS_TYPE"] == _REFERENCE and bus["VMIN"] == bus["VMAX"]
-        limits = {} if pinned else {"v_min_pu": bus["VMIN"], "v_max_pu": bus["VMAX"]}
+        # Equal limits pin a reference bus. On any other bus they are a placeholder, which no power flow could meet.
+        limits = {} if bus["VMIN"] == bus["VMAX"] else {"v_min_pu": bus["VMIN"], "v_max_pu": bus["VMAX"]}
         draft.add("buses", id=name, vn_kv=kv[name], **limits)
         if bus["PD"] < 0:
             draft.add_power("generation", name, -kw_per_mw * bus["PD"], -kw_per_mw * bus["QD"])

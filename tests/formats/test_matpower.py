@@ -191,3 +191,9 @@ def test_a_voltage_controlled_generator_is_named():
 def test_comments_may_be_in_any_code_page():
     commented = file(f"% Подстанция\n{SAMPLE}".encode("cp1251"))
     assert import_network([commented]).job_part() == import_network([file(SAMPLE)]).job_part()
+
+
+def test_equal_voltage_limits_are_no_limits():
+    imported = import_network([file(SAMPLE.replace("33 1 1.1 0.9", "33 1 1 1"))])
+    assert imported.network["buses"][3] == {"id": "4", "vn_kv": 33}
+    assert "1 of 4 buses lack a voltage limit" in " ".join(imported.notes)
