@@ -10,7 +10,7 @@ from solver_core.errors import SolveError
 from solver_core.problem import Problem
 from solver_core.robust.infeasibility import explain_infeasibility
 from solver_core.schema.failure import JobError
-from solver_core.schema.result import Cost
+from solver_core.schema.result import Cost, Notice
 from solver_core.schema.study import LossModels
 from solver_core.schema.study_result import CostedSchedule, LossModelsResult
 from solver_core.studies.series import Series
@@ -33,6 +33,12 @@ def compare_loss_models(series: Series, study: LossModels) -> LossModelsResult:
         dcdc_on=np.abs(simple.cell_kw) > _NO_POWER * fleet.dcdc.rating_kva,
     )
     recosted = _recosted(problem, simple, believed)
+    if (overload := (np.abs(fleet.dcdc_kw(simple)) / fleet.dcdc.rating_kva).max(initial=0) - 1) > _NO_POWER:
+        message = (
+            f"With the battery's own loss, the benchmark's schedule overloads a DC-DC converter by {overload:.1%}. "
+            "It is costed as it stands, which flatters the benchmark."
+        )
+        series.warn([Notice(code="benchmark_exceeds_rating", message=message)])
     saving_increase = loss_underestimate = None
     if recosted.saving is not None and recosted.saving > 0:
         saving_increase = (recosted.total - proposed_cost.total) / recosted.saving
