@@ -24,8 +24,10 @@ class Services:
     settings: Settings
     store: Store
     dispatcher: Dispatcher
-    offload: Offload
     watcher: Watcher
+    offload: Offload
+    # Jobs have helpers of their own, so that imports and reports cannot hold one up.
+    job_parser: Offload
 
 
 # These are `async` so that FastAPI does not spend a thread on each.

@@ -12,6 +12,8 @@ from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault
 from solver_core.schema.study import BudgetSweep, Stochastic
 
+# Far more than anyone will read, and few enough that the reply does not stall the API.
+_MOST_FAULTS = 10_000
 # The field, its size, the size's unit, and the setting that limits it.
 Size = tuple[str, float, str, str]
 
@@ -21,7 +23,13 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
     data = read_job_json(body, settings.max_json_depth)
     # Counted before validation, which takes long on just the jobs that are too large.
     _refuse_excess(_counts(data), settings)
-    job = parse_job(data)
+    try:
+        job = parse_job(data)
+    except InvalidJobError as refusal:
+        if (more := len(refusal.faults) - _MOST_FAULTS) <= 0:
+            raise
+        rest = Fault(field="", message=f"{more} more faults are not listed")
+        raise InvalidJobError([*refusal.faults[:_MOST_FAULTS], rest]) from None
     _refuse_excess(_effort(job), settings)
     document = job.model_dump_json(exclude_none=True)
     return Submission(

@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import os
 import resource
+import signal
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,11 @@ from app.settings.child import ONE_BLAS_THREAD, become_child_of
 
 T = TypeVar("T")
 _PROCESSES = 2
+_LONGEST_S = 120
+
+
+class _OutOfTime(BaseException):
+    """Not an Exception, so that no parser takes it for bad input."""
 
 
 class Offload:
@@ -32,25 +38,41 @@ class Offload:
             self._pool = ProcessPoolExecutor(_PROCESSES, spawn, _set_up, (os.getpid(), self._max_memory_mb))
         pool = self._pool
         try:
-            return await asyncio.wrap_future(pool.submit(function, *arguments))
+            return await asyncio.wrap_future(pool.submit(_in_time, function, *arguments))
         except MemoryError:
             limit = f"{self._max_memory_mb} MB ({variable('max_memory_mb')})"
             raise ProblemError(413, f"This request needs more memory than the limit of {limit}.") from None
+        except _OutOfTime:
+            raise ProblemError(413, f"This request needs more than the limit of {_LONGEST_S} s.") from None
         except BrokenProcessPool:
             if self._pool is pool:
-                self.close()
+                self._pool = None
             raise ProblemError(503, "The process that was working on this request died.", RETRY_LATER) from None
 
-    def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(wait=False, cancel_futures=True)
-            self._pool = None
-            for helper in multiprocessing.active_children():
-                helper.kill()
+
+def stop_helpers() -> None:
+    """Python would otherwise wait at exit for the work that they have in hand."""
+    for helper in multiprocessing.active_children():
+        helper.kill()
+
+
+def _in_time(function: Callable[..., T], *arguments: Any) -> T:
+    signal.alarm(_LONGEST_S)
+    try:
+        return function(*arguments)
+    finally:
+        signal.alarm(0)
+
+
+def _time_is_up(*_: object) -> None:
+    raise _OutOfTime
 
 
 def _set_up(parent_pid: int, max_memory_mb: int) -> None:
     become_child_of(parent_pid)
+    # This is how a pool that has lost one helper ends the other.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGALRM, _time_is_up)
     if sys.platform == "linux":
         _, ceiling = resource.getrlimit(resource.RLIMIT_DATA)
         limit = max_memory_mb * 10**6

@@ -83,7 +83,7 @@ def _as_http_error(error: Exception) -> HTTPException:
 
 
 def _bad_input(faults: Sequence[Fault]) -> ProblemError:
-    detail = str(faults[0]) if len(faults) == 1 else f"The input has {len(faults)} faults. The first: {faults[0]}"
+    detail = str(faults[0]) if len(faults) == 1 else f"{faults[0]} (`faults` lists the others)"
     return ProblemError(422, detail, faults=faults)
 
 

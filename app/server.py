@@ -14,7 +14,7 @@ from app.api import create_app
 from app.cli import EXIT_BAD_INPUT, CommandError
 from app.dependencies import Services
 from app.dispatch import start_dispatcher
-from app.offload import Offload
+from app.offload import Offload, stop_helpers
 from app.settings import Settings, variable
 from app.store import StoreUnavailableError, keys, schema
 from app.store.database import Store
@@ -28,7 +28,7 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
     store = Store(settings)
     _check_before_opening(settings, store, host)
     with closing(store), _listen(host, port) as listener, closing(start_dispatcher(settings)) as dispatcher:
-        services = Services(settings, store, dispatcher, Offload(settings), Watcher(store))
+        services = Services(settings, store, dispatcher, Watcher(store), Offload(settings), Offload(settings))
         config = uvicorn.Config(
             create_app(services),
             log_config=None,
@@ -45,8 +45,10 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
         log.info(f"listening on {url}")
         if demo:
             threading.Thread(target=demo, args=(services, url), daemon=True).start()
-        with closing(services.offload):
+        try:
             server.run([listener])
+        finally:
+            stop_helpers()
 
 
 class _Server(uvicorn.Server):

@@ -47,10 +47,6 @@ def _follow_supervisor(runner: Runner, doorbell: threading.Event) -> None:
         doorbell.set()
     runner.stop()
     doorbell.set()
-    # Celery stops for a signal, and for nothing else. It may still be starting, and not yet listening for one.
-    while runner.settings.broker_url:
-        os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(0.5)
 
 
 def _wait_for_schema(runner: Runner) -> None:

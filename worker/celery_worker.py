@@ -1,46 +1,47 @@
 """The worker that takes job ids from Redis."""
 
-import os
-import socket
-from contextlib import closing, suppress
+import threading
+import time
+from contextlib import closing
 
-from celery import signals
-from celery.exceptions import WorkerShutdown
+from celery.exceptions import Reject
+from celery.worker import state
 
 from app.settings.broker import RUN_JOB_TASK, Broker
 from worker.runner import Runner
 from worker.sweeper import Sweeper
 
-_KEEP_WARM_S = 1.0
+_KEEP_WARM_S = 0.5
 
 
 def work(runner: Runner) -> None:
     broker = Broker(runner.settings)
-    celery = broker.celery
 
-    @celery.task(name=RUN_JOB_TASK)
+    @broker.celery.task(name=RUN_JOB_TASK)
     def run_job(job_id: str) -> None:
+        if runner.is_stopping:
+            raise Reject("this worker is stopping", requeue=True)
         runner.run_job(job_id)
 
-    # With a receiver for this signal, Celery leaves our logging alone.
-    signals.setup_logging.connect(lambda **_: None, weak=False)
-    signals.worker_shutting_down.connect(lambda **_: runner.stop(), weak=False)
-    signals.worker_ready.connect(
-        lambda sender, **_: sender.timer.call_repeatedly(_KEEP_WARM_S, runner.keep_warm), weak=False
-    )
-    # The solo pool runs the task in this process's main thread, which owns the solver child.
-    worker = celery.Worker(
-        hostname=f"{runner.lane}.{os.getpid()}@{socket.gethostname()}",
+    # Unlike `celery worker`, this leaves signals and logs to us. The solo pool runs the task in the main thread,
+    # which owns the solver child.
+    worker = broker.celery.WorkController(
         queues=[runner.lane],
         pool="solo",
         concurrency=1,
-        quiet=True,
-        redirect_stdouts=False,
         without_gossip=True,
         without_mingle=True,
         without_heartbeat=True,
+        ready_callback=lambda consumer: consumer.timer.call_repeatedly(_KEEP_WARM_S, runner.keep_warm),
     )
+    threading.Thread(target=_stop_celery_with, args=(runner,), daemon=True).start()
     with closing(Sweeper(runner.settings, runner.store, runner.lane, broker.send_job)) as sweeper:
         sweeper.start()
-        with suppress(WorkerShutdown):
-            worker.start()
+        worker.start()
+
+
+def _stop_celery_with(runner: Runner) -> None:
+    while not runner.is_stopping:
+        time.sleep(0.05)
+    # What Celery's own SIGTERM handler does: the exit code for a warm shutdown.
+    state.should_stop = 0

@@ -27,7 +27,7 @@ class Sweeper:
         self._worker_id = str(uuid.uuid4())
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
-        self._last_outage = -math.inf
+        self._last_check_in = self._last_outage = -math.inf
 
     def start(self) -> None:
         self._thread.start()
@@ -38,9 +38,11 @@ class Sweeper:
         with suppress(StoreUnavailableError):
             workers.check_out(self._store, self._worker_id)
 
-    def sweep(self) -> None:
+    def _sweep(self) -> None:
         lease_s = self._settings.lease_s
-        workers.check_in(self._store, self._worker_id, self._lane, lease_s)
+        if time.monotonic() - self._last_check_in >= lease_s / 4:
+            workers.check_in(self._store, self._worker_id, self._lane, lease_s)
+            self._last_check_in = time.monotonic()
         # No worker could renew its lease during an outage, so each gets time to do so now.
         if time.monotonic() - self._last_outage >= lease_s:
             for claim in claims.expire_leases(self._store, self._settings.max_attempts):
@@ -54,7 +56,7 @@ class Sweeper:
         in_contact = True
         while not self._stopping.is_set():
             try:
-                self.sweep()
+                self._sweep()
                 if not in_contact:
                     log.info("the database is back", extra={"lane": self._lane})
                 in_contact = True

@@ -42,7 +42,7 @@ async def submit_job(
 ) -> Response:
     """Queue a job. Once this answers 202, the job will reach a final state whatever fails."""
     settings, body = services.settings, await request.body()
-    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.offload
+    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
     submission = await run(read_submission, body, settings)
     try:
         state, is_new = await run_in_threadpool(

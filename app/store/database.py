@@ -1,5 +1,7 @@
 """Connections and transactions, alike on PostgreSQL and SQLite."""
 
+import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -13,6 +15,9 @@ from app.settings.logs import redact
 from app.store import StoreUnavailableError
 
 _LOCK_NAMESPACE = 0x6573736F  # "esso", to keep clear of other programs' advisory locks
+# A read-only standby after a failover, a table that a restore has yet to make, and a missing grant.
+_UNUSABLE = ("25006", "42P01", "42501")
+_SQLITE_PATIENCE_S = 10
 # A server that has vanished must raise an error within seconds, not hang its clients.
 _POSTGRES_TIMEOUTS = {
     "connect_timeout": 3,
@@ -82,9 +87,8 @@ def _outages_named() -> Iterator[None]:
     except exc.TimeoutError as error:
         raise StoreUnavailableError("the database is busy") from error
     except exc.DBAPIError as error:
-        # After a failover, the old primary may answer as a read-only standby.
-        read_only = getattr(error.orig, "sqlstate", None) == "25006"
-        if error.connection_invalidated or read_only or isinstance(error, exc.OperationalError | exc.InterfaceError):
+        unusable = getattr(error.orig, "sqlstate", None) in _UNUSABLE or type(error.orig) is sqlite3.DatabaseError
+        if unusable or error.connection_invalidated or isinstance(error, exc.OperationalError | exc.InterfaceError):
             cause = redact(str(error.orig).partition("\n")[0])
             raise StoreUnavailableError("the database is unavailable", cause) from error
         raise
@@ -108,12 +112,30 @@ def _postgres_engine(url: URL) -> Engine:
 
 def _sqlite_engine(url: URL) -> Engine:
     engine = create_engine(
-        url, connect_args={"timeout": 10, "isolation_level": None}, pool_size=10, max_overflow=30, hide_parameters=True
+        url,
+        connect_args={"timeout": _SQLITE_PATIENCE_S, "isolation_level": None},
+        pool_size=10,
+        max_overflow=30,
+        hide_parameters=True,
     )
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: object) -> None:
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+        _use_write_ahead_log(connection)
+        for pragma in ("synchronous = FULL", "foreign_keys = ON"):
             connection.execute(f"PRAGMA {pragma}")
 
     return engine
+
+
+def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
+    """Readers then never wait for the writer. Processes that switch a new file together are refused, not queued."""
+    deadline = time.monotonic() + _SQLITE_PATIENCE_S
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)

@@ -48,6 +48,14 @@ def test_an_oversized_job_is_refused_before_it_is_validated():
     assert [fault.field for fault in refusal.value.faults] == ["network.buses"]
 
 
+def test_a_flood_of_faults_is_cut_short_and_says_so():
+    job = small_job()
+    job["forecast"]["profiles"]["sun"] = ["dark"] * 10_010
+    with pytest.raises(InvalidJobError) as refusal:
+        read_submission(json.dumps(job).encode(), Settings())
+    assert len(refusal.value.faults) == 10_001 and "more faults" in refusal.value.faults[-1].message
+
+
 @pytest.fixture(scope="module")
 def limited(tmp_path_factory):
     limits = {"max_body_bytes": 10_000, "max_json_depth": 8, "max_buses": 5, "max_queued_jobs": 2}

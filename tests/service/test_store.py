@@ -1,6 +1,8 @@
 """The store's guarantees, on SQLite and on PostgreSQL."""
 
 import json
+import sqlite3
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
@@ -62,6 +64,14 @@ def test_migrations_from_empty_match_the_tables_even_when_they_race(empty):
                 inspect(connection).get_pk_constraint(name)["constrained_columns"] == table.primary_key.columns.keys()
             )
     assert schema.version(empty.store) == head == SCHEMA_VERSION
+
+
+def test_a_new_sqlite_file_that_another_process_is_setting_up_is_waited_for(deploy):
+    store = deploy().store
+    other = sqlite3.connect(store.engine.url.database, check_same_thread=False)
+    other.execute("BEGIN IMMEDIATE")
+    threading.Timer(0.2, other.close).start()
+    assert schema.version(store) is None
 
 
 def test_a_newer_schema_is_refused(store):

@@ -204,3 +204,14 @@ def test_a_solve_is_stopped_at_the_memory_limit(deploy):
     state = deploy(max_memory_mb=30).serve().finish(slow_job())
     assert (state["status"], state["attempts"], state["error"]["code"]) == ("failed", 1, "memory_limit")
     assert "30 MB (ESSOP_MAX_MEMORY_MB)" in state["error"]["message"]
+
+
+def test_a_busy_celery_worker_leaves_the_queue_to_the_others(deploy):
+    deployment = deploy("celery", lease_s=600).migrate()
+    running = Running(deployment, None, deployment.worker("--lane", "day-ahead"))
+    running.api = deployment.serve()
+    running.hang()
+    waiting = [running.api.submit(small_job()) for _ in range(3)]
+    deployment.worker("--lane", "day-ahead")
+    assert [running.outcome(job_id) for job_id in waiting] == [("succeeded", 1)] * 3
+    assert running.api.http.get("/readyz").json()["study_workers"] == 0

@@ -1,0 +1,34 @@
+"""A helper process that dies, overruns or runs out of memory costs one request, and not the API."""
+
+import asyncio
+import os
+import signal
+import sys
+
+import pytest
+
+from app.offload import Offload, stop_helpers
+from app.problems import ProblemError
+from app.settings import Settings
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a helper's memory")
+def test_each_failure_is_a_problem_and_the_next_request_is_served(monkeypatch):
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    offload = Offload(Settings(max_memory_mb=1000))
+
+    async def fail_in_each_way():
+        for failure, status, words in [
+            ((bytearray, 2 * 10**9), 413, "1000 MB (ESSOP_MAX_MEMORY_MB)"),
+            ((signal.raise_signal, signal.SIGALRM), 413, "120 s"),
+            ((signal.raise_signal, signal.SIGKILL), 503, "died"),
+        ]:
+            with pytest.raises(ProblemError) as problem:
+                await offload(*failure)
+            assert problem.value.status_code == status and words in problem.value.detail
+        assert await offload(os.getppid) == os.getpid()
+
+    try:
+        asyncio.run(fail_in_each_way())
+    finally:
+        stop_helpers()
