@@ -123,7 +123,7 @@ class FirstStage:
         soc = np.array([pyo.value(charge) for charge in x.soc.values()]).reshape(-1, self._problem.steps + 1)
         return Dispatch(
             on=on,
-            power_kva=np.where(on, power, 0) * self._fleet.terminals.rating_kva,
+            power_kva=(on * self._fleet.terminals.rating_kva * power).astype(complex),
             dcdc_on=dcdc_on,
             cell_kw=np.where(dcdc_on, self._table(x.p4.values()), batteries.idle_share) * batteries.power_kw,
             soc_kwh=np.clip(soc * batteries.power_kw, batteries.soc_min_kwh, batteries.soc_max_kwh),

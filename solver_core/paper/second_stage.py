@@ -47,7 +47,7 @@ class SecondStage:
         limits = _operating_limits(feeder)
         self.limits = Rows(self._scaled(limits.matrix), limits.sides)
         self.loss_kw = self._scaled(_meters(feeder)[[LOSSES]])
-        in_use = sum(abs(rows).sum(axis=0) for rows in (self.balance, self.limits.matrix))
+        in_use = abs(self.balance).sum(axis=0) + abs(self.limits.matrix).sum(axis=0)
         # A closed switch has no impedance and no limit, so that nothing depends on its L.
         self.cones = [cone for cone in _current_cones(feeder).tolist() if in_use[cone[L]]]
 

@@ -22,7 +22,8 @@ def solve_with_auto_budget(job: Job, on_iteration: OnIteration | None = None) ->
     """
     series, target, options = Series(job, on_iteration), job.uncertainty.target_pocv or 0.0, job.options
     missed = f"No budget that was tried meets the target PoCV of {target:g}."
-    so_far, unconfirmed = "", []
+    so_far = ""
+    unconfirmed: list[int] = []
     for budget, attempt in enumerate(series.climb(range(series.problem.uncertain_buses + 1))):
         if (best := attempt.progress.best) is None:
             if attempt.termination == "time_limit":
