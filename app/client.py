@@ -139,7 +139,7 @@ class Client:
                 reply = self._http.request(method, path, timeout=timeout, **options)
             except httpx.RequestError as error:
                 failure = UnreachableError(f"{self.url} does not answer: {str(error) or type(error).__name__}")
-                if not isinstance(error, _PASSING_ERRORS) or "[SSL" in str(error):
+                if not _may_pass(error):
                     raise failure from error
                 least_pause_s = 0.0
             else:
@@ -188,6 +188,11 @@ def _address(url: str) -> httpx.URL:
     if (address.port or 0) > 65535:
         raise ValueError("the service's URL is not valid: its port is above 65535")
     return address
+
+
+def _may_pass(error: httpx.RequestError) -> bool:
+    """A refused certificate stays refused, but a handshake that was cut off is an outage like any other."""
+    return isinstance(error, _PASSING_ERRORS) and ("[SSL" not in str(error) or "EOF" in str(error))
 
 
 def _path(job_id: str) -> str:

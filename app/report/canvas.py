@@ -79,7 +79,7 @@ def add_panel(figure: Figure, title: str, left: float, top: float, width: float,
     total = figure.get_figheight() * 72
     axes = figure.add_axes((left / WIDTH, 1 - (top + height) / total, width / WIDTH, height / total))
     figure.text(left / WIDTH, 1 - (top - 6) / total, visible(title), weight="bold")
-    axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height / 13), 2), 7), steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height / 13), 2), 9), steps=[1, 2, 5, 10]))
     return axes
 
 

@@ -74,7 +74,7 @@ def violations_section(timeline: Timeline, violations: Sequence[Violation], intr
             *(quantity(value, found.unit) for value in (found.allowed, found.worst_case, found.shortfall)),
             _causes(found.causes),
         ]
-        for found in violations[:_MOST_ROWS]
+        for found in violations
     ]
     words = (0, 1, 2, 3, 8)
     blocks: list[Plot | Listing | str] = [introduction, _violations_plot(timeline, violations, numbers)]
@@ -96,7 +96,9 @@ def _where_and_when(timeline: Timeline, limit: TightLimit | Violation, numbers: 
 
 
 def _causes(causes: Sequence[Cause]) -> str:
-    return first_few([f"{cause.bus}\xa0{'↑' if cause.theta > 0 else '↓'}" for cause in causes], 2) or ABSENT
+    return (
+        first_few([f"{shortened(cause.bus, 30)}\xa0{'↑' if cause.theta > 0 else '↓'}" for cause in causes], 2) or ABSENT
+    )
 
 
 def _violations_plot(timeline: Timeline, violations: Sequence[Violation], numbers: dict[Place, int]) -> Plot:

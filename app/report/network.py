@@ -21,7 +21,7 @@ from solver_core.schema.network import Network, Transformer
 Point = tuple[float, float]
 
 _MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 150, 26, 6, 12, 2500
-_MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 380.0
+_MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 320.0
 _CHARACTER_WIDTH = 4.1
 _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 

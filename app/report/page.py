@@ -1,6 +1,7 @@
 """Which sections each outcome gets, and in what order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 
 from app.report import canvas, limits, verdict
@@ -35,6 +36,7 @@ def build_page(job: Job, result: AnyResult | None, error: JobError | None, itera
             top, sections = verdict.study_verdict(job, timeline, result), [study_section(result)]
             if isinstance(result, EvaluationResult):
                 sections += _evaluation_sections(job, timeline, result)
+    top = replace(top, warnings=[*top.warnings, *timeline.clock_change_warnings()])
     facts = [
         timeline.span(),
         f"{count(timeline.steps, 'step')} of {timeline.step_minutes:g} min",

@@ -49,11 +49,12 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
         )
     if len(schedules) > 1:
         blocks.append(_overview(schedules, timeline))
+    tabulate = timeline.steps * sum(2 * len(schedule.terminals) + 5 for schedule in shown) <= _MOST_CELLS
     for schedule in shown:
         blocks.append(_device_plot(devices[schedule.id], schedule, timeline))
-        if timeline.steps * (2 * len(schedule.terminals) + 5) * len(shown) <= _MOST_CELLS:
+        if tabulate:
             blocks.append(_set_points(job, schedule, timeline))
-    return blocks
+    return blocks if tabulate else [*blocks, "The set-points are too many to list here. They are in the JSON."]
 
 
 def _total_kw(job: Job, entries: Sequence[PowerForecast]) -> Floats:

@@ -51,6 +51,16 @@ class Timeline:
         first, last = (f"{at:%a} {at.day} {at:%b %Y} {self._clock(at)}" for at in (self.start, self.at(self.steps)))
         return f"{first} to {last} ({self.zone})"
 
+    def clock_change_warnings(self) -> list[str]:
+        """Whole days from midnight, but for one hour, are the only sign of a clock change that a job gives."""
+        hours = self.step_minutes * self.steps / 60
+        if self.start.hour or self.start.minute or hours < 23 or hours % 24 not in (1, 23):
+            return []
+        return [
+            f"A horizon of {hours:g} hours suggests a clock change. Times here stay in {self.zone}, so after the "
+            "change they are an hour off the wall clock."
+        ]
+
     @cached_property
     def ticks(self) -> tuple[list[float], list[str]]:
         """Round times on the axis, with the date wherever it changes."""

@@ -7,7 +7,7 @@ import numpy as np
 from app.report.blocks import Listing, Section, Tile, Tone, Verdict
 from app.report.limits import name
 from app.report.timeline import Timeline
-from app.report.words import LIMIT_NAMES, count, money, number, percent, quantity
+from app.report.words import LIMIT_NAMES, count, money, number, percent, quantity, shortened
 from solver_core import Job, Result, StudyResult
 from solver_core.schema.failure import JobError, Violation
 from solver_core.schema.result import Cost, Headroom, Risk
@@ -65,14 +65,18 @@ def study_verdict(job: Job, timeline: Timeline, study: StudyResult) -> Verdict:
 
 
 def cost_section(job: Job, cost: Cost) -> Section:
-    parts = {"Network losses": cost.network_losses}
-    if job.devices:
-        parts |= {"+ Device losses": cost.device_losses, "+ Arbitrage": cost.arbitrage, "= Total": cost.total}
-    cells = {part: number(value) for part, value in parts.items()}
-    if job.devices:
-        cells["With no device"] = "voltage collapse" if cost.without_devices is None else number(cost.without_devices)
+    cells = {
+        "Network losses": number(cost.network_losses),
+        "+ Device losses": number(cost.device_losses),
+        "+ Arbitrage": number(cost.arbitrage),
+        "= Total": number(cost.total),
+        "With no device": "voltage collapse" if cost.without_devices is None else number(cost.without_devices),
+    }
     listing = Listing(["", *cells], [[f"On the forecast, {job.prices.currency}", *cells.values()]])
-    return Section("costs", "Costs", [listing])
+    negative = min(cost.network_losses, cost.device_losses) < 0
+    return Section(
+        "costs", "Costs", [listing, *(["Losses earn money while the price is negative."] if negative else [])]
+    )
 
 
 def _evaluation_verdict(job: Job, timeline: Timeline, study: EvaluationResult, warnings: list[str]) -> Verdict:
@@ -133,14 +137,16 @@ def _headroom_tiles(timeline: Timeline, headroom: Headroom) -> Iterator[Tile]:
     if rated := {feeder.element: feeder.loading.worst_case for feeder in headroom.feeders if feeder.loading}:
         head = max(rated, key=lambda element: max(rated[element]))
         step = int(np.argmax(rated[head]))
-        yield Tile("Worst-case loading", percent(rated[head][step]), f"Feeder {head}, {timeline.label(step)}")
+        yield Tile(
+            "Worst-case loading", percent(rated[head][step]), f"Feeder {shortened(head, 30)}, {timeline.label(step)}"
+        )
     lowest, highest = min(headroom.lowest_voltage_pu.worst_case), max(headroom.highest_voltage_pu.worst_case)
     yield Tile("Worst-case voltages", f"{lowest:.3f}–{highest:.3f}", "Lowest and highest, pu")
 
 
 def _risk_tile(risk: Risk) -> Tile:
     value = f"{round(risk.pocv * risk.samples):,} of {risk.samples:,}"
-    return Tile("Days over a limit", value, f"Random days. At most {percent(risk.pocv_upper_95)} (95\xa0% sure)")
+    return Tile("Random days unsafe", value, f"At most {percent(risk.pocv_upper_95)}, with 95\xa0% confidence")
 
 
 def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> list[Tile]:
@@ -151,7 +157,7 @@ def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> lis
     if worst.limit == "voltage_collapse":
         shortfall = "Of the feeder's net demand"
     return [
-        Tile("Worst place", name(worst), LIMIT_NAMES[worst.limit].capitalize()),
+        Tile("Worst place", shortened(name(worst), 40), LIMIT_NAMES[worst.limit].capitalize()),
         Tile("Worst time", timeline.label(worst.step), f"{timeline.zone}, step {worst.step}"),
         Tile("Shortfall", quantity(worst.shortfall, worst.unit), shortfall),
     ]

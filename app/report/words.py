@@ -21,7 +21,7 @@ def visible(text: str) -> str:
 
 
 def shortened(text: str, width: int) -> str:
-    """For a label in a plot. The middle goes, since ids of one family differ at their ends."""
+    """For a place with little room. The middle goes, since ids of one family differ at their ends."""
     text = visible(text)
     if any(unicodedata.east_asian_width(character) in "WF" for character in text):
         width = width // 2 + 1
@@ -42,18 +42,19 @@ def money(value: float | None, currency: str) -> str:
 
 
 def percent(share: float | None, decimals: int = 1) -> str:
-    """A share that is not zero never reads as zero."""
-    if share is None:
-        return ABSENT
-    least = 10**-decimals
-    return (
-        f"<\xa0{number(least, decimals)}\xa0%" if 0 < 100 * share < least else f"{number(100 * share, decimals)}\xa0%"
-    )
+    return ABSENT if share is None else _measure(100 * share, decimals, "%")
 
 
 def quantity(value: float, unit: str) -> str:
     """A current, a voltage or a share, in the unit of a limit."""
-    return percent(value) if unit == "share" else f"{number(value, 2 if unit == 'A' else 4)}\xa0{unit}"
+    return percent(value) if unit == "share" else _measure(value, 2 if unit == "A" else 4, unit)
+
+
+def _measure(value: float, decimals: int, unit: str) -> str:
+    """A small risk or shortfall never reads as none."""
+    least = 10**-decimals
+    figure = f"<\xa0{number(least, decimals)}" if 0 < value < least else number(value, decimals)
+    return f"{figure}\xa0{unit}"
 
 
 def count(how_many: int, singular: str, plural: str = "") -> str:

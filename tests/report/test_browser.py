@@ -96,6 +96,15 @@ def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service)
     page.wait_for_url(f"{service.url}/")
 
 
+def test_a_browser_logs_in_with_the_key_as_its_password(browser, deploy):
+    deployment = deploy()
+    credentials = {"username": "anyone", "password": deployment.create_key("control room")}
+    with browser.new_context(http_credentials=credentials) as context:
+        page = context.new_page()
+        assert page.goto(deployment.serve().url).status == 200
+        assert "No job has been sent yet" in page.locator("main").inner_text()
+
+
 def test_a_jobs_name_stays_text_on_the_root_page(open_page, service):
     job_id = service.finish(awkward(small_job()))["id"]
     page = open_page(service.url, home=f"{service.url}/")

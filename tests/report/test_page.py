@@ -10,7 +10,7 @@ import pytest
 from app.report import render_report
 from solver_core import parse_job
 from solver_core.formats.schedule_csv import schedule_csv
-from solver_core.schema.failure import JobError
+from solver_core.schema.failure import JobError, Violation
 from tests.report.support import AWKWARD, Document, awkward, outcome, report, small_outcome
 from tests.service.support import overloaded_job, small_job
 
@@ -159,6 +159,21 @@ def test_times_are_in_the_offset_of_the_jobs_start():
     page = Document(render_report(job, result, None, log))
     assert "Thu 15 Jan 2026 00:00 to Fri 16 Jan 2026 00:00 (UTC+05:30)" in page.text
     assert "UTC+05:30" in page.plot_labels and "UTC" not in page.plot_labels
+
+
+@pytest.mark.parametrize(("hours", "warned"), [(23, True), (24, False), (25, True), (1, False), (169, True)])
+def test_a_day_with_a_clock_change_is_warned_of(hours, warned):
+    horizon = {"start": "2026-10-25T00:00:00+01:00", "step_minutes": 10 * hours}
+    html = render_report(parse_job(small_job() | {"horizon": horizon}), error=JobError(code="cancelled", message=""))
+    assert ("an hour off the wall clock" in html) == warned
+
+
+def test_a_small_shortfall_never_reads_as_none():
+    limit = {"element": "farm", "limit": "low_voltage", "step": 1, "unit": "pu", "causes": []}
+    violation = Violation(**limit, allowed=0.94, worst_case=0.93999, shortfall=1e-5)
+    error = JobError(code="infeasible", message="", violations=[violation], proved=False)
+    verdict = Document(render_report(parse_job(small_job()), error=error)).sections["verdict"]
+    assert verdict.startswith("Infeasible: no safe schedule was found") and "Shortfall < 0.0001 pu" in verdict
 
 
 def test_names_and_ids_stay_text(page, awkward_outcome):

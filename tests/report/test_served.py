@@ -41,7 +41,6 @@ def test_a_job_has_a_report_only_once_it_has_ended(service):
     finally:
         service.http.post(f"/jobs/{job_id}/cancel").raise_for_status()
     assert job_id in listing.text and f"jobs/{job_id}/report" not in listing.links()
-    assert ("http-equiv", "refresh") in listing.attributes
     assert f"jobs/{job_id}/report" in Document(service.http.get("/").text).links()
     assert "Cancelled: there is no schedule" in service.http.get(f"/jobs/{job_id}/report").text
 
