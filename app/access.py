@@ -20,7 +20,10 @@ log = logging.getLogger("essop.api")
 DOCS_ASSETS = "/docs/assets"
 PUBLIC_PATHS = ("/healthz", "/readyz", "/docs", "/openapi.json")
 _READ_ONLY_METHODS = ("GET", "HEAD", "OPTIONS")
-_CHALLENGE = {"WWW-Authenticate": 'Basic realm="essop: any user name, and the API key as password", Bearer'}
+# Chromium ignores the whole header if either scheme lacks its realm.
+_CHALLENGE = {
+    "WWW-Authenticate": 'Basic realm="essop: any user name, and the API key as password", Bearer realm="essop"'
+}
 _REPLY_HEADERS = [(b"x-content-type-options", b"nosniff"), (b"x-frame-options", b"DENY")]
 
 

@@ -169,6 +169,8 @@ class Deployment:
 
     def environment(self, **settings):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("ESSOP_")}
+        # Dozens of processes would each compile the source again.
+        inherited.pop("PYTHONDONTWRITEBYTECODE", None)
         return inherited | {f"ESSOP_{name.upper()}": str(value) for name, value in (self.settings | settings).items()}
 
     def run(self, *arguments, input=None, **settings):
