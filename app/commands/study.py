@@ -80,11 +80,15 @@ def _set_study(data: dict[str, Any], args: argparse.Namespace) -> None:
 
 def _scheduled_devices(args: argparse.Namespace) -> object:
     from app.terminal import load_job
+    from solver_core import InvalidJobError
 
     outputs = [Path(name).resolve() for name in (args.output, args.report) if name not in (None, "-")]
     if Path(args.schedule).resolve() in outputs:
         raise CommandError(f"{args.schedule} is the schedule, and would be overwritten", EXIT_BAD_INPUT)
-    found = load_job(args.schedule)
+    try:
+        found = load_job(args.schedule)
+    except InvalidJobError as error:
+        raise CommandError(f"{args.schedule}: {error.faults[0].message}", EXIT_BAD_INPUT) from None
     if isinstance(found, dict):
         found = found.get("result", found)
     if isinstance(found, dict):

@@ -103,3 +103,10 @@ def test_a_charge_outside_its_limits_is_refused_with_the_remedy():
     with pytest.raises(SolveError, match=r"devices\[0\].storage.soc_initial_kwh.*'fast'") as caught:
         solve(using(job, "paper", "scip"))
     assert caught.value.error.code == "method_unsupported"
+
+
+def test_over_http(service):
+    job = using(AGREEING["no storage"], "paper", "scip")
+    state = service.finish(job)
+    assert (state["status"], state["result"]["solver"]["method"]) == ("succeeded", "paper")
+    assert state["result"]["bounds"]["upper"] == pytest.approx(solve(AGREEING["no storage"]).bounds.upper, rel=0.002)

@@ -79,6 +79,7 @@ def test_an_unsafe_schedule_exits_3_and_may_come_as_a_jobs_state(files, morning,
     [
         ("evaluate job.json failed.json", "holds no schedule"),
         ("evaluate job.json morning.json -o morning.json", "would be overwritten"),
+        ("evaluate job.json cut.json", "cut.json: "),
         ("sweep job.json --budgets 1 -2", "study.budgets[1]"),
         ("stochastic job.json --runs 0", "study.runs"),
         ("loss-models job.json --converter-efficiency 97", "study.converter_efficiency"),
@@ -87,6 +88,7 @@ def test_an_unsafe_schedule_exits_3_and_may_come_as_a_jobs_state(files, morning,
 )
 def test_bad_input_exits_2(arguments, message, files, capsys):
     (files / "failed.json").write_text(json.dumps({"result": None, "error": {"code": "infeasible"}}))
+    (files / "cut.json").write_text('{"devices": [')
     assert main(["study", *arguments.split()]) == 2
     assert message in capsys.readouterr().err
 
