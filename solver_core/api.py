@@ -60,5 +60,7 @@ def _one_blas_thread() -> Any:
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    """Finding the loaded libraries takes longer than a small job."""
+    """It finds only the libraries that are loaded, and takes longer over it than a small job does."""
+    import numpy  # noqa: F401
+
     return ThreadpoolController()

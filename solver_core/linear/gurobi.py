@@ -62,7 +62,7 @@ class GurobiSolver:
             return None
         if status == GRB.TIME_LIMIT:
             raise OutOfTimeError
-        return Solution(np.array(self._lp.getAttr("X")), self._lp.ObjVal, np.array(self._lp.getAttr("RC")))
+        return Solution(np.array(self._lp.getAttr("X")), self._lp.ObjVal)
 
     def solve_milp(self, binaries: Ints, gap: float, start: Floats | None, seconds: float) -> Solution | None:
         self._lp.update()
@@ -72,7 +72,7 @@ class GurobiSolver:
             chosen = [columns[index] for index in binaries]
             milp.setAttr("VType", chosen, [GRB.INTEGER] * len(chosen))
             if start is not None:
-                milp.setAttr("Start", chosen, start.tolist())
+                milp.setAttr("Start", columns, start.tolist())
             if _optimise(milp, seconds) in _INFEASIBLE:
                 return None
             return Solution(np.array(milp.getAttr("X")) if milp.SolCount else None, milp.ObjBound)

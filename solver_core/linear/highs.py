@@ -18,7 +18,14 @@ _LP_OPTIONS = {
     # Devex: exact steepest-edge weights would be worked out afresh after every batch of cuts.
     "simplex_dual_edge_weight_strategy": 1,
 }
-_MILP_OPTIONS = {"mip_rel_gap": 0.0}
+# The MILP starts from a good schedule, and is solved for its bound. HiGHS's own sub-MILPs would triple the time.
+_MILP_OPTIONS = {
+    "mip_rel_gap": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
 
 
 class HighsSolver:
@@ -62,8 +69,7 @@ class HighsSolver:
             return None
         if status == HighsModelStatus.kTimeLimit:
             raise OutOfTimeError
-        solution = lp.getSolution()
-        return Solution(np.array(solution.col_value), lp.getObjectiveValue(), np.array(solution.col_dual))
+        return Solution(np.array(lp.getSolution().col_value), lp.getObjectiveValue())
 
     def solve_milp(self, binaries: Ints, gap: float, start: Floats | None, seconds: float) -> Solution | None:
         # A copy, so that the LP keeps its basis.
@@ -71,7 +77,7 @@ class HighsSolver:
         _check(milp.passModel(self._lp.getLp()))
         _check(milp.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), dtype=np.uint8)))
         if start is not None:
-            milp.setSolution(len(binaries), binaries, start)
+            milp.setSolution(len(start), np.arange(len(start)), start)
         milp.run()
         if _settled_status(milp) in _INFEASIBLE:
             return None

@@ -13,14 +13,10 @@ FEASIBILITY_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Solution:
-    """`bound` is a lower bound on the objective. An LP's equals its objective, and it has `reduced_costs`.
-
-    A MILP that ran out of time may have no `values`.
-    """
+    """`bound` is a lower bound on the objective. A MILP that ran out of time may have no `values`."""
 
     values: Floats | None
     bound: float
-    reduced_costs: Floats | None = None
 
 
 class LinearSolver(Protocol):
@@ -46,7 +42,7 @@ class LinearSolver(Protocol):
         """Raises OutOfTimeError."""
 
     def solve_milp(self, binaries: Ints, gap: float, start: Floats | None, seconds: float) -> Solution | None:
-        """`gap` is absolute, and `start` holds the binaries of a known solution. The model stays an LP afterwards."""
+        """`gap` is absolute, and `start` is a known solution. The model stays an LP afterwards."""
 
 
 def open_solver(name: str) -> LinearSolver:

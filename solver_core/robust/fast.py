@@ -1,5 +1,6 @@
 """The fast method: a linear master for the lower bound, rounded and made exact for the upper one."""
 
+import itertools
 import math
 from collections.abc import Generator, Iterator
 from typing import Protocol
@@ -13,10 +14,10 @@ from solver_core.robust.ccg import Candidate, Clock, Progress, Round
 from solver_core.robust.certificate import Certificate
 from solver_core.robust.master import Master, Point
 from solver_core.robust.refinement import Refiner
+from solver_core.robust.rounding import dive, rounded
 from solver_core.robust.second_stage import ScenarioCuts, WorstCases
 from solver_core.schema.result import Notice
 
-_ROUND_UP_FROM = 0.3
 _MOST_SEARCHES = 30
 _MOST_CERTIFICATES = 8
 _MOST_RELINEARISATIONS = 3
@@ -63,11 +64,13 @@ class FastMethod:
         if (relaxed := (yield from self._relaxation())) is None:
             return
         self._subproblem.set_margins(relaxed.power_kva)
-        yield self._round(candidate=self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva))
+        yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
         if self._master.on.size:
+            if relaxed := self._feasible_relaxation():
+                yield self._round(relaxed.bound, self._schedule(dive(self._master, relaxed), relaxed.power_kva))
             yield from self._close_the_gap(progress)
         elif self._tighten_proof(relaxed.power_kva):
-            yield self._round(candidate=self._schedule(relaxed.on > _ROUND_UP_FROM, relaxed.power_kva))
+            yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
 
     def infeasibility_is_proved(self) -> bool:
         """The verdict must stand once the cuts that hold only near their own point are made to hold everywhere."""
@@ -92,7 +95,7 @@ class FastMethod:
         try:
             if (relaxed := self._converge_with_search()) is None:
                 return None
-            point = self._exact_point(relaxed.on > _ROUND_UP_FROM)
+            point = self._exact_point(rounded(relaxed))
             return None if point is None else self._master.dispatch(point)
         finally:
             self._master.allow_excess(False)
@@ -133,14 +136,13 @@ class FastMethod:
 
     def _close_the_gap(self, progress: Progress) -> Iterator[Round]:
         """Solve the MILP, and make each new pattern of binaries exact. When that adds nothing, tighten the proof."""
-        master, refiner = self._master, self._refiner
-        while True:
-            best, retired = progress.best, self._retired_cuts()
+        refiner = self._refiner
+        for attempt in itertools.count():
             if (relaxed := self._feasible_relaxation()) is None:
                 self._relaxation_is_infeasible = True
                 return
-            allowed = master.problem.job.options.gap * (best.scale if best else refiner.scale(relaxed))
-            point, lower = master.solve_whole(allowed / 3, best and _pattern(best.dispatch))
+            retired = self._retired_cuts()
+            point, lower = self._solve_whole(relaxed, progress.best, 0.9 / 2 ** min(attempt, 3))
             if point is None:
                 self._relaxation_is_infeasible = lower == math.inf
                 if self._relaxation_is_infeasible:
@@ -159,6 +161,18 @@ class FastMethod:
                 yield self._round(candidate=self._schedule(pattern, point.power_kva))
             else:
                 return
+
+    def _solve_whole(self, relaxed: Point, best: Candidate | None, share: float) -> tuple[Point | None, float]:
+        """The MILP, to a share of the part of the job's gap that the proof and the cuts have not used up."""
+        master, start = self._master, None
+        allowed = master.problem.job.options.gap * (best.scale if best else self._refiner.scale(relaxed))
+        used = allowed / 2
+        if best:
+            master.confine(master.on, _pattern(best.dispatch) * 1.0, _pattern(best.dispatch) * 1.0)
+            if start := master.solve():
+                used = best.upper - start.cost
+            master.release(master.on)
+        return master.solve_whole(share * max(allowed - used, allowed / 4), start)
 
     def _tighten_proof(self, power_kva: Complexes) -> bool:
         """From now on, branch wherever the enclosure has slack. False if that was so already."""

@@ -1,16 +1,19 @@
 """How close a schedule runs to the limits: the tightest ones, each feeder's loading, and the voltage's extremes."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats
-from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, Feeder
+from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOSSES, Feeder
 from solver_core.network.flow import Flow
 from solver_core.problem import LoadedFeeder, Problem
 from solver_core.robust.certificate import Certificate
 from solver_core.robust.search import LimitCases, Search
 from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
 
-_TIGHTEST = 10
+_TIGHTEST_PER_KIND = 4
 
 
 def build_headroom(
@@ -20,7 +23,8 @@ def build_headroom(
     sources = np.array(list(problem.grid.source_v_pu.values()))[:, None] ** 2 * np.ones(problem.steps)
     # Squared voltages by step, for the forecast, the worst case and no device.
     lowest, highest = (np.tile(extreme, (3, 1)) for extreme in (sources.min(axis=0), sources.max(axis=0)))
-    feeders = []
+    feeders: list[FeederLoading] = []
+    transformers = {transformer.id for transformer in problem.job.network.transformers}
     for index, (loaded, bounds) in enumerate(zip(problem.feeders, certificate.feeders, strict=True)):
         forecast = search.forecast(index, power_kva).readings()
         without = np.where(idle[index].collapsed, np.nan, idle[index].readings())
@@ -28,8 +32,7 @@ def build_headroom(
         low, high = np.array([forecast, bounds.lowest, without]), np.array([forecast, bounds.highest, without])
         lowest = np.minimum(lowest, low[:, buses].min(axis=1, initial=np.inf))
         highest = np.maximum(highest, high[:, buses].max(axis=1, initial=0))
-        if loaded.feeder.meters.elements:
-            feeders.append(_loading(loaded.feeder, high))
+        feeders += _loadings(loaded.feeder, high, transformers)
     return Headroom(
         tightest=_tightest(problem, power_kva, certificate, search),
         feeders=feeders,
@@ -46,17 +49,23 @@ def causes(loaded: LoadedFeeder, cases: LimitCases, case: int) -> list[Cause]:
     return [Cause(bus=str(loaded.feeder.buses[node]), theta=float(theta[node])) for node in nodes]
 
 
-def _loading(feeder: Feeder, readings: Floats) -> FeederLoading:
-    """`readings` is (3, meters, steps)."""
-    limits, head = feeder.limits, feeder.size
-    rated = limits.kind == CURRENT
-    shares = readings[:, limits.meter[rated]] / limits.allowed[rated, None] ** 2
-    return FeederLoading(
-        element=feeder.name,
-        max_current_a=next(iter(limits.allowed[limits.meter == head].tolist()), None),
-        current_a=_curves(readings[:, head]),
-        loading=_curves(shares.max(axis=1)) if rated.any() else None,
-    )
+def _loadings(feeder: Feeder, readings: Floats, transformers: set[str]) -> Iterator[FeederLoading]:
+    """The head, and where that is a transformer, each circuit on its far busbar. `readings` is (3, meters, steps)."""
+    limits, meters = feeder.limits, feeder.meters
+    heads = np.flatnonzero(feeder.tree.parent <= (0 if feeder.name in transformers else -1))
+    nodes, first_meters = np.unique(meters.nodes[feeder.size : LOSSES], return_index=True)
+    for node, current in zip(nodes.tolist(), first_meters.tolist(), strict=True):
+        if node not in heads:
+            continue
+        meter, place = feeder.size + current, meters.nodes[limits.meter]
+        rated = (limits.kind == CURRENT) & (node <= place) & (place < feeder.tree.end[node])
+        shares = readings[:, limits.meter[rated]] / limits.allowed[rated, None] ** 2
+        yield FeederLoading(
+            element=meters.elements[current],
+            max_current_a=next(iter(limits.allowed[limits.meter == meter].tolist()), None),
+            current_a=_curves(readings[:, meter]),
+            loading=_curves(shares.max(axis=1)) if rated.any() else None,
+        )
 
 
 def _curves(squares: Floats) -> Curves:
@@ -69,23 +78,25 @@ def _curves(squares: Floats) -> Curves:
 
 
 def _tightest(problem: Problem, power_kva: Complexes, certificate: Certificate, search: Search) -> list[TightLimit]:
-    """Of each feeder, step and kind of limit only the nearest competes, or one peak would fill the list."""
+    """The nearest few of each kind, since a share of a rating and a voltage do not compare, each in its worst step."""
     contenders = []
     for index, (loaded, bounds) in enumerate(zip(problem.feeders, certificate.feeders, strict=True)):
-        limits = loaded.feeder.limits
-        excess = limits.worst_excess(bounds.lowest, bounds.highest)
-        for kind in np.unique(limits.kind):
-            rows = np.flatnonzero(limits.kind == kind)
-            nearest, value = rows[excess[rows].argmax(axis=0)], excess[rows].max(axis=0)
-            contenders += [(value[t], index, nearest[t], t) for t in np.argsort(-value, kind="stable")[:_TIGHTEST]]
-    chosen = sorted(contenders, key=lambda contender: -contender[0])[:_TIGHTEST]
-    tightest = []
-    for index in sorted({index for _, index, _, _ in chosen}):
-        wanted = np.zeros((len(problem.feeders[index].feeder.limits.kind), problem.steps), dtype=bool)
-        for _, feeder_index, limit, step in chosen:
-            if feeder_index == index:
-                wanted[limit, step] = True
-        tightest += _describe(problem, index, power_kva, certificate, search, wanted)
+        excess = loaded.feeder.limits.worst_excess(bounds.lowest, bounds.highest)
+        worst = zip(excess.max(axis=1).tolist(), excess.argmax(axis=1).tolist(), strict=True)
+        contenders += [(-value, index, limit, step) for limit, (value, step) in enumerate(worst)]
+    elements: dict[int, set[str]] = defaultdict(set)
+    wanted: dict[int, Bools] = {}
+    for _, index, limit, step in sorted(contenders):
+        limits = problem.feeders[index].feeder.limits
+        listed = elements[limits.kind[limit]]
+        if len(listed) < _TIGHTEST_PER_KIND and limits.element[limit] not in listed:
+            listed.add(limits.element[limit])
+            wanted.setdefault(index, np.zeros((len(limits.kind), problem.steps), dtype=bool))[limit, step] = True
+    tightest = [
+        tight
+        for index, mask in wanted.items()
+        for tight in _describe(problem, index, power_kva, certificate, search, mask)
+    ]
     return sorted(tightest, key=lambda tight: tight.headroom)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.devices import DeviceLosses, Dispatch
 from solver_core.linear.interface import Solution, open_solver
 from solver_core.linear.translation import LoadedModel
@@ -29,7 +29,6 @@ class Point:
     values: Floats
     cost: float
     bound: float
-    reduced_costs: Floats | None
     on: Floats
     power: Complexes
     s: Floats
@@ -39,7 +38,8 @@ class Point:
     power_kva: Complexes
 
     def all_on(self) -> "Point":
-        return replace(self, on=np.ones_like(self.on))
+        """The same powers, with nothing relaxed."""
+        return replace(self, on=np.ones_like(self.on), k=np.abs(self.power) ** 2)
 
 
 class Master:
@@ -113,10 +113,10 @@ class Master:
         solution = self.solver.solve_lp(self.clock.remaining_s())
         return None if solution is None else self._point(solution)
 
-    def solve_whole(self, gap: float, start: Bools | None) -> tuple[Point | None, float]:
+    def solve_whole(self, gap: float, start: Point | None) -> tuple[Point | None, float]:
         """The MILP's best point to within `gap` (money), and its lower bound, which is infinite if it is infeasible."""
         self._flush()
-        known = None if start is None else start.ravel().astype(float)
+        known = None if start is None else start.values
         solution = self.solver.solve_milp(self.on.ravel(), gap / self._money_unit, known, self.clock.remaining_s())
         if solution is None:
             return None, np.inf
@@ -148,7 +148,6 @@ class Master:
             values=values,
             cost=float(self._costs @ values[: len(self._costs)]) + self._fixed_cost,
             bound=solution.bound * self._money_unit + self._fixed_cost,
-            reduced_costs=None if solution.reduced_costs is None else solution.reduced_costs * self._money_unit,
             on=values[self.on],
             power=power,
             s=values[self.s],

@@ -32,7 +32,7 @@ class FeederScenarios:
 
     def __init__(self, master: Master, index: int) -> None:
         self.master, self.loaded = master, master.problem.feeders[index]
-        self._rating_kva = master.converters.rating_kva[self.loaded.terminals]
+        self.rating_kva = master.converters.rating_kva[self.loaded.terminals]
         self.theta, self.steps = np.zeros((self.loaded.feeder.size, 0)), np.zeros(0, dtype=np.intp)
         self._states = np.zeros((4, self.loaded.feeder.size, 0))
         self._numbers: dict[tuple[int, bytes], int] = {}
@@ -57,7 +57,7 @@ class FeederScenarios:
         return point.power[self.loaded.terminals[:, None], self.steps[scenarios]]
 
     def flow(self, scenarios: Ints, power: Complexes) -> Flow:
-        demand = self.loaded.demand(self.steps[scenarios], self.theta.take(scenarios, axis=1), self._rating_kva * power)
+        demand = self.loaded.demand(self.steps[scenarios], self.theta.take(scenarios, axis=1), self.rating_kva * power)
         flow = solve_flow(self.loaded.feeder, *demand, self._states.take(scenarios, axis=2), _FLOW_TOLERANCE)
         self._states[..., scenarios] = flow.state
         return flow
@@ -69,15 +69,15 @@ class FeederScenarios:
         value = flow.readings()[meters, np.arange(len(meters))]
         value += (1 - flow.reach) * (per_p * flow.p_kw + per_q * flow.q_kvar).sum(axis=0)
         nodes = self.loaded.terminal_nodes
-        slope = -self._rating_kva * (per_p[nodes] + 1j * per_q[nodes])
+        slope = -self.rating_kva * (per_p[nodes] + 1j * per_q[nodes])
         return Tangents(value, value - (slope.conj() * power).real.sum(axis=0), slope)
 
     def enclose_all_powers(self, scenarios: Ints) -> Iterator[tuple[slice, Enclosure]]:
         """These scenarios' flows for any per-unit powers between −1 and 1: the first terminal's p, its q, and so on."""
         nodes = np.repeat(self.loaded.terminal_nodes, 2)
         dp_kw, dq_kvar = np.zeros((2, len(nodes), len(scenarios)))
-        dp_kw[::2] = dq_kvar[1::2] = -self._rating_kva
-        idle = self.flow(scenarios, np.zeros((len(self._rating_kva), len(scenarios)), dtype=complex))
+        dp_kw[::2] = dq_kvar[1::2] = -self.rating_kva
+        idle = self.flow(scenarios, np.zeros((len(self.rating_kva), len(scenarios)), dtype=complex))
         return enclosures(idle, Disturbances(nodes, dp_kw, dq_kvar), WholeSet(np.full(len(scenarios), len(nodes))))
 
     def power_terms(self, steps: Ints, slope: Complexes) -> list[Term]:

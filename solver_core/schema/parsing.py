@@ -55,7 +55,7 @@ def _fault(detail: ErrorDetails, data: object) -> Fault:
 
 
 def _suggestion(name: str, known: list[str]) -> str:
-    nearest = difflib.get_close_matches(name.strip().lower()[:100], known, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(name.strip().lower()[:100], known, n=1, cutoff=0.6)
     return f"; did you mean {nearest[0]!r}?" if nearest else f"; the fields here are {', '.join(known)}"
 
 

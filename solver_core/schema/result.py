@@ -152,14 +152,14 @@ class Curves(Output):
 
 
 class FeederLoading(Output):
-    """A feeder: a branch or transformer that leaves a source, and all that lies beyond it."""
+    """A branch or transformer that leaves a source, or the far busbar of such a transformer, and all beyond it."""
 
     element: str
     """The id of the branch or transformer at its head (of the first, if several run in parallel)."""
     max_current_a: float | None
     """That element's limit, in amperes; null if it has none."""
     current_a: Curves
-    """That element's current at the source, in amperes."""
+    """That element's current at its end nearer the source, in amperes."""
     loading: Curves | None
     """The highest current anywhere on the feeder, as a share of its limit; null if nothing on it has one."""
 
@@ -168,7 +168,7 @@ class Headroom(Output):
     """How close the network runs to its limits."""
 
     tightest: list[TightLimit]
-    """The limits with least headroom, tightest first."""
+    """The four limits of each kind with least headroom, each in its worst step; tightest first."""
     feeders: list[FeederLoading]
     """Each feeder's loading."""
     lowest_voltage_pu: Curves

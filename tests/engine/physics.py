@@ -45,10 +45,10 @@ class NodalModel:
                 rows[-1][list(buses)] = signs
         return np.array(rows)
 
-    def flows(self, step, theta, result=None):
+    def flows(self, step, theta, devices=()):
         """Losses (kW), voltages (pu) by bus, and each element's currents (A) at both ends, for each row of θ."""
         demand_mva = (self.demand_kva[step] + theta * self.error_kva[step]) / 1e3
-        for terminal in (terminal for device in (result.devices if result else []) for terminal in device.terminals):
+        for terminal in (terminal for device in devices for terminal in device.terminals):
             demand_mva[:, self.index[terminal.bus]] -= complex(terminal.p_kw[step], terminal.q_kvar[step]) / 1e3
         fixed = [self.index[source.bus] for source in self.job.network.sources]
         free = np.setdiff1d(np.arange(len(self.index)), fixed)
@@ -70,9 +70,9 @@ class NodalModel:
         }
         return losses_kw, np.abs(volts) / self.vn_kv, currents_a
 
-    def worst(self, step, result=None, theta=None):
-        """The largest losses, and the largest excess over any limit, at every vertex or at these errors."""
-        losses_kw, v_pu, currents_a = self.flows(step, self.vertices(step) if theta is None else theta, result)
+    def worst(self, step, devices=()):
+        """The largest losses, and the largest excess over any limit, over every vertex."""
+        losses_kw, v_pu, currents_a = self.flows(step, self.vertices(step), devices)
         buses = self.job.network.buses
         excesses = [v_pu - [bus.v_max_pu for bus in buses], [bus.v_min_pu for bus in buses] - v_pu]
         excesses += [currents_a[name] / limits_a - 1 for name, _, _, limits_a in self.two_ports]
@@ -137,7 +137,7 @@ def assert_safe(job, result):
     """Check that the schedule is physical and keeps every limit and `upper` at each vertex. Returns its worst cost."""
     model = NodalModel(job)
     device_kw, discharge_kw = assert_physical(job, result.devices)
-    losses_kw, excess = np.array([model.worst(step, result) for step in range(model.steps)]).T
+    losses_kw, excess = np.array([model.worst(step, result.devices) for step in range(model.steps)]).T
     assert excess.max() <= 1.1e-7
     prices, hours = np.array(model.job.prices.per_mwh), model.job.horizon.step_minutes / 60
     loss_cost = hours * np.maximum(prices, model.job.prices.loss_floor_per_mwh) @ (losses_kw + device_kw) / 1e3

@@ -66,7 +66,7 @@ def test_the_return_to_the_limits_yields_to_the_network():
     soc_kwh = result.devices[0].storage.soc_kwh
     assert 0 < soc_kwh[1] < 290
     assert soc_kwh[-1] == pytest.approx(600, abs=1e-3)
-    assert NodalModel(job).worst(0, result)[1] == pytest.approx(0, abs=2e-4)
+    assert NodalModel(job).worst(0, result.devices)[1] == pytest.approx(0, abs=2e-4)
 
 
 def test_a_return_that_outlasts_the_horizon_says_so():
@@ -111,8 +111,8 @@ def test_a_device_can_hold_up_a_feeder_that_would_collapse_without_it():
 
 
 def test_near_collapse_there_is_no_proof_and_a_warning_says_why():
-    job = two_lines(devices=[], forecast={"loads": [{"bus": "a1", "p_kw": 19_000}]})
-    job["uncertainty"] = {"budget": 1, "deviation": 0.2}
+    job = two_lines(devices=[], forecast={"loads": [{"bus": "a1", "p_kw": 14_000, "q_kvar": -14_000}]})
+    job["uncertainty"] = {"budget": 1, "deviation": 0.7}
     for bus in job["network"]["buses"]:
         bus["v_min_pu"] = 0.3
     result = solve(job)

@@ -1,0 +1,103 @@
+"""The power flow and its sensitivities, against pandapower, a nodal model and finite differences."""
+
+import numpy as np
+import pandapower
+import pandapower.networks
+import pytest
+
+from solver_core import parse_job
+from solver_core.network.sensitivity import LinearResponse, demand_gradient
+from solver_core.network.snapshot import power_flow
+from solver_core.network.tree import Tree
+from solver_core.problem import build_problem
+from tests.engine.physics import NodalModel
+from tests.jobs import random_job, two_lines
+
+
+def test_the_33_bus_feeder_agrees_with_pandapower():
+    net = pandapower.networks.case33bw()
+    pandapower.runpp(net, tolerance_mva=1e-10, numba=False)
+    branches = [
+        {
+            "id": index,
+            "from_bus": int(line.from_bus),
+            "to_bus": int(line.to_bus),
+            "r_ohm": line.r_ohm_per_km * line.length_km,
+            "x_ohm": line.x_ohm_per_km * line.length_km,
+            "in_service": bool(line.in_service),
+        }
+        for index, line in net.line.iterrows()
+    ]
+    loads = [{"bus": int(row.bus), "p_kw": 1e3 * row.p_mw, "q_kvar": 1e3 * row.q_mvar} for row in net.load.itertuples()]
+    buses = [{"id": bus, "vn_kv": 12.66} for bus in range(33)]
+    network = {"buses": buses, "sources": [{"bus": 0}], "branches": branches}
+    flow = power_flow(parse_job(two_lines((50,), network=network, devices=[], forecast={"loads": loads})))
+    assert [flow.v_pu[str(bus)][0] for bus in range(33)] == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-8)
+    assert [flow.current_a[str(line)][0] for line in range(32)] == pytest.approx(1e3 * net.res_line.i_ka[:32], abs=1e-6)
+    assert flow.loss_kw[0] == pytest.approx(202.677, abs=5e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_transformers_shunts_and_parallels_agree_with_a_nodal_model(seed):
+    job = random_job(seed, shunts=True)
+    flow, model = power_flow(parse_job(job)), NodalModel(job)
+    for step in range(model.steps):
+        losses_kw, v_pu, currents_a = model.flows(step, np.zeros((1, len(model.index))))
+        assert flow.loss_kw[step] == pytest.approx(losses_kw[0], rel=1e-8)
+        assert [flow.v_pu[bus][step] for bus in model.index] == pytest.approx(v_pu[0], abs=1e-10)
+        assert {name: values[step] for name, values in flow.current_a.items()} == pytest.approx(
+            {name: ends.max() for name, ends in currents_a.items()}, rel=1e-8
+        )
+
+
+def test_a_line_open_at_one_end_still_charges_and_closed_switches_join_buses():
+    job = two_lines(devices=[])
+    job["network"]["buses"].append({"id": "stub", "vn_kv": 11})
+    tie = {"id": "tie", "from_bus": "a2", "to_bus": "stub", "r_ohm": 1, "x_ohm": 1, "b_us": 900}
+    job["network"]["branches"].append(tie)
+    expected = power_flow(parse_job(job))
+    tie["to_bus"] = "b2"
+    job["forecast"]["loads"][0]["bus"] = "stub"
+    job["network"]["switches"] = [
+        {"id": "open-point", "bus": "b2", "element": "tie", "closed": False},
+        {"id": "coupler", "bus": "a1", "to_bus": "stub"},
+    ]
+    found = power_flow(parse_job(job))
+    assert found.loss_kw == pytest.approx(expected.loss_kw, rel=1e-12)
+    assert found.current_a["tie"] == pytest.approx(expected.current_a["tie"], rel=1e-12)
+    assert found.current_a["tie"][0] > 5
+    assert found.v_pu["stub"] == pytest.approx(expected.v_pu["a1"], rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_kinds_of_sensitivity_agree_with_finite_differences(seed):
+    problem = build_problem(parse_job(random_job(seed, shunts=True)))
+    [loaded], steps = problem.feeders, problem.all_steps
+    flow, meters = loaded.flow(problem.no_power_kva, steps), loaded.feeder.meters
+    response = LinearResponse(loaded.feeder, flow.state).to(loaded.errors(steps), slice(None))
+    for way, node in enumerate(loaded.uncertain_nodes):
+        theta = np.zeros_like(loaded.p_kw)
+        theta[node] = 1e-4
+        up, down = (loaded.flow(problem.no_power_kva, steps, sign * theta).readings() for sign in (1, -1))
+        expected = (up - down) / 2e-4
+        forward = meters.read(response[..., way]) - meters.offset[:, None]
+        np.testing.assert_allclose(forward, expected, rtol=1e-5, atol=1e-7)
+        for meter in range(0, len(expected), 3):
+            per_p, per_q = demand_gradient(flow, np.full(len(steps), meter))
+            adjoint = (per_p * loaded.dp_kw + per_q * loaded.dq_kvar)[node]
+            np.testing.assert_allclose(adjoint, expected[meter], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(("nodes", "cases"), [(1, 3), (30, 3), (150, 3), (150, 250)])
+def test_every_way_of_summing_over_a_tree_agrees_with_walking_it(nodes, cases):
+    random, parents, path = np.random.default_rng(nodes), [-1], [0]
+    for node in range(1, nodes):
+        del path[max(1, len(path) - random.integers(3)) :]
+        parents.append(path[-1])
+        path.append(node)
+    ancestors = np.eye(nodes)
+    for node in range(1, nodes):
+        ancestors[node] += ancestors[parents[node]]
+    tree, values = Tree(np.array(parents)), random.normal(size=(nodes, cases))
+    np.testing.assert_allclose(tree.path_sums(values), ancestors @ values, atol=1e-12)
+    np.testing.assert_allclose(tree.subtree_sums(values), ancestors.T @ values, atol=1e-12)
