@@ -1,11 +1,12 @@
 """Runs the API on a socket, from the checks before it opens to the orderly stop."""
 
+import asyncio
 import logging
 import signal
 import socket
 import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 
 import uvicorn
 
@@ -14,13 +15,18 @@ from app.api import create_app
 from app.cli import EXIT_BAD_INPUT, CommandError
 from app.dependencies import Services
 from app.dispatch import start_dispatcher
+from app.intake import read_submission
 from app.offload import Offload, stop_helpers
+from app.problems import ProblemError
 from app.settings import Settings, variable
 from app.store import StoreUnavailableError, keys, schema
 from app.store.database import Store
 from app.watcher import Watcher
+from solver_core import InvalidJobError
 
 log = logging.getLogger("essop.api")
+
+_WARM_AFTER_S = 5
 
 
 def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, str], None] | None = None) -> None:
@@ -54,10 +60,21 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
 class _Server(uvicorn.Server):
     def __init__(self, config: uvicorn.Config, services: Services) -> None:
         super().__init__(config)
-        self._watcher = services.watcher
+        self._services = services
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        self._warming = asyncio.create_task(self._warm_job_parser())
+
+    async def _warm_job_parser(self) -> None:
+        """So that the first large job does not wait for a helper to start. The worker gets the cores first."""
+        await asyncio.sleep(_WARM_AFTER_S)
+        with suppress(InvalidJobError, ProblemError):
+            await self._services.job_parser(read_submission, b"{}", self._services.settings)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self._watcher.close()
+        self._warming.cancel()
+        self._services.watcher.close()
         await super().shutdown(sockets)
 
 

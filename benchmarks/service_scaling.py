@@ -1,6 +1,5 @@
 """Jobs a minute with two Celery workers, against one."""
 
-import time
 from datetime import datetime
 
 from benchmarks.service_support import CELERY, available_modes, running
@@ -18,7 +17,6 @@ def jobs_a_minute(jobs_each: int = 20) -> tuple[float, float]:
 
 def _throughput(api: Service, jobs: int) -> float:
     job = example_job("two-feeder")
-    time.sleep(1)  # The newest worker counts as alive just before Celery has subscribed.
     ids = [api.submit(job) for _ in range(jobs)]
     # Seldom, since the client shares the workers' cores.
     until(lambda: api.state(ids[-1])["finished_at"], timeout_s=600, interval_s=1)

@@ -34,7 +34,8 @@ class Sweeper:
 
     def close(self) -> None:
         self._stopping.set()
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
         with suppress(StoreUnavailableError):
             workers.check_out(self._store, self._worker_id)
 
