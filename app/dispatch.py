@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 from app.settings import Settings
-from app.store import LANES, Lane
+from app.store import DAY_AHEAD, LANES, Lane
 from app.supervisor import Supervisor
 
 
@@ -34,7 +34,7 @@ class CeleryDispatcher:
         self._sender.submit(self._broker.send_job, job_id, lane)
 
     def broker_answers(self) -> bool:
-        return self._broker.answers()
+        return self._broker.backlog(DAY_AHEAD) is not None
 
     def close(self) -> None:
         self._sender.shutdown(cancel_futures=True)

@@ -5,12 +5,15 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from app.settings import Settings
 from app.store import Lane, StoreUnavailableError, claims, workers
 from app.store.database import Store
+
+if TYPE_CHECKING:
+    from app.settings.broker import Broker
 
 log = logging.getLogger("essop.sweeper")
 
@@ -18,12 +21,10 @@ _LONGEST_PAUSE_S = 1.0
 
 
 class Sweeper:
-    """`announce` sends a job's message again, and says whether it could. The embedded loop polls, and needs none."""
+    """With no broker there are no messages to lose: the embedded loop polls."""
 
-    def __init__(
-        self, settings: Settings, store: Store, lane: Lane, announce: Callable[[str, Lane], bool] | None = None
-    ) -> None:
-        self._settings, self._store, self._lane, self._announce = settings, store, lane, announce
+    def __init__(self, settings: Settings, store: Store, lane: Lane, broker: "Broker | None" = None) -> None:
+        self._settings, self._store, self._lane, self._broker = settings, store, lane, broker
         self._worker_id = str(uuid.uuid4())
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -48,9 +49,9 @@ class Sweeper:
         if time.monotonic() - self._last_outage >= lease_s:
             for claim in claims.expire_leases(self._store, self._settings.max_attempts):
                 log.warning("a lease ran out", extra={"job_id": claim.job_id, "attempt": claim.attempt})
-        if self._announce:
-            for job_id in claims.overdue(self._store, self._lane, after_s=lease_s / 2):
-                if not self._announce(job_id, self._lane):
+        if self._broker and (messages := self._broker.backlog(self._lane)) is not None:
+            for job_id in claims.overdue(self._store, self._lane, messages, after_s=lease_s / 2):
+                if not self._broker.send_job(job_id, self._lane):
                     break
 
     def _run(self) -> None:

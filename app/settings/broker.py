@@ -25,12 +25,13 @@ class Broker:
             return False
         return True
 
-    def answers(self) -> bool:
+    def backlog(self, lane: str) -> int | None:
+        """The number of messages that wait in the lane's queue; None if the broker does not answer."""
         try:
-            with self.celery.connection_for_write() as connection:
-                return bool(connection.ensure_connection(max_retries=0).default_channel.client.ping())
+            with self.celery.pool.acquire(block=True) as connection:
+                return connection.default_channel.queue_declare(lane).message_count
         except Exception:
-            return False
+            return None
 
 
 def _make_celery(settings: Settings) -> Celery:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
-from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, delete, func, insert, or_, select, update
 
 from app.store import Lane
 from app.store.database import Store, now
@@ -100,8 +100,14 @@ def expire_leases(store: Store, max_attempts: int) -> list[Claim]:
             _abandon(connection, expired[-1], max_attempts, "worker_lost", "its worker stopped answering")
 
 
-def overdue(store: Store, lane: Lane, after_s: float) -> list[str]:
-    """The jobs at the head of the queue whose message may have been lost. They count as announced from now."""
+def overdue(store: Store, lane: Lane, messages: int, after_s: float) -> list[str]:
+    """The jobs at the head of the queue whose message may have been lost. They count as announced from now.
+
+    None while the broker holds as many messages as there are jobs, so that repeats cannot pile up behind a long solve.
+    """
+    with store.read() as connection:
+        if connection.execute(select(func.count()).where(_queued(lane))).scalar_one() <= messages:
+            return []
     head = select(jobs.c.id).where(_queued(lane)).order_by(jobs.c.id).limit(_QUEUE_HEAD)
     with store.write() as connection:
         time = now(connection)

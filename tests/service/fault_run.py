@@ -71,7 +71,9 @@ class FaultRun:
         self.broker.crash()
         assert problem(self.api.http.get("/readyz"), 503)["broker"] == "unreachable"
         self.accepted_without_broker.append(self.api.submit(small_job()))
-        time.sleep(0.5)
+        # The jobs in hand end while it is down, so that their acknowledgements fail.
+        self._thaw()
+        until(lambda: not any(map(_has_job, self.workers)))
         self.broker.start()
 
     def run(self, jobs, rounds):

@@ -173,10 +173,11 @@ def test_the_queue_limit_holds_in_a_race_and_for_each_key_and_lane(store):
 def test_only_overdue_jobs_are_announced_again(store):
     waiting, requeued = submit(store), submit(store)
     claims.hand_back(store, claims.claim(store, requeued, 60).claim)
-    assert claims.overdue(store, "day-ahead", after_s=60) == [requeued]
-    assert claims.overdue(store, "day-ahead", after_s=60) == []
-    assert claims.overdue(store, "study", after_s=0) == []
-    assert claims.overdue(store, "day-ahead", after_s=0) == [waiting, requeued]
+    assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == [requeued]
+    assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == []
+    assert claims.overdue(store, "day-ahead", messages=2, after_s=0) == []
+    assert claims.overdue(store, "study", messages=0, after_s=0) == []
+    assert claims.overdue(store, "day-ahead", messages=0, after_s=0) == [waiting, requeued]
 
 
 def test_a_purge_takes_old_finished_jobs_with_all_their_rows(empty, store):
