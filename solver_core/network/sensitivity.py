@@ -20,7 +20,7 @@ class Disturbances:
     dq_kvar: Floats
 
 
-def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
+def demand_gradient(flow: Flow, meters: Ints, tolerance: float = 1e-8) -> tuple[Floats, Floats]:
     """For each case, the derivatives of its own meter's reading by every node's P and Q demand: (nodes, cases) each."""
     return _adjoint(flow, meters, tolerance)[:2]
 
@@ -44,10 +44,12 @@ def _adjoint(flow: Flow, meters: Ints, tolerance: float) -> tuple[Floats, Floats
         if has_shunts:
             per_u += feeder.g * per_p - feeder.b * per_q
         per_rise = tree.subtree_sums(per_u) + through_sending_u
+        last_p, last_q = per_p, per_q
         per_p = tree.path_sums(direct[P] - twice_r * per_rise + by_p * per_current)
         per_q = tree.path_sums(direct[Q] - twice_x * per_rise + by_q * per_current)
-        previous, per_current = per_current, direct[L] + r * per_p + x * per_q + z_squared * per_rise
-        if (np.abs(per_current - previous).sum(axis=0) <= tolerance * np.abs(per_current).sum(axis=0)).all():
+        per_current = direct[L] + r * per_p + x * per_q + z_squared * per_rise
+        change = (np.abs(per_p - last_p) + np.abs(per_q - last_q)).sum(axis=0)
+        if (change <= tolerance * (np.abs(per_p) + np.abs(per_q)).sum(axis=0)).all():
             break
     return per_p, per_q, per_current
 

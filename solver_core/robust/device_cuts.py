@@ -44,22 +44,24 @@ class DeviceCuts:
             for sign in (1, -1):
                 self._add_cell_cuts(batteries, np.full(batteries.shape, sign * share))
 
-    def errors(self, point: Point) -> DeviceErrors:
+    def errors(self, point: Point, bend_kw: Floats | float = 0.0) -> DeviceErrors:
+        """`bend_kw` is the network's loss for each unit of a converter's k, where the master counts it by k."""
         converters, batteries = self._master.converters, self._batteries
         size, on = np.abs(point.power), np.maximum(point.on, OFF)
         swing = point.cell - batteries.idle_share
         cell_k = point.cell**2 + swing**2 * (1 / on[self._terminals :] - 1)
         s = np.minimum(point.s, on)
+        per_square_kw = converters.rating_kva * converters.c2 + bend_kw
         return DeviceErrors(
             overload=converters.rating_kva * np.maximum(size - point.on, 0),
-            cone=converters.rating_kva * (converters.c1 * (size - s) + converters.c2 * (size**2 - s**2) / on),
-            square=converters.rating_kva * converters.c2 * (s**2 / on - point.k),
+            cone=converters.rating_kva * converters.c1 * (size - s) + per_square_kw * (size**2 - s**2) / on,
+            square=per_square_kw * (s**2 / on - point.k),
             cell=batteries.power_kw * batteries.c2 * (cell_k - point.cell_k),
         )
 
-    def separate(self, point: Point, tolerance_kw: Floats) -> int:
+    def separate(self, point: Point, tolerance_kw: Floats, bend_kw: Floats | float = 0.0) -> int:
         """Cut off each error above its tolerance, which broadcasts to (converters, steps). Returns how many."""
-        errors, on = self.errors(point), np.maximum(point.on, OFF)
+        errors, on = self.errors(point, bend_kw), np.maximum(point.on, OFF)
         tolerance_kw = np.where(point.on > OFF, tolerance_kw, np.inf)
         cone = np.maximum(errors.cone, errors.overload) > tolerance_kw
         square, cell = errors.square > tolerance_kw, errors.cell > tolerance_kw[self._terminals :]

@@ -171,15 +171,18 @@ def _largest(low: Floats, high: Floats) -> Floats:
 def budget_curve(bound: Quadratic, most: int) -> Floats:
     """The quadratic's largest value over the vertices with at most k buses in error: (most + 1, cases).
 
-    Bus i adds no more than its |slope|, its own curvature, and its k − 1 largest |curvatures| with other buses.
+    Bus i adds no more than its |slope|, its own curvature, and its k − 1 largest |curvatures| with other buses. Each
+    bus also lends a part of its |slope| to each partner. That changes no vertex's sum, but it makes every bus choose
+    the partners that the worst vertex has, which removes most of the slack.
     """
     buses = np.arange(bound.slope.shape[1])
-    crossed = np.abs(bound.curvature)
+    crossed, lent = np.abs(bound.curvature), np.abs(bound.slope) / (2 * max(most - 1, 1))
     gain = np.abs(bound.slope) + crossed[:, buses, buses]
+    crossed += lent[:, None]
     crossed[:, buses, buses] = 0
     crossed.sort(axis=2)
     curve = np.tile(bound.constant, (most + 1, 1))
     for count in range(1, most + 1):
         curve[count] += np.partition(gain, -count, axis=1)[:, -count:].sum(axis=1)
-        gain += crossed[..., -count]
+        gain += crossed[..., -count] - lent
     return curve

@@ -24,6 +24,17 @@ _MOST_RELINEARISATIONS = 3
 # Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
 _RETURN_ALLOWANCE = 1e-3
 
+_LOCAL = Notice(
+    code="local_lower_bound",
+    message="A high-voltage or reverse-current limit shaped the schedule. Such limits are not convex, so bounds.lower "
+    "holds near this schedule only. Its safety and bounds.upper are not affected.",
+)
+_REPAIRED = Notice(
+    code="relaxation_repaired",
+    message="The convex model wasted power in losses that no converter has. The schedule was repaired and is physical, "
+    "but bounds.lower still counts on that waste, so the gap may overstate its distance from the optimum.",
+)
+
 
 class Subproblem(Protocol):
     """What feeds the master with scenarios and judges its schedules. WorstCases is the robust one."""
@@ -66,9 +77,9 @@ class FastMethod:
         self._subproblem.set_margins(relaxed.power_kva)
         yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
         if self._master.on.size:
-            if relaxed := self._feasible_relaxation():
-                yield self._round(relaxed.bound, self._schedule(dive(self._master, relaxed), relaxed.power_kva))
-            yield from self._close_the_gap(progress)
+            relaxed = self._feasible_relaxation() or relaxed
+            yield self._round(relaxed.bound, self._schedule(dive(self._master, relaxed), relaxed.power_kva))
+            yield from self._close_the_gap(progress, relaxed)
         elif self._tighten_proof(relaxed.power_kva):
             yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
 
@@ -82,23 +93,16 @@ class FastMethod:
         return self._master.solve() is None
 
     def warnings(self) -> list[Notice]:
-        message = (
-            "A high-voltage or reverse-current limit shaped the schedule. Such limits are not convex, so bounds.lower "
-            "holds near this schedule only. Its safety and bounds.upper are not affected."
-        )
-        return [Notice(code="local_lower_bound", message=message)] if self._is_local() else []
+        return [*([_LOCAL] if self._is_local() else []), *([_REPAIRED] if self._refiner.has_repaired else [])]
 
     def least_violating(self) -> Dispatch | None:
         """A physical schedule with the least sum, over feeders, kinds of limit and steps, of the largest excess."""
         self._free_the_master()
-        self._master.allow_excess(True)
-        try:
+        with self._master.elastic():
             if (relaxed := self._converge_with_search()) is None:
                 return None
             point = self._exact_point(rounded(relaxed))
             return None if point is None else self._master.dispatch(point)
-        finally:
-            self._master.allow_excess(False)
 
     def _relaxation(self) -> Generator[Round, None, Point | None]:
         """The LP relaxation, with scenarios added until the search finds no more."""
@@ -127,20 +131,15 @@ class FastMethod:
         """True if some cut has been renewed."""
         retired = self._retired_cuts()
         if self._is_local():
-            self._master.allow_excess(True)
-            try:
+            with self._master.elastic():
                 self._refiner.converge()
-            finally:
-                self._master.allow_excess(False)
         return self._retired_cuts() > retired
 
-    def _close_the_gap(self, progress: Progress) -> Iterator[Round]:
+    def _close_the_gap(self, progress: Progress, relaxed: Point) -> Iterator[Round]:
         """Solve the MILP, and make each new pattern of binaries exact. When that adds nothing, tighten the proof."""
         refiner = self._refiner
         for attempt in itertools.count():
-            if (relaxed := self._feasible_relaxation()) is None:
-                self._relaxation_is_infeasible = True
-                return
+            self._free_the_master()
             retired = self._retired_cuts()
             point, lower = self._solve_whole(relaxed, progress.best, 0.9 / 2 ** min(attempt, 3))
             if point is None:
@@ -152,7 +151,7 @@ class FastMethod:
             refiner.separate(point)
             self._subproblem.add_scenarios(point, refiner.tolerance_kw(point))
             # A bound that rested on a cut which has just proved to be too strict is no bound.
-            yield self._round(lower=lower if self._retired_cuts() == retired else relaxed.bound)
+            yield self._round(lower=lower if self._retired_cuts() == retired else -math.inf)
             pattern = point.on > 0.5
             if pattern.tobytes() not in self._tried:
                 yield self._round(candidate=self._schedule(pattern, point.power_kva))
@@ -213,7 +212,7 @@ class FastMethod:
     def _exact_point(self, pattern: Bools) -> Point | None:
         """With these binaries if that is feasible, or else with the fewest more converters on, or else with all."""
         master, refiner = self._master, self._refiner
-        master.set_penalty("outside", [(master.outside, 1e3 * master.unit_kw * master.typical_price)])
+        master.set_penalty("outside", master.prohibitive(master.outside))
         for on in self._widening(pattern):
             master.confine(master.on, on * 1.0, on * 1.0)
             point = refiner.converge() or (refiner.converge() if self._relinearise() else None)
@@ -237,7 +236,7 @@ class FastMethod:
             return
         master.release(master.outside)
         self._free_the_master()
-        master.set_penalty("outside", [(master.outside, 1e3 * master.unit_kw * master.typical_price)])
+        master.set_penalty("outside", master.prohibitive(master.outside))
         if (relaxed := self._converge_with_search()) is None:
             return
         self._subproblem.set_margins(relaxed.power_kva)

@@ -68,6 +68,10 @@ class LossCuts:
         squares = point.k[self._scenarios.loaded.terminals[:, None], self._steps(groups)]
         return on * tangents.value + (1 - on) * self._idle_kw + (self._bend_kw * squares).sum(axis=0), tangents
 
+    def largest_bend_kw(self) -> Floats:
+        """(terminals, 1)."""
+        return self._bend_kw.max(axis=1, keepdims=True)
+
     def cut(self, where: Bools, tangents: Tangents) -> None:
         chosen = Tangents(tangents.value[where], tangents.at_zero[where], tangents.slope[:, where])
         self._add_cuts(np.flatnonzero(where), chosen)

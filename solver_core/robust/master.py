@@ -1,5 +1,7 @@
 """The master problem in its solver: its columns by name, the rows that cuts add, and its solutions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,10 +67,11 @@ class Master:
         # The solver's objective is in this unit, which puts its coefficients near 100 whatever the currency.
         self._money_unit = self.unit_kw * self.typical_price / 100
         self._costs, self._fixed_cost = loaded.costs(model.cost.expr)
+        self._is_elastic = False
         self._penalties: dict[str, Floats] = {}
         self._pending: list[tuple[list[Term], Floats]] = []
         self._columns, self._rows = len(self._costs), loaded.rows
-        self.set_penalty("none", [])
+        self._allow_excess(False)
 
     def add_columns(self, count: int) -> Ints:
         """Columns of no cost that cannot be negative."""
@@ -94,11 +97,19 @@ class Master:
     def release(self, columns: Ints) -> None:
         self.confine(columns, -np.inf, np.inf)
 
-    def allow_excess(self, allowed: bool) -> None:
-        """Let the limits be broken, at a price that no saving can match."""
-        columns = self.excess.ravel()
-        self.solver.set_bounds(columns, np.zeros(len(columns)), np.full(len(columns), np.inf if allowed else 0.0))
-        self.set_penalty("excess", [(self.excess, 1e3 * self.unit_kw * self.typical_price)] if allowed else [])
+    @contextmanager
+    def elastic(self) -> Iterator[None]:
+        """Let the limits be broken for a while."""
+        before = self._is_elastic
+        self._allow_excess(True)
+        try:
+            yield
+        finally:
+            self._allow_excess(before)
+
+    def prohibitive(self, columns: Ints) -> list[Term]:
+        """A penalty on these columns that no saving can match."""
+        return [(columns, 1e3 * self.unit_kw * self.typical_price)]
 
     def set_penalty(self, name: str, terms: list[Term]) -> None:
         """Add these terms, in money, to what the solver minimises, in place of the earlier ones of that name."""
@@ -139,6 +150,11 @@ class Master:
         soc_hours[:, 1:] += side * point.values[self.outside]
         power_kw = fleet.batteries.power_kw
         return Dispatch(on[:terminals], power_kva, on[terminals:], power_kw * point.cell, power_kw * soc_hours)
+
+    def _allow_excess(self, allowed: bool) -> None:
+        self._is_elastic, columns = allowed, self.excess.ravel()
+        self.solver.set_bounds(columns, np.zeros(len(columns)), np.full(len(columns), np.inf if allowed else 0.0))
+        self.set_penalty("excess", self.prohibitive(self.excess) if allowed else [])
 
     def _point(self, solution: Solution) -> Point | None:
         if (values := solution.values) is None:

@@ -26,6 +26,7 @@ class Refiner:
         self._parts = 2 * len(master.converters) + len(problem.fleet.batteries) + 1
         # A tenth of what the replay allows, since a DC link adds up the errors of its parts.
         self._exact_kw = tolerance_kw(master.converters.rating_kva) / 10
+        self.has_repaired = False
         self._penalty = np.zeros((len(problem.fleet.ids), problem.steps))
 
     def scale(self, point: Point) -> float:
@@ -49,7 +50,7 @@ class Refiner:
     def separate(self, point: Point) -> int:
         """Cut the point off where it is wrong. Returns the number of cuts."""
         allowed_kw, scenarios = self.tolerance_kw(point), self._scenarios
-        devices = self._devices.separate(point, allowed_kw)
+        devices = self._devices.separate(point, allowed_kw, scenarios.bend_kw)
         return devices + scenarios.separate_losses(point, allowed_kw) + scenarios.separate_limits(point)
 
     def converge(self) -> Point | None:
@@ -93,6 +94,7 @@ class Refiner:
         np.logical_or.at(inventing, self._problem.fleet.batteries.device, errors.cell < -self._exact_kw[terminals:])
         self._penalty[inventing] = np.maximum(3 * self._penalty[inventing], master.typical_price / 10)
         if self._penalty.any():
+            self.has_repaired = True
             master.set_penalty("invented", self._devices.loss_above_tangent(point, self._penalty))
         return bool(inventing.any())
 

@@ -103,7 +103,7 @@ class Regions:
 def best_split(curves: list[Floats], budget: Ints) -> tuple[Floats, Ints]:
     """Share each step's budget among the feeders so that the sum of their values is largest.
 
-    curves[f][k, t] is feeder f's value with k buses in error, and never falls with k. Returns the sums (steps,) and
+    curves[f][k, t] is feeder f's value with k buses in error. Returns the sums (steps,) and
     the shares (feeders, steps).
     """
     steps = np.arange(len(budget))

@@ -17,7 +17,7 @@ from solver_core.robust.regions import best_split
 _MODEL_STEPS = 3
 _EXACT_STEPS = 3
 # A gradient only ranks the buses.
-_RANKING_TOLERANCE = 1e-4
+_RANKING_TOLERANCE = 1e-3
 _SCREENING_TOLERANCE = 1e-5
 # A limit is worth a search if it comes this close with every bus in error at once.
 _NEAR_EXCESS = -2e-3

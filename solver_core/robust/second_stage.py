@@ -36,6 +36,7 @@ class ScenarioCuts:
         self._group_size = group_size
         self._row_steps, self._row_constants_kw = np.zeros(0, dtype=np.intp), np.zeros(0)
         self._row_groups = np.zeros((len(self._losses), 0), dtype=np.intp)
+        self.bend_kw = np.zeros((len(master.converters), 1))
         self.count = 0
 
     def add_loss_rows(self, steps: Ints, theta: list[Floats], loss_kw: Floats, point: Point | None) -> None:
@@ -49,6 +50,7 @@ class ScenarioCuts:
         for position, (index, cuts) in enumerate(self._losses.items()):
             members = self._add_scenarios(index, np.repeat(steps, self._group_size), theta[index])
             groups[position] = cuts.add(members.reshape(len(steps), self._group_size), point)
+            self.bend_kw[self.scenarios[index].loaded.terminals] = cuts.largest_bend_kw()
             terms.append((cuts.columns[groups[position]], 1.0))
         constant_kw = np.delete(loss_kw, list(self._losses), axis=0).sum(axis=0) + master.problem.grid.source_loss_kw
         master.add_rows(terms, -constant_kw / master.unit_kw)

@@ -114,18 +114,18 @@ def _field_adapter(model: type[BaseModel], name: str) -> TypeAdapter[Any]:
 
 
 def _salvage(model: type[BaseModel], data: object) -> Any:
-    """The model with None for each invalid value, so that the checks across fields can still see the rest."""
+    """The model with None for each invalid value (or [] for a list), so that other checks can see the rest."""
     if not isinstance(data, dict):
         return None
     values = {}
     for name, field in model.model_fields.items():
-        if name not in data:
-            values[name] = None if field.is_required() else field.get_default(call_default_factory=True)
+        if name not in data and not field.is_required():
+            values[name] = field.get_default(call_default_factory=True)
             continue
         try:
-            values[name] = _field_adapter(model, name).validate_python(data[name])
+            values[name] = _field_adapter(model, name).validate_python(data.get(name))
         except ValidationError:
-            values[name] = _salvage_value(field.annotation, data[name])
+            values[name] = _salvage_value(field.annotation, data.get(name))
     return model.model_construct(**values)
 
 

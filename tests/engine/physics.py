@@ -143,5 +143,6 @@ def assert_safe(job, result):
     loss_cost = hours * np.maximum(prices, model.job.prices.loss_floor_per_mwh) @ (losses_kw + device_kw) / 1e3
     objective = loss_cost - hours * prices @ discharge_kw / 1e3
     assert objective <= result.bounds.upper + 1e-8 * loss_cost
-    assert result.bounds.lower <= result.bounds.upper
+    if "local_lower_bound" not in {warning.code for warning in result.warnings}:
+        assert result.bounds.lower <= objective + 1e-6 * loss_cost
     return objective

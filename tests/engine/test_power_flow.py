@@ -77,9 +77,9 @@ def test_both_kinds_of_sensitivity_agree_with_finite_differences(seed):
     response = LinearResponse(loaded.feeder, flow.state).to(loaded.errors(steps), slice(None))
     for way, node in enumerate(loaded.uncertain_nodes):
         theta = np.zeros_like(loaded.p_kw)
-        theta[node] = 1e-4
+        theta[node] = 1e-3
         up, down = (loaded.flow(problem.no_power_kva, steps, sign * theta).readings() for sign in (1, -1))
-        expected = (up - down) / 2e-4
+        expected = (up - down) / 2e-3
         forward = meters.read(response[..., way]) - meters.offset[:, None]
         np.testing.assert_allclose(forward, expected, rtol=1e-5, atol=1e-7)
         for meter in range(0, len(expected), 3):

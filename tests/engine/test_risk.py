@@ -1,0 +1,61 @@
+"""The Monte Carlo risk, against a probability known in closed form and against a nodal power flow."""
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from solver_core import parse_job, solve
+from solver_core.problem import build_problem
+from solver_core.studies.risk import sample_step
+from tests.engine.physics import NodalModel
+from tests.jobs import two_lines
+
+
+def one_load(theta_at_limit, samples, seed=0):
+    """One load, whose cable reaches its limit at this θ in each of two steps."""
+    job = two_lines((50, 70), devices=[], forecast={"loads": [{"bus": "a2", "p_kw": 1500}]})
+    job["uncertainty"] = {"budget": 0, "deviation": 0.2}
+    limit_a = NodalModel(job).flows(0, np.full((1, 5), theta_at_limit))[2]["s-a1"].max()
+    job["network"]["branches"][0]["max_current_a"] = limit_a
+    return job | {"options": {"risk_samples": samples, "seed": seed}}
+
+
+def test_pocv_and_mean_cost_match_their_expectations():
+    job = one_load(0.5, 20_000)
+    risk = solve(job).risk
+    assert risk.pocv == pytest.approx(1 - 0.75**2, abs=4 * 0.5 / np.sqrt(20_000))
+    assert binom.cdf(round(risk.pocv * 20_000), 20_000, risk.pocv_upper_95) == pytest.approx(0.05)
+    mean_kw = NodalModel(job).flows(0, np.linspace(-1, 1, 2001)[:, None])[0].mean()
+    assert risk.mean_cost == pytest.approx(0.12 * mean_kw, rel=0.005)
+
+
+def test_no_violation_still_leaves_a_confidence_bound():
+    risk = solve(one_load(1.01, 1000)).risk
+    assert (risk.pocv, risk.pocv_upper_95) == (0, pytest.approx(1 - 0.05 ** (1 / 1000)))
+
+
+def test_the_seed_decides_the_days():
+    first, again, other = (solve(one_load(0.5, 300, seed)).risk for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_single_precision_decides_nothing_near_a_limit():
+    job = one_load(0.5, 0)
+    problem = build_problem(parse_job(job))
+    loaded = problem.feeders[0]
+    theta = (0.5 + np.array([-0.9, -1e-3, -2e-6, 0, 2e-6, 1e-3, 0.4])).astype(np.float32)
+    forecast = loaded.flow(problem.no_power_kva, problem.all_steps)
+    broken, loss_kw = sample_step(loaded, forecast, 0, np.tile(theta, (2, 1)))
+    assert broken.tolist() == [False] * 4 + [True] * 3
+    assert loss_kw == pytest.approx(NodalModel(job).flows(0, theta[:, None].astype(float))[0], rel=2e-5)
+
+
+def test_a_day_that_collapses_is_a_violation_with_no_cost():
+    job = two_lines((50,), devices=[], forecast={"loads": [{"bus": "a1", "p_kw": 20_000}]})
+    job |= {"uncertainty": {"deviation": 0.5}, "options": {"risk_samples": 2000}}
+    for bus in job["network"]["buses"]:
+        bus["v_min_pu"] = 0
+    nose_kw = 1e3 * 11**2 / (2 * (1.2 + np.hypot(1.2, 0.8)))
+    risk = solve(job).risk
+    assert risk.pocv == pytest.approx((30_000 - nose_kw) / 20_000, abs=0.04)
+    assert 0 < risk.mean_cost < 0.05 * nose_kw
