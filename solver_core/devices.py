@@ -55,10 +55,15 @@ class Batteries:
         return 2 * self.aux / (1 + np.sqrt(1 - 4 * self.c2 * self.aux))
 
     @property
+    def starts_outside_kwh(self) -> Floats:
+        """`outside_kwh` at the start; 0 where the optimiser chooses the charge."""
+        return np.nan_to_num(self.outside_kwh(self.soc_initial_kwh))
+
+    @property
     def ends_where_it_returns(self) -> Bools:
         """Where a battery starts outside its limits and is to end on the nearer one, which may be out of reach."""
         nearest_kwh = np.clip(self.soc_initial_kwh, self.soc_min_kwh, self.soc_max_kwh)
-        return (nearest_kwh != self.soc_initial_kwh) & (nearest_kwh == self.soc_final_kwh)
+        return (self.starts_outside_kwh != 0) & (nearest_kwh == self.soc_final_kwh)
 
     def outside_kwh(self, soc_kwh: Floats) -> Floats:
         """How far each charge lies above (positive) or below (negative) its limits."""

@@ -52,7 +52,8 @@ class HighsSolver:
         _check(self._lp.changeColsCost(len(columns), columns, costs))
 
     def set_row_uppers(self, rows: Ints, upper: Floats) -> None:
-        _check(self._lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), upper))
+        for row, bound in zip(rows.tolist(), upper.tolist(), strict=True):
+            _check(self._lp.changeRowBounds(row, -np.inf, bound))
 
     def solve_lp(self, seconds: float) -> Solution | None:
         lp = self._lp

@@ -167,7 +167,7 @@ class FastMethod:
         allowed = master.problem.job.options.gap * (best.scale if best else self._refiner.scale(relaxed))
         used = allowed / 2
         if best:
-            master.confine(master.on, _pattern(best.dispatch) * 1.0, _pattern(best.dispatch) * 1.0)
+            master.fix_on(_pattern(best.dispatch))
             if start := master.solve():
                 used = best.upper - start.cost
             master.release(master.on)
@@ -214,7 +214,7 @@ class FastMethod:
         master, refiner = self._master, self._refiner
         master.set_penalty("outside", master.prohibitive(master.outside))
         for on in self._widening(pattern):
-            master.confine(master.on, on * 1.0, on * 1.0)
+            master.fix_on(on)
             point = refiner.converge() or (refiner.converge() if self._relinearise() else None)
             if point := refiner.make_exact(point):
                 return point
@@ -222,7 +222,7 @@ class FastMethod:
 
     def _widening(self, pattern: Bools) -> Iterator[Bools]:
         yield pattern
-        self._master.confine(self._master.on, pattern * 1.0, 1.0)
+        self._master.confine(self._master.on, pattern.astype(float), 1.0)
         if (point := self._refiner.converge()) is not None:
             yield point.on > 1e-6
         if not pattern.all():
@@ -232,7 +232,7 @@ class FastMethod:
         """Find how fast a battery that starts outside its limits can safely return, and hold it to that."""
         master = self._master
         batteries = master.problem.fleet.batteries
-        if not np.nan_to_num(batteries.outside_kwh(batteries.soc_initial_kwh)).any():
+        if not batteries.starts_outside_kwh.any():
             return
         master.release(master.outside)
         self._free_the_master()

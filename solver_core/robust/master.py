@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Complexes, Floats, Ints
+from solver_core.arrays import Bools, Complexes, Floats, Ints
 from solver_core.devices import DeviceLosses, Dispatch
 from solver_core.linear.interface import Solution, open_solver
 from solver_core.linear.translation import LoadedModel
@@ -94,6 +94,9 @@ class Master:
         own = self._loaded.lower[columns], self._loaded.upper[columns]
         self.solver.set_bounds(columns.ravel(), np.clip(lower, *own).ravel(), np.clip(upper, *own).ravel())
 
+    def fix_on(self, pattern: Bools) -> None:
+        self.confine(self.on, pattern.astype(float), pattern.astype(float))
+
     def release(self, columns: Ints) -> None:
         self.confine(columns, -np.inf, np.inf)
 
@@ -145,7 +148,7 @@ class Master:
         fleet, terminals, on = self.problem.fleet, len(point.power_kva), point.on > 0.5
         power = point.power[:terminals]
         power_kva = on[:terminals] * fleet.terminals.rating_kva * power / np.maximum(np.abs(power), 1)
-        side = np.sign(np.nan_to_num(fleet.batteries.outside_kwh(fleet.batteries.soc_initial_kwh)))
+        side = np.sign(fleet.batteries.starts_outside_kwh)
         soc_hours = point.values[self.soc]
         soc_hours[:, 1:] += side * point.values[self.outside]
         power_kw = fleet.batteries.power_kw
@@ -170,7 +173,7 @@ class Master:
             k=values[self.k],
             cell=np.clip(values[self.cell], -1, 1),
             cell_k=values[self.cell_k],
-            power_kva=rating_kva * power[: len(rating_kva)],
+            power_kva=np.multiply(power[: len(rating_kva)], rating_kva),
         )
 
     def _flush(self) -> None:

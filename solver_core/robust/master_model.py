@@ -92,7 +92,7 @@ def _add_charge_balance(model: Any, problem: Problem) -> None:
             batteries.soc_max_kwh,
             batteries.soc_initial_kwh,
             batteries.soc_final_kwh,
-            np.nan_to_num(batteries.outside_kwh(batteries.soc_initial_kwh)),
+            batteries.starts_outside_kwh,
         )
     )
     last = problem.steps - 1

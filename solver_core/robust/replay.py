@@ -23,7 +23,7 @@ def device_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
 
     # A battery that starts outside its limits may stay outside, but only on its way back.
     outside_kwh = batteries.outside_kwh(soc_kwh)
-    side = np.sign(batteries.outside_kwh(np.nan_to_num(batteries.soc_initial_kwh, nan=batteries.soc_min_kwh)))
+    side = np.sign(batteries.starts_outside_kwh)
     returning_kwh = np.minimum.accumulate(np.maximum(side * outside_kwh, 0), axis=1)
     final_kwh = np.where(np.isnan(batteries.soc_final_kwh), soc_kwh[:, :1], batteries.soc_final_kwh)
     final_kwh = final_kwh + np.where(batteries.ends_where_it_returns, side * returning_kwh[:, -1:], 0)

@@ -152,7 +152,7 @@ def _job_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
         if np.isnan(batteries.soc_initial_kwh[index, 0]):
             message = f"{name} has no soc_initial_kwh. The schedule holds only if it starts at {start_kwh:.1f} kWh."
             yield Notice(code="soc_initial_chosen", message=message)
-        elif batteries.outside_kwh(batteries.soc_initial_kwh)[index, 0]:
+        elif batteries.starts_outside_kwh[index, 0]:
             steps = max(int(outside[index].sum()), 1)
             outcome = "cannot return within the horizon" if outside[index, -1] else f"is back after {steps} step(s)"
             message = f"{name} starts outside its limits, at {start_kwh:g} kWh. Steered back at once, it {outcome}."

@@ -69,7 +69,7 @@ class FeederScenarios:
         value = flow.readings()[meters, np.arange(len(meters))]
         value += (1 - flow.reach) * (per_p * flow.p_kw + per_q * flow.q_kvar).sum(axis=0)
         nodes = self.loaded.terminal_nodes
-        slope = -self.rating_kva * (per_p[nodes] + 1j * per_q[nodes])
+        slope = np.multiply(per_p[nodes] + 1j * per_q[nodes], -self.rating_kva)
         return Tangents(value, value - (slope.conj() * power).real.sum(axis=0), slope)
 
     def enclose_all_powers(self, scenarios: Ints) -> Iterator[tuple[slice, Enclosure]]:

@@ -68,7 +68,7 @@ class _Climb:
         """The best vertex that the model shows, and its gain, from the steepest start and from each sign alone."""
         best, best_gain = np.zeros_like(self._slope), np.zeros(len(budget))
         raises_demand = np.where(self._dp + self._dq < 0, -1.0, 1.0)
-        starts = [(np.where(self._slope < 0, -1.0, 1.0), 1)]
+        starts = [(np.where(self._slope < 0, -1.0, 1.0), np.ones_like(budget))]
         if self._per_square.any():
             starts += [(raises_demand, budget), (-raises_demand, budget)]
         for sign, company in starts:

@@ -110,7 +110,8 @@ def _models_in(annotation: Any) -> list[type[BaseModel]]:
 @cache
 def _field_adapter(model: type[BaseModel], name: str) -> TypeAdapter[Any]:
     field = model.model_fields[name]
-    return TypeAdapter(Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation)
+    constrained: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    return TypeAdapter(constrained)
 
 
 def _salvage(model: type[BaseModel], data: object) -> Any:

@@ -56,7 +56,7 @@ def sample_step(loaded: LoadedFeeder, forecast: Flow, step: int, theta: NDArray[
     """
     feeder, limits, at = loaded.feeder, loaded.feeder.limits, slice(step, step + 1)
     pairs = (forecast.p_kw[:, at], loaded.dp_kw[:, at]), (forecast.q_kvar[:, at], loaded.dq_kvar[:, at])
-    p_kw, q_kvar = (theta * deviation.astype(np.float32) for _, deviation in pairs)
+    p_kw, q_kvar = (np.multiply(theta, deviation.astype(np.float32)) for _, deviation in pairs)
     p_kw += forecast.p_kw[:, at].astype(np.float32)
     q_kvar += forecast.q_kvar[:, at].astype(np.float32)
     state, solved = sweep(feeder, p_kw, q_kvar, forecast.state[..., at], _ROUGH_TOLERANCE, SWEEPS_TOGETHER)
