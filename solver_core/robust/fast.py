@@ -30,7 +30,7 @@ _LOCAL = Notice(
     "holds near this schedule only. Its safety and bounds.upper are not affected.",
 )
 _REPAIRED = Notice(
-    code="relaxation_repaired",
+    code="relaxation_inexact",
     message="The convex model wasted power in losses that no converter has. The schedule was repaired and is physical, "
     "but bounds.lower still counts on that waste, so the gap may overstate its distance from the optimum.",
 )

@@ -41,7 +41,7 @@ def test_zero_and_negative_prices_with_reverse_flow_give_physical_schedules(pric
 def test_an_invented_loss_is_repaired_and_warned_of():
     job = exporting((-40, -70, -10, -55), 1.0455, soc_initial_kwh=800)
     result = solve(job)
-    assert {"relaxation_repaired", "local_lower_bound"} <= {warning.code for warning in result.warnings}
+    assert {"relaxation_inexact", "local_lower_bound"} <= {warning.code for warning in result.warnings}
     assert_safe(job, result)
 
 
