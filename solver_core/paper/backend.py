@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 from solver_core.errors import SolveError
-from solver_core.robust.ccg import Clock
+from solver_core.robust.clock import Clock
 from solver_core.schema.failure import JobError
 from solver_core.solvers import gurobi_failure
 

@@ -13,8 +13,9 @@ from solver_core.paper.repair import INVENTED, Repair, balanced
 from solver_core.paper.second_stage import SecondStage
 from solver_core.paper.subproblem import NEGLIGIBLE, Subproblem, WorstCase
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Clock, Progress, Round
+from solver_core.robust.ccg import Candidate, Progress, Round
 from solver_core.robust.certificate import Certificate, Prover
+from solver_core.robust.clock import Clock
 from solver_core.robust.replay import device_faults
 from solver_core.robust.search import Search
 from solver_core.schema.failure import JobError

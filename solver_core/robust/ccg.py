@@ -1,7 +1,6 @@
 """The column-and-constraint generation loop (Algorithm 1), which every method shares."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -10,27 +9,11 @@ from solver_core.arrays import Floats
 from solver_core.devices import DeviceLosses, Dispatch
 from solver_core.errors import OutOfTimeError
 from solver_core.robust.certificate import Certificate
+from solver_core.robust.clock import Clock
 from solver_core.schema.result import Iteration, Notice
 
 Termination = Literal["optimal", "stalled", "time_limit"]
 OnIteration = Callable[[Iteration], None]
-
-
-class Clock:
-    """The time since a solve began, and its limit."""
-
-    def __init__(self, limit_s: float) -> None:
-        self.limit_s = limit_s
-        self._began = time.perf_counter()
-
-    def elapsed_s(self) -> float:
-        return time.perf_counter() - self._began
-
-    def remaining_s(self) -> float:
-        """Raises OutOfTimeError if none is left."""
-        if (remaining := self.limit_s - self.elapsed_s()) <= 0:
-            raise OutOfTimeError
-        return remaining
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The subproblem, by proof: bounds on a schedule's currents, voltages and losses over the whole uncertainty set."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from solver_core.arrays import Bools, Complexes, Floats, Ints
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
 from solver_core.problem import Problem
 from solver_core.robust.branching import Targets, tightened_bounds
+from solver_core.robust.clock import Clock
 from solver_core.robust.enclosure import budget_curve, enclosures
 from solver_core.robust.regions import WholeSet, best_split
 from solver_core.robust.search import LimitCases, Search
@@ -45,8 +47,9 @@ class Certificate:
 class Prover:
     """Remembers each feeder's last bounds, so that one with no terminal is proved once."""
 
-    def __init__(self, problem: Problem, search: Search | None = None) -> None:
-        self._problem, self._search = problem, search or Search(problem)
+    def __init__(self, problem: Problem, search: Search | None = None, clock: Clock | None = None) -> None:
+        """With a clock, a proof that outlasts the time limit raises OutOfTimeError."""
+        self._problem, self._search, self._clock = problem, search or Search(problem), clock or Clock(math.inf)
         self._known: dict[int, tuple[Complexes, bool, FeederBounds]] = {}
 
     def certify(self, power_kva: Complexes, branch: bool = True, loss_slack_kw: Floats | None = None) -> Certificate:
@@ -102,6 +105,7 @@ class Prover:
         enclosed[uncertain] = False
         errors = loaded.errors(steps[uncertain]), WholeSet(budget[uncertain])
         for part, enclosure in enclosures(forecast.take(uncertain), *errors):
+            self._clock.remaining_s()
             cases = uncertain[part]
             enclosed[cases], proved = enclosure.exists, cases[enclosure.exists]
             lowest[:, proved], highest[:, proved] = (side[:, enclosure.exists] for side in enclosure.meter_bounds())

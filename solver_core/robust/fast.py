@@ -10,8 +10,9 @@ import numpy as np
 from solver_core.arrays import Bools, Complexes, Floats
 from solver_core.devices import Dispatch
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Clock, Progress, Round
+from solver_core.robust.ccg import Candidate, Progress, Round
 from solver_core.robust.certificate import Certificate
+from solver_core.robust.clock import Clock
 from solver_core.robust.master import Master, Point
 from solver_core.robust.refinement import Refiner
 from solver_core.robust.rounding import dive, rounded

@@ -9,7 +9,8 @@ from solver_core.arrays import Complexes
 from solver_core.errors import InfeasibleError, OutOfTimeError, SolveError
 from solver_core.network.feeder import CURRENT, LIMIT_KINDS
 from solver_core.problem import LoadedFeeder, Problem
-from solver_core.robust.ccg import Clock, Method, run_ccg
+from solver_core.robust.ccg import Method, run_ccg
+from solver_core.robust.clock import Clock
 from solver_core.robust.fast import FastMethod
 from solver_core.robust.headroom import causes
 from solver_core.robust.search import LimitCases, Search

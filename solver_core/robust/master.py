@@ -13,7 +13,7 @@ from solver_core.linear.interface import Solution, open_solver
 from solver_core.linear.translation import LoadedModel
 from solver_core.network.feeder import LIMIT_KINDS
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Clock
+from solver_core.robust.clock import Clock
 from solver_core.robust.master_model import all_converters, build_master_model, power_unit_kw
 
 # One term of a batch of rows: each row's column, and its coefficient.

@@ -11,7 +11,8 @@ from solver_core.errors import SolveError
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES, L, U
 from solver_core.network.flow import Flow
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Clock, Method, Progress, Termination
+from solver_core.robust.ccg import Candidate, Method, Progress, Termination
+from solver_core.robust.clock import Clock
 from solver_core.robust.enclosure import LARGEST_FEEDER
 from solver_core.robust.headroom import build_headroom
 from solver_core.robust.replay import device_faults, tolerance_kw

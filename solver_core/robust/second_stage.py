@@ -112,7 +112,7 @@ class WorstCases:
     def __init__(self, cuts: ScenarioCuts) -> None:
         self.cuts, self._problem = cuts, cuts.master.problem
         self._search = Search(self._problem)
-        self._prover = Prover(self._problem, self._search)
+        self._prover = Prover(self._problem, self._search, cuts.master.clock)
         self._searched: set[int] = set()
         self.branches = False
 

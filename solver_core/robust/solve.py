@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from solver_core.errors import SolveError
 from solver_core.problem import Problem, build_problem
-from solver_core.robust.ccg import Clock, Method, OnIteration, run_ccg
+from solver_core.robust.ccg import Method, OnIteration, run_ccg
+from solver_core.robust.clock import Clock
 from solver_core.robust.fast import FastMethod
 from solver_core.robust.infeasibility import explain_infeasibility
 from solver_core.robust.reporting import build_result

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from solver_core.schema.types import Id, Input, NonNegative, Positive, Share
+from solver_core.schema.types import Id, Input, NonNegative, Number, Positive, Share
 
 # Beyond this a loss no longer rises more slowly than the power that causes it.
 Coefficient = Annotated[Share, Field(le=0.25)]
@@ -60,7 +60,7 @@ class Storage(Input):
     """Lowest permitted charge, in kWh."""
     soc_max_kwh: NonNegative | None = None
     """Highest permitted charge, in kWh. The capacity if absent."""
-    soc_initial_kwh: NonNegative | None = None
+    soc_initial_kwh: Number | None = None
     """Measured charge at the start, in kWh. Outside the limits, it is steered back as fast as possible. If absent,
     the optimiser chooses it."""
     soc_final_kwh: NonNegative | None = None

@@ -118,7 +118,7 @@ class Uncertainty(Input):
 class Options(Input):
     """How to solve."""
 
-    gap: Annotated[Share, Field(gt=0)] = 0.005
+    gap: Share = 0.005
     """Stop when `bounds.gap` is at most this share."""
     time_limit_s: Positive = 300.0
     """Longest time to spend on the search for a schedule, in seconds."""

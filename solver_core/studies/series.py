@@ -7,7 +7,8 @@ from typing import Literal, Protocol, TypedDict, cast
 
 from solver_core.errors import OutOfTimeError
 from solver_core.problem import Problem, build_problem
-from solver_core.robust.ccg import Clock, Method, OnIteration, Progress, Termination, run_ccg
+from solver_core.robust.ccg import Method, OnIteration, Progress, Termination, run_ccg
+from solver_core.robust.clock import Clock
 from solver_core.robust.reporting import build_result
 from solver_core.robust.solve import method_factory
 from solver_core.schema.job import Job

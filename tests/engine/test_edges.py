@@ -8,7 +8,7 @@ import pytest
 
 from solver_core import InfeasibleError, SolveError, example_job, parse_job, solve
 from solver_core.network.snapshot import power_flow
-from solver_core.robust import ccg
+from solver_core.robust.clock import Clock
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
 from tests.jobs import two_lines
 
@@ -56,6 +56,16 @@ def test_a_charge_outside_its_limits_returns_at_full_power_whatever_the_price(in
     assert all(700 - 1e-3 <= value <= 800 + 1e-3 for value in soc_kwh[3:])
     assert soc_kwh[-1] == pytest.approx(np.clip(initial_kwh, 700, 800), abs=1e-3)
     assert "soc_initial_outside_limits" in codes(result)
+
+
+def test_a_measured_charge_below_zero_is_accepted():
+    soc_kwh = solve_safely(with_storage(two_lines(), soc_initial_kwh=-2)).devices[0].storage.soc_kwh
+    assert (soc_kwh[0], soc_kwh[-1]) == pytest.approx((-2, 0), abs=1e-6) and min(soc_kwh[1:]) > -1e-6
+
+
+def test_a_gap_of_zero_ends_with_the_gap_that_was_reached():
+    result = solve(two_lines((50,), storage=False, options={"gap": 0}))
+    assert result.termination == "stalled" and 0 < result.bounds.gap < 1e-5
 
 
 def test_the_return_to_the_limits_yields_to_the_network():
@@ -240,7 +250,7 @@ def test_a_time_limit_mid_solve_gives_the_best_safe_schedule_so_far(monkeypatch)
 
     def run_out_once_there_is_a_schedule(iteration):
         if iteration.upper is not None:
-            monkeypatch.setattr(ccg.Clock, "elapsed_s", lambda clock: clock.limit_s + 1)
+            monkeypatch.setattr(Clock, "elapsed_s", lambda clock: clock.limit_s + 1)
 
     result = solve(job, run_out_once_there_is_a_schedule)
     assert (result.termination, result.bounds.proved) == ("time_limit", True)

@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 
 from solver_core import InfeasibleError, SolveError, parse_job, solve
 from solver_core.problem import build_problem
-from solver_core.robust.ccg import Clock, run_ccg
+from solver_core.robust.ccg import run_ccg
+from solver_core.robust.clock import Clock
 from solver_core.robust.fast import FastMethod
 from solver_core.robust.master import Master
 from solver_core.robust.replay import device_faults

@@ -7,8 +7,8 @@ from solver_core import InfeasibleError, parse_job, solve
 from solver_core.network.feeder import LOSSES
 from solver_core.problem import build_problem
 from solver_core.robust.branching import Targets, tightened_bounds
-from solver_core.robust.ccg import Clock
 from solver_core.robust.certificate import Prover
+from solver_core.robust.clock import Clock
 from solver_core.robust.loss_cuts import own_bend_kw
 from solver_core.robust.master import Master
 from solver_core.robust.scenarios import FeederScenarios

@@ -12,7 +12,7 @@ from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage
 from solver_core.paper.subproblem import Subproblem
 from solver_core.problem import build_problem
-from solver_core.robust.ccg import Clock
+from solver_core.robust.clock import Clock
 from tests.paper.tiny_jobs import every_element, tiny
 
 POWER_KVA = np.array([[120 + 60j, -50 + 100j], [-125 - 30j, 45 + 0j]])

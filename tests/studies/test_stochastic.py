@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from solver_core import InvalidJobError, parse_job, solve
 from solver_core.network.feeder import LOSSES
-from solver_core.robust.ccg import Clock
+from solver_core.robust.clock import Clock
 from solver_core.studies.series import Series
 from solver_core.studies.stochastic import sampled_errors, solve_for_days
 from tests.studies.study_jobs import changed, congested, study
