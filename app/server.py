@@ -41,6 +41,8 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
             access_log=False,
             server_header=False,
             lifespan="off",
+            # Longer than clients and proxies keep an idle connection, so that none is closed under a request.
+            timeout_keep_alive=75,
             timeout_graceful_shutdown=3,
         )
         server = _Server(config, services)

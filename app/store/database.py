@@ -42,6 +42,7 @@ class Store:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
+        """No transaction, which saves two round trips: each statement stands alone."""
         with _outages_named(), self.engine.connect() as connection:
             yield connection
 
@@ -49,9 +50,9 @@ class Store:
     def write(self) -> Iterator[Connection]:
         """One transaction, committed on leaving."""
         with _outages_named(), self.engine.begin() as connection:
-            if not _is_postgres(connection):
-                # Taking the write lock first makes writers wait their turn; upgrading to it later can fail at once.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            # On SQLite, taking the write lock first makes writers wait their turn; taking it later can fail at once.
+            begin = "BEGIN ISOLATION LEVEL READ COMMITTED" if _is_postgres(connection) else "BEGIN IMMEDIATE"
+            connection.exec_driver_sql(begin)
             yield connection
 
     def close(self) -> None:
@@ -97,15 +98,21 @@ def _outages_named() -> Iterator[None]:
 def _postgres_engine(url: URL) -> Engine:
     timeouts = {name: value for name, value in _POSTGRES_TIMEOUTS.items() if name not in url.query}
     engine = create_engine(
-        url, connect_args=timeouts, pool_pre_ping=True, pool_size=10, max_overflow=0, pool_timeout=5,
-        hide_parameters=True, isolation_level="READ COMMITTED",
-    )  # fmt: skip
+        url,
+        # A prepared statement can keep a plan that suited the table while it was small.
+        connect_args={**timeouts, "prepare_threshold": None},
+        isolation_level="AUTOCOMMIT",
+        pool_pre_ping=True,
+        pool_size=10,
+        max_overflow=0,
+        pool_timeout=5,
+        hide_parameters=True,
+    )
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: object) -> None:
         # A frozen process must not keep a job's row locked from the sweeper.
         connection.execute("SET idle_in_transaction_session_timeout = '30s'")
-        connection.commit()
 
     return engine
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, Select, delete, func, insert, select
+from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select
 
 from app.schemas import JobPage, JobSummary
 from app.store import FINISHED, UNFINISHED, Lane, Status, tables
@@ -15,7 +15,14 @@ from app.store.outcomes import Outcome, conclude
 from app.store.tables import errors, jobs, requests, results
 from solver_core import Iteration
 
-_SUMMARIES = select(*(jobs.c[name] for name in JobSummary.model_fields))
+_SUMMARY_FIELDS = tuple(JobSummary.model_fields)
+_SUMMARIES = select(*jobs.c[_SUMMARY_FIELDS])
+# Built once, since building a query costs more than running it, and every poll needs these.
+_OWN_SUMMARY = _SUMMARIES.where(jobs.c.id == bindparam("job_id"), jobs.c.key_id == bindparam("key_id"))
+_OWN_STATE = _OWN_SUMMARY.add_columns(results.c.document, errors.c.document).select_from(
+    jobs.outerjoin(results).outerjoin(errors)
+)
+_STATUSES = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(bindparam("ids")))
 _BATCH = 500
 
 
@@ -92,7 +99,7 @@ def submit(
             announced_at=created_at,
             attempts=0,
         )
-        summary = JobSummary(**connection.execute(new.returning(*_SUMMARIES.selected_columns)).one()._mapping)
+        summary = _summary(connection.execute(new.returning(*_SUMMARIES.selected_columns)).one())
         connection.execute(insert(requests).values(job_id=summary.id, document=submission.document))
         return State(summary), True
 
@@ -106,8 +113,8 @@ def new_id(created_at: datetime) -> str:
 
 def summary(store: Store, key_id: int, job_id: str) -> JobSummary | None:
     with store.read() as connection:
-        row = connection.execute(_own(key_id, job_id)).first()
-    return JobSummary(**row._mapping) if row else None
+        row = connection.execute(_OWN_SUMMARY, {"key_id": key_id, "job_id": job_id}).first()
+    return _summary(row) if row else None
 
 
 def state(store: Store, key_id: int, job_id: str) -> State | None:
@@ -124,7 +131,7 @@ def page(
     if before:
         query = query.where(jobs.c.id < before)
     with store.read() as connection:
-        items = [JobSummary(**row._mapping) for row in connection.execute(query)]
+        items = [_summary(row) for row in connection.execute(query)]
     return JobPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
 
 
@@ -150,8 +157,8 @@ def unfinished(store: Store, job_ids: Collection[str]) -> set[str]:
     ids, found = list(job_ids), set[str]()
     with store.read() as connection:
         for start in range(0, len(ids), _BATCH):
-            query = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(ids[start : start + _BATCH]))
-            found.update(job_id for job_id, status in connection.execute(query) if status in UNFINISHED)
+            statuses = connection.execute(_STATUSES, {"ids": ids[start : start + _BATCH]})
+            found.update(job_id for job_id, status in statuses if status in UNFINISHED)
     return found
 
 
@@ -182,11 +189,10 @@ def purge(store: Store, older_than: timedelta) -> int:
             total += connection.execute(delete(jobs).where(jobs.c.id.in_(batch))).rowcount
 
 
-def _own(key_id: int, job_id: str) -> Select:
-    return _SUMMARIES.where(jobs.c.id == job_id, jobs.c.key_id == key_id)
+def _summary(row: Row) -> JobSummary:
+    return JobSummary.model_validate(dict(zip(_SUMMARY_FIELDS, row, strict=False)))
 
 
 def _state(connection: Connection, key_id: int, job_id: str) -> State | None:
-    query = _own(key_id, job_id).add_columns(results.c.document.label("result"), errors.c.document.label("error"))
-    row = connection.execute(query.select_from(jobs.outerjoin(results).outerjoin(errors))).first()
-    return State(JobSummary(**row._mapping), row.result, row.error) if row else None
+    row = connection.execute(_OWN_STATE, {"key_id": key_id, "job_id": job_id}).first()
+    return State(_summary(row), *row[-2:]) if row else None

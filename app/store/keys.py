@@ -5,12 +5,14 @@ import secrets
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import exc, insert, select, update
+from sqlalchemy import bindparam, exc, insert, select, update
 
 from app.store.database import Store, now
 from app.store.tables import api_keys
 
 _LIVE = api_keys.c.revoked_at.is_(None)
+_ANY_KEY = select(api_keys.c.id).limit(1)
+_KEY_BY_DIGEST = select(api_keys.c.id).where(api_keys.c.sha256 == bindparam("sha256"), _LIVE)
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,13 @@ def every(store: Store) -> list[KeyRecord]:
 
 def any_exist(store: Store) -> bool:
     with store.read() as connection:
-        return connection.scalar(select(api_keys.c.id).limit(1)) is not None
+        return connection.scalar(_ANY_KEY) is not None
 
 
 def identify(store: Store, key: str) -> int | None:
     """The id of this key, if it is live."""
     with store.read() as connection:
-        return connection.scalar(select(api_keys.c.id).where(api_keys.c.sha256 == _digest(key), _LIVE))
+        return connection.scalar(_KEY_BY_DIGEST, {"sha256": _digest(key)})
 
 
 def _digest(key: str) -> str:
