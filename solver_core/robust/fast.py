@@ -20,7 +20,7 @@ from solver_core.robust.second_stage import ScenarioCuts, WorstCases
 from solver_core.schema.result import Notice
 
 _MOST_SEARCHES = 30
-_MOST_CERTIFICATES = 8
+_MOST_ATTEMPTS = 12
 _MOST_RELINEARISATIONS = 3
 # Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
 _RETURN_ALLOWANCE = 1e-3
@@ -46,6 +46,8 @@ class Subproblem(Protocol):
     def add_scenarios(self, point: Point | None, tolerance_kw: Floats) -> int: ...
 
     def set_margins(self, power_kva: Complexes) -> None: ...
+
+    def finds_more(self, power_kva: Complexes) -> bool: ...
 
     def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]: ...
 
@@ -186,12 +188,14 @@ class FastMethod:
         """The best safe schedule near these binaries. It keeps the proof's margins wherever there is room for them."""
         self._tried.add(pattern.tobytes())
         keep_margins, unproved = True, None
-        for _ in range(_MOST_CERTIFICATES):
+        for attempt in range(_MOST_ATTEMPTS):
             self._cuts.keep_margins(keep_margins)
             if (point := self._exact_point(pattern)) is None:
                 if not keep_margins or not any(cuts.margins.any() for cuts in self._cuts.limits):
                     break
                 keep_margins = self._tighten_proof(near_kva)
+                continue
+            if attempt < _MOST_ATTEMPTS // 2 and self._subproblem.finds_more(point.power_kva):
                 continue
             candidate, learnt = self._assess(point)
             if candidate.certificate.proved:

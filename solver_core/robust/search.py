@@ -39,6 +39,9 @@ class LimitCases:
     excess: Floats
     reach: Floats
 
+    def take(self, cases: Bools) -> "LimitCases":
+        return LimitCases(*(part[..., cases] for part in vars(self).values()))
+
     @property
     def broken(self) -> Bools:
         return (self.excess > LIMIT_TOLERANCE) | (self.reach < 1)

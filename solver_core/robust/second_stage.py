@@ -12,6 +12,8 @@ from solver_core.robust.scenarios import FeederScenarios
 from solver_core.robust.search import LimitCases, Search
 
 _LIMITS_PER_KIND = 4
+# A limit with more room than this seldom needs a margin.
+_USUAL_SLACK = 3e-4
 # The proof's slack moves a little with the schedule, and cuts are met only to their tolerance.
 _MARGIN_FACTOR = 1.05
 _LEAST_MARGIN = 10 * LIMIT_TOLERANCE
@@ -140,6 +142,20 @@ class WorstCases:
             if len(self._problem.feeders[index].terminals) and (watched := cuts.watched()).any():
                 cuts.margins[:] = 0
                 self._widen_margins(index, power_kva, self._search.limits(index, power_kva, watched))
+
+    def finds_more(self, power_kva: Complexes) -> bool:
+        """Whether a search shows the master a limit that would fail the proof. It is far cheaper than proving."""
+        found = False
+        for index, loaded in enumerate(self._problem.feeders):
+            if not len(loaded.terminals):
+                continue
+            near = self._search.near_limits(index, power_kva, _LIMITS_PER_KIND)
+            cases = self._search.limits(index, power_kva, near)
+            found |= self._add_broken(index, cases) > 0
+            lacks_margin = self.cuts.limits[index].margins[cases.limits, cases.steps] == 0
+            if (close := lacks_margin & (cases.excess > -_USUAL_SLACK)).any():
+                found |= self._widen_margins(index, power_kva, cases.take(close))
+        return found
 
     def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]:
         """The certificate, and whether the master has learnt something from it that could clear its doubts."""

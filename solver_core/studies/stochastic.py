@@ -56,6 +56,10 @@ class SampledDays:
         for loaded, cuts in zip(self._problem.feeders, self.cuts.limits, strict=True):
             cuts.margins[:] = _MARGIN if len(loaded.terminals) else 0.0
 
+    def finds_more(self, power_kva: Complexes) -> bool:
+        """The master holds every sampled day from the start."""
+        return False
+
     def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]:
         """Every day is replayed, so that nothing is left to prove."""
         loss_kw, broken = self._replay(power_kva)
