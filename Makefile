@@ -17,7 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -41,7 +41,9 @@ $(BIN)/pip:
 	$(INSTALL) --editable '.[gurobi,scip]'
 	@touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	@echo "Installing essop and its development tools into .venv. The first time takes a few minutes."
-	$(INSTALL) --editable '.[gurobi,scip,dev]'
-	@touch .venv/installed $@
+# Little of the tools is ever imported, so compiling it on first use is quicker.
+unexport PYTHONDONTWRITEBYTECODE
+.venv/installed-dev: .venv/installed
+	@echo "Installing the development tools into .venv."
+	$(INSTALL) --no-compile --editable '.[gurobi,scip,dev]'
+	@touch $@

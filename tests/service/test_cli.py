@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,7 +11,7 @@ import pytest
 
 from app.cli import main
 from solver_core import Result, solve
-from tests.deployment import ESSOP, is_alive, until
+from tests.deployment import ESSOP
 from tests.service.support import overloaded_job, small_job
 
 
@@ -126,21 +125,3 @@ def test_a_wrong_setting_is_named_but_not_shown(monkeypatch, tmp_path, capsys, n
     assert main([command]) == 2
     message = capsys.readouterr().err
     assert words in message and "secret" not in message
-
-
-def test_the_demo_prints_a_schedule_and_ctrl_c_stops_everything(deploy):
-    deployment = deploy()
-    service = deployment.serve("--demo")
-    until(lambda: "Ctrl-C" in service.output())
-    (job,) = service.http.get("/jobs").json()["items"]
-    assert f"{service.state(job['id'])['result']['bounds']['upper']:.2f} GBP" in service.output()
-    assert f"{service.url}/jobs/{job['id']}/report" in service.output()
-
-    clash = deployment.run("serve", "--port", service.http.base_url.port)
-    assert clash.returncode == 1 and "in use" in clash.stderr
-    assert deployment.run("purge", "--older-than-days", "0").stdout == "Deleted 1 job.\n"
-
-    family = service.family()
-    service.popen.send_signal(signal.SIGINT)
-    assert service.popen.wait(60) == 0
-    assert not any(map(is_alive, family)) and "Traceback" not in service.output()

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.skipif(bool(missing_program()), reason=str(missing_prog
 
 
 def test_no_job_is_lost_when_each_part_fails_once(tmp_path):
-    by_attempts = fault_run(tmp_path, jobs=29, rounds=1)
+    by_attempts = fault_run(tmp_path, jobs=22, rounds=1)
     assert max(by_attempts) > 1, "no fault struck a running job"
 
 

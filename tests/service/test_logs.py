@@ -23,11 +23,14 @@ def test_a_record_is_one_line_without_traceback_or_secret():
     assert fields["error"].startswith("ValueError: redis://***@cache") and "test_logs.py:" in fields["error"]
 
 
-def test_an_unforeseen_error_is_a_plain_500_whose_cause_is_in_the_log(deploy):
-    deployment = deploy()
-    service = deployment.serve()
-    with deployment.store.write() as connection:
-        connection.exec_driver_sql("INSERT INTO tallies VALUES ('outcome', 'study', 'failed', 'a-stray-word', 0)")
-    assert "a-stray-word" not in str(problem(service.http.get("/metrics"), 500))
-    assert "a-stray-word" in next(record["error"] for record in service.records() if record["level"] == "error")
+def test_an_unforeseen_error_is_a_plain_500_whose_cause_is_in_the_log(embedded, service):
+    def execute(statement):
+        with embedded.store.write() as connection:
+            connection.exec_driver_sql(statement)
+
+    execute("INSERT INTO tallies VALUES ('solving', 'study', '+Inf', 'a-stray-word', 0)")
+    reply = service.http.get("/metrics")
+    execute("DELETE FROM tallies WHERE jobs = 'a-stray-word'")
+    assert "TypeError" not in str(problem(reply, 500))
+    assert [record["error"] for record in service.records() if record["level"] == "error"][-1].startswith("TypeError")
     assert "Traceback" not in service.output()

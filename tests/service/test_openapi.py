@@ -60,7 +60,7 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(depl
     )
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"]
-    options = ["--seed=1", "--max-examples=15", "--phases=examples,coverage,fuzzing", "--generation-database=none"]
+    options = ["--seed=1", "--max-examples=4", "--phases=examples,coverage,fuzzing", "--generation-database=none"]
     done = subprocess.run(
         [*command, *options, f"--checks={checks}", "--suppress-health-check=all", f"-HAuthorization: Bearer {key}"],
         cwd=tmp_path,

@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import subprocess
 import sys
 import tomllib
@@ -14,14 +15,14 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from app.settings import Settings, variable
-from tests.deployment import until
+from tests.deployment import is_alive, until
 from tests.service.support import problem, small_job
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 
-def test_the_wheel_alone_migrates_and_runs_the_demo(deploy, tmp_path, monkeypatch):
+def test_the_wheel_alone_migrates_and_runs_the_demo_until_ctrl_c(deploy, tmp_path, monkeypatch):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
@@ -30,10 +31,24 @@ def test_the_wheel_alone_migrates_and_runs_the_demo(deploy, tmp_path, monkeypatc
     where = "for name in ('app', 'migrations', 'solver_core', 'worker'): print(__import__(name).__file__)"
     origins = subprocess.check_output([sys.executable, "-P", "-c", where], text=True).split()
     assert origins and all(Path(origin).is_relative_to(tmp_path) for origin in origins)
-    service = deploy().serve("--demo")
+
+    deployment = deploy()
+    service = deployment.serve("--demo")
     until(lambda: "Ctrl-C" in service.output())
-    (job,) = service.http.get("/jobs", params={"status": "succeeded"}).json()["items"]
+    (job,) = service.http.get("/jobs").json()["items"]
+    assert f"{service.state(job['id'])['result']['bounds']['upper']:.2f} GBP" in service.output()
+    assert f"{service.url}/jobs/{job['id']}/report" in service.output()
     assert service.http.get(f"/jobs/{job['id']}/report").status_code == 200
+
+    clash = deployment.run("serve", "--port", service.http.base_url.port)
+    assert clash.returncode == 1 and "in use" in clash.stderr
+    assert deployment.run("purge", "--older-than-days", "0").stdout == "Deleted 1 job.\n"
+
+    family = service.family()
+    service.popen.send_signal(signal.SIGINT)
+    assert service.popen.wait(60) == 0
+    until(lambda: not any(map(is_alive, family)), timeout_s=10)
+    assert "Traceback" not in service.output()
 
 
 def test_every_dependency_is_pinned_by_name_and_version_alone():

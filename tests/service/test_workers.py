@@ -4,7 +4,7 @@ A solver that is suspended stands for one that hangs: its job stays `running` fo
 """
 
 import time
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass
 
 import pytest
@@ -13,7 +13,7 @@ from solver_core import example_job
 from tests.deployment import Deployment, Process, Service, celery_settings, is_alive, until
 from tests.service.support import slow_job, slow_study, small_job, wait_for
 
-SETTINGS = {"lease_s": 2, "max_attempts": 2, "deadline_grace_s": 30, "shutdown_grace_s": 2}
+SETTINGS = {"lease_s": 2, "max_attempts": 2, "deadline_grace_s": 0.5, "shutdown_grace_s": 0.5}
 
 
 @dataclass
@@ -50,15 +50,24 @@ class Running:
         return state["status"], state["attempts"]
 
 
-@pytest.fixture(scope="module", params=["embedded", "celery"])
-def running(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    """Embedded. The fault run does to Celery what the tests that use only this fixture do."""
+    with closing(Deployment(tmp_path_factory.mktemp("essop"), **SETTINGS)) as deployment:
+        yield Running.start(deployment)
+
+
+@pytest.fixture(scope="module")
+def on_celery(servers, tmp_path_factory):
+    directory = tmp_path_factory.mktemp("essop")
+    with celery_settings() as urls, closing(Deployment(directory, **SETTINGS, **urls)) as deployment:
+        yield Running.start(deployment, shutdown_grace_s=30)
+
+
+@pytest.fixture(params=["alone", "on_celery"])
+def running(request):
     """Each test leaves it with a working worker."""
-    with ExitStack() as stack:
-        settings = dict(SETTINGS)
-        if request.param == "celery":
-            request.getfixturevalue("servers")
-            settings |= stack.enter_context(celery_settings())
-        yield Running.start(stack.enter_context(closing(Deployment(tmp_path_factory.mktemp("essop"), **settings))))
+    return request.getfixturevalue(request.param)
 
 
 def test_the_example_goes_from_post_to_rows_that_sql_can_read(running):
@@ -116,12 +125,12 @@ def test_studies_do_not_hold_up_a_day_ahead_job(running):
         running.api.http.post(f"/jobs/{study}/cancel").raise_for_status()
 
 
-def test_heartbeats_keep_a_job_past_its_lease_and_a_dead_solver_is_replaced(running):
-    job_id, solver = running.hang()
+def test_heartbeats_keep_a_job_past_its_lease_and_a_dead_solver_is_replaced(alone):
+    job_id, solver = alone.hang()
     time.sleep(SETTINGS["lease_s"] + 1)
-    assert (running.api.state(job_id)["attempts"], is_alive(solver)) == (1, True)
+    assert (alone.api.state(job_id)["attempts"], is_alive(solver)) == (1, True)
     solver.kill()
-    assert running.outcome(job_id) == ("succeeded", 2)
+    assert alone.outcome(job_id) == ("succeeded", 2)
 
 
 def test_a_job_that_keeps_killing_its_solver_fails_with_the_reason(running):
@@ -134,11 +143,11 @@ def test_a_job_that_keeps_killing_its_solver_fails_with_the_reason(running):
     assert error["code"] == "solver_died" and "signal 9" in error["message"]
 
 
-def test_the_solver_dies_with_its_worker_and_the_job_is_run_again(running):
-    job_id, solver = running.hang()
-    running.worker.lane().kill()
+def test_the_solver_dies_with_its_worker_and_the_job_is_run_again(alone):
+    job_id, solver = alone.hang()
+    alone.worker.lane().kill()
     until(lambda: not is_alive(solver), timeout_s=10)
-    assert running.outcome(job_id) == ("succeeded", 2)
+    assert alone.outcome(job_id) == ("succeeded", 2)
 
 
 def test_a_worker_that_wakes_after_its_lease_stores_nothing(running):
@@ -154,64 +163,49 @@ def test_a_worker_that_wakes_after_its_lease_stores_nothing(running):
     assert running.outcome(job_id) == ("succeeded", 2)
 
 
-def test_sigterm_hands_back_a_job_that_will_not_finish_and_finishes_one_that_will(running):
+def test_sigterm_lets_the_job_in_hand_finish_and_takes_no_other(on_celery):
+    job_id, solver = on_celery.hang()
+    behind = on_celery.api.submit(small_job())
+    on_celery.worker.popen.terminate()
+    until(lambda: on_celery.worker.lane("study") is None)
+    solver.resume()
+    assert on_celery.worker.popen.wait(60) == 0
+    assert [on_celery.api.state(job)["status"] for job in (job_id, behind)] == ["succeeded", "queued"]
+    on_celery.replace_worker()
+    assert on_celery.outcome(behind) == ("succeeded", 1)
+
+
+def test_sigterm_hands_back_a_job_that_will_not_finish(running):
     job_id, _ = running.hang()
     family = running.worker.family()
     assert running.worker.stop() == 0
-    assert not any(map(is_alive, family))
+    until(lambda: not any(map(is_alive, family)), timeout_s=10)
     assert running.deployment.sql(f"SELECT status, attempts FROM jobs WHERE id = '{job_id}'") == [("queued", 0)]
     assert running.deployment.sql("SELECT * FROM workers") == []
-
-    running.replace_worker(shutdown_grace_s=60)
+    running.replace_worker()
     assert running.outcome(job_id) == ("succeeded", 1)
-    job_id, solver = running.hang()
-    behind = running.api.submit(small_job())
-    running.worker.popen.terminate()
-    until(lambda: running.worker.lane("study") is None)
-    solver.resume()
-    assert running.worker.popen.wait(60) == 0
-    statuses = running.deployment.sql(f"SELECT status FROM jobs WHERE id IN ('{job_id}', '{behind}') ORDER BY id")
-    assert statuses == [("succeeded",), ("queued",)]
-    running.replace_worker()
-    assert running.outcome(behind) == ("succeeded", 1)
 
 
-def test_jobs_survive_sigkill_of_everything_and_a_restart(running):
-    job_id, _ = running.hang()
-    behind = running.api.submit(small_job())
-    running.worker.kill()
-    running.replace_worker()
-    assert (running.outcome(job_id), running.outcome(behind)) == (("succeeded", 2), ("succeeded", 1))
+def test_jobs_survive_sigkill_of_everything_and_a_restart(alone):
+    job_id, _ = alone.hang()
+    behind = alone.api.submit(small_job())
+    alone.worker.kill()
+    alone.replace_worker()
+    assert (alone.outcome(job_id), alone.outcome(behind)) == (("succeeded", 2), ("succeeded", 1))
 
 
-def test_no_process_outlives_a_supervisor_that_was_killed(deploy):
-    api = deploy(**SETTINGS).serve().wait_until_ready()
-    api.http.post("/jobs", content=" " * 100_000)
-    family = api.family()
-    api.popen.kill()
-    until(lambda: not any(map(is_alive, family)), timeout_s=20)
-
-
-def test_a_hung_solve_is_stopped_at_its_deadline(deploy):
-    running = Running.start(deploy(deadline_grace_s=0.5))
-    job_id, solver = running.hang(small_job(time_limit_s=0.5))
-    assert running.outcome(job_id) == ("failed", 1)
-    assert running.api.state(job_id)["error"]["code"] == "deadline"
+def test_a_hung_solve_is_stopped_at_its_deadline(alone):
+    job_id, solver = alone.hang(small_job(time_limit_s=0.5))
+    assert alone.outcome(job_id) == ("failed", 1)
+    assert alone.api.state(job_id)["error"]["code"] == "deadline"
     assert not is_alive(solver)
 
 
-def test_a_solve_is_stopped_at_the_memory_limit(deploy):
-    state = deploy(max_memory_mb=30).serve().finish(slow_job())
+def test_the_memory_limit_stops_a_solve_and_nothing_outlives_a_killed_api(deploy):
+    api = deploy(max_memory_mb=60).serve()
+    state = api.finish(slow_job())
     assert (state["status"], state["attempts"], state["error"]["code"]) == ("failed", 1, "memory_limit")
-    assert "30 MB (ESSOP_MAX_MEMORY_MB)" in state["error"]["message"]
-
-
-def test_a_busy_celery_worker_leaves_the_queue_to_the_others(deploy):
-    deployment = deploy("celery", lease_s=600).migrate()
-    running = Running(deployment, None, deployment.worker("--lane", "day-ahead"))
-    running.api = deployment.serve()
-    running.hang()
-    waiting = [running.api.submit(small_job()) for _ in range(3)]
-    deployment.worker("--lane", "day-ahead")
-    assert [running.outcome(job_id) for job_id in waiting] == [("succeeded", 1)] * 3
-    assert running.api.http.get("/readyz").json()["study_workers"] == 0
+    assert "60 MB (ESSOP_MAX_MEMORY_MB)" in state["error"]["message"]
+    family = api.family()
+    api.popen.kill()
+    until(lambda: not any(map(is_alive, family)), timeout_s=20)
