@@ -28,7 +28,7 @@ LANE = ("--lane", "day-ahead")
 class FaultRun:
     def __init__(self, deployment, postgres, broker, seed):
         self.deployment, self.postgres, self.broker, self.random = deployment, postgres, broker, random.Random(seed)
-        self.port = free_port()
+        self.port, self.frozen = free_port(), []
         self.workers = [deployment.worker(*LANE) for _ in range(2)]
         self.api = deployment.serve(port=self.port).wait_until_ready(workers=2)
         self.url, self.posts, self.accepted_without_broker = self.api.url, [], []
@@ -84,7 +84,7 @@ class FaultRun:
                 # Even rounds strike a job that is held in mid-solve. Odd rounds strike at a random instant.
                 held = round_number % 2 == 0
                 if held:
-                    self._signal_solvers(psutil.Process.suspend)
+                    self._freeze()
                 self.posts += [pool.submit(self._post, number) for number in range(index, jobs - rounds, len(plan))]
                 until(self._has_started_a_job)
                 time.sleep(0 if held else self.random.uniform(0, 0.3))
@@ -128,13 +128,17 @@ class FaultRun:
         with suppress(psutil.NoSuchProcess):
             until(lambda: part((busy or self.workers)[0])).kill()
 
-    def _thaw(self):
-        self._signal_solvers(psutil.Process.resume)
-
-    def _signal_solvers(self, action):
-        for solver in filter(None, (worker.solver() for worker in self.workers)):
+    def _freeze(self):
+        # Remembered, since one that is frozen while it starts does not yet die with its worker.
+        self.frozen = list(filter(None, (worker.solver() for worker in self.workers)))
+        for solver in self.frozen:
             with suppress(psutil.NoSuchProcess):
-                action(solver)
+                solver.suspend()
+
+    def _thaw(self):
+        while self.frozen:
+            with suppress(psutil.NoSuchProcess):
+                self.frozen.pop().resume()
 
 
 def _has_job(worker):
