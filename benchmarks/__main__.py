@@ -32,25 +32,29 @@ def slower(what: str, large: Solve, base: Solve, most: float, most_mb: float | N
     return Row(what, f"{large} ÷ {base.seconds:.2f} s", f"{ratio:.1f}×", f"{most:g}× at most{memory}", met)
 
 
-def size_rows(base: Solve, arguments: argparse.Namespace) -> Iterator[Row]:
-    day = measure(half_hourly_days(1), 7)
+def size_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+    paths = [*arguments.day_job, *arguments.large_job]
+    given = [json.loads(path.read_bytes()) for path in paths]
+    base, day, *others = measure([example_job("two-feeder"), half_hourly_days(1), *given], 11)
     yield slower("two-feeder in 48 steps ÷ two-feeder", day, base, 3)
-    for path in arguments.day_job:
-        yield slower(f"{path.stem} ÷ two-feeder", measure(json.loads(path.read_bytes()), 7), base, 3)
-    for path in arguments.large_job:
-        yield slower(f"{path.stem} ÷ two-feeder", measure(json.loads(path.read_bytes())), base, 10, 500)
-    yield slower("5,000 buses ÷ 500", measure(licence_area(5000)), measure(licence_area(500)), 15, 2000)
-    yield slower("672 steps ÷ 48", measure(half_hourly_days(14)), day, 25)
+    for path, other in zip(paths, others, strict=True):
+        targets = (10, 500) if path in arguments.large_job else (3, None)
+        yield slower(f"{path.stem} ÷ two-feeder", other, base, *targets)
+    area, tenth, weeks, day = measure([licence_area(5000), licence_area(500), *map(half_hourly_days, (14, 1))], 3)
+    yield slower("5,000 buses ÷ 500", area, tenth, 15, 2000)
+    yield slower("672 steps ÷ 48", weeks, day, 25)
 
 
-def paper_rows(base: Solve, _: argparse.Namespace) -> Iterator[Row]:
-    paper = measure(example_job("two-feeder"), 1, method="paper", solver="scip", time_limit_s=300)
+def paper_rows(_: argparse.Namespace) -> Iterator[Row]:
+    job = example_job("two-feeder")
+    [base] = measure([job], 11)
+    [paper] = measure([job | {"options": {"method": "paper", "solver": "scip", "time_limit_s": 300}}], 1)
     ratio, qualifier = paper.seconds / base.seconds, "" if paper.outcome.startswith("optimal") else "at least "
     figures = f"{paper} ÷ {base.seconds:.2f} s"
     yield Row("two-feeder: `paper` on SCIP ÷ `fast`", figures, f"{qualifier}{ratio:.0f}×", "300× or more", ratio >= 300)
 
 
-def risk_rows(_: Solve, __: argparse.Namespace) -> Iterator[Row]:
+def risk_rows(_: argparse.Namespace) -> Iterator[Row]:
     from benchmarks.monte_carlo import flow_rates
 
     rates = flow_rates(example_job("two-feeder"))
@@ -59,19 +63,18 @@ def risk_rows(_: Solve, __: argparse.Namespace) -> Iterator[Row]:
     yield Row("Monte Carlo flows ÷ power-grid-model's", figures, f"{ratio:.1f}×", "4× or more", ratio >= 4)
 
 
-def year_rows(base: Solve, arguments: argparse.Namespace) -> Iterator[Row]:
-    from benchmarks.price_year import solve_year
+def year_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+    from benchmarks.price_year import daily_jobs, solve_year
 
     if arguments.prices:
         year = solve_year(arguments.prices, arguments.year)
-        slowest_s = year.seconds[year.slowest]
-        ratio, to_base = slowest_s / year.median_s, slowest_s / base.seconds
+        ratio = year.seconds[year.slowest] / year.median_s
         yield Row(f"Slowest day of {arguments.year} ÷ the median", str(year), f"{ratio:.1f}×", "5× at most", ratio <= 5)
-        figures = f"{slowest_s:.2f} s ÷ {base.seconds:.2f} s"
-        yield Row("That day ÷ two-feeder", figures, f"{to_base:.1f}×", "3× at most", to_base <= 3)
+        job = dict(daily_jobs(arguments.prices, arguments.year))[year.slowest]
+        yield slower("That day ÷ two-feeder", *measure([job, example_job("two-feeder")], 11), most=3)
 
 
-def service_rows(_: Solve, __: argparse.Namespace) -> Iterator[Row]:
+def service_rows(_: argparse.Namespace) -> Iterator[Row]:
     from benchmarks.service_overhead import overheads_ms
     from benchmarks.service_scaling import jobs_a_minute
     from benchmarks.service_support import CELERY, available_modes
@@ -95,10 +98,9 @@ def main() -> None:
     parser.add_argument("--day-job", type=Path, nargs="+", default=[], help="more jobs of about 66 buses and 48 steps")
     parser.add_argument("--large-job", type=Path, nargs="+", default=[], help="jobs of about 500 buses and 48 steps")
     arguments = parser.parse_args()
-    base = measure(example_job("two-feeder"), 9)
-    print(f"two-feeder: {base}\n\n| Measure | Figures | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
+    print("| Measure | Figures | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
     for part, rows in zip(PARTS, (size_rows, paper_rows, risk_rows, year_rows, service_rows), strict=True):
-        for row in rows(base, arguments) if part in arguments.only else ():
+        for row in rows(arguments) if part in arguments.only else ():
             print(row, flush=True)
 
 

@@ -1,6 +1,7 @@
 """Poll and list times with 50 clients: workers idle and busy, and with few and with 100,000 stored jobs."""
 
 import http.client
+import os
 import random
 import statistics
 import time
@@ -69,9 +70,14 @@ def measure(mode: str, many_jobs: int = 100_000, seconds: float = 8) -> dict[str
         original = api.finish(example_job("small"))["id"]
 
         def poll_and_list(ids: list[str]) -> dict[str, tuple[float, float]]:
+            # Otherwise the disk is still busy with the gigabyte of copies, and that is what gets measured.
+            os.sync()
             # Full pages from any depth, and a status that no job has, which would scan the table but for its index.
             pages = [f"/jobs?before={job_id}" for job_id in random.Random(0).sample(ids[:-50], 8)]
-            polls, lists = [f"/jobs/{job_id}" for job_id in ids], [*pages, "/jobs", "/jobs?status=failed"]
+            polls, lists = (
+                [f"/jobs/{job_id}" for job_id in ids],
+                [*pages, "/jobs", "/jobs?status=failed", "/jobs?status=succeeded"],
+            )
             return {"poll": latencies_ms(api, polls, seconds), "list": latencies_ms(api, lists, seconds)}
 
         ids = copy_job(deployment.store, original, range(FEW_JOBS))

@@ -113,6 +113,8 @@ def _postgres_engine(url: URL) -> Engine:
     def configure(connection: Any, _record: object) -> None:
         # A frozen process must not keep a job's row locked from the sweeper.
         connection.execute("SET idle_in_transaction_session_timeout = '30s'")
+        # Without statistics, the planner would fetch and sort all the jobs of one status to list the newest few.
+        connection.execute("SET enable_bitmapscan = off")
 
     return engine
 

@@ -69,23 +69,24 @@ def sweep(
     with np.errstate(all="ignore"):
         for _ in range(SWEEPS_TOGETHER):
             for flow, demand, series, shunt in ((p, p_kw, r, g), (q, q_kvar, x, -b)):
-                np.multiply(series, current, out=work)
-                work += demand
+                drawn = np.multiply(series, current, out=flow if tree.sums_in_place else work)
+                drawn += demand
                 if has_shunts:
-                    work += np.multiply(shunt, u, out=term)
-                tree.subtree_sums(work, out=flow)
-            np.multiply(z_squared, current, out=work)
-            work -= np.multiply(twice_r, p, out=term)
-            work -= np.multiply(twice_x, q, out=term)
-            work[0] += feeder.source_u
-            tree.path_sums(work, out=u)
+                    drawn += np.multiply(shunt, u, out=term)
+                tree.subtree_sums(drawn, out=flow)
+            rise = np.multiply(z_squared, current, out=u if tree.sums_in_place else work)
+            rise -= np.multiply(twice_r, p, out=term)
+            rise -= np.multiply(twice_x, q, out=term)
+            rise[0] += feeder.source_u
+            tree.path_sums(rise, out=u)
             np.square(p, out=work)
             work += np.square(q, out=term)
             work /= tree.at_parents(u, feeder.source_u, out=term)
             change = z @ np.abs(np.subtract(work, current, out=term), out=term)
-            current[:] = work
+            current, work = work, current
             if not (moving := change > tolerance * np.abs(z @ current)).any():
                 break
+        state[L] = current
         sound = (u.min(axis=0) > 0) & np.isfinite(change)
     solved, slow = sound & ~moving, np.flatnonzero(sound & moving)
     if len(slow) and most > SWEEPS_TOGETHER:

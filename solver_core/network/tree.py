@@ -30,6 +30,11 @@ class Tree:
             inside = (nodes >= nodes[:, None]) & (nodes < self.end[:, None])
             self._subtree = {np.dtype(kind): inside.astype(kind) for kind in (np.float32, np.float64)}
 
+    @property
+    def sums_in_place(self) -> bool:
+        """Whether a sum is quickest where `out` is its own input."""
+        return not self._subtree
+
     def subtree_sums(self, values: Floats, out: Floats | None = None) -> Floats:
         """For each node, the sum over itself and all that it feeds."""
         if self._subtree:
@@ -37,7 +42,7 @@ class Tree:
         if values.shape[1] < _LOOP_COLUMNS:
             running = _running_sums(values)
             return np.subtract(running[self.end], running[:-1], out=out)
-        out = np.positive(values, out=out)
+        out = values if out is values else np.positive(values, out=out)
         rows, add = list(out), np.add
         for node, up in reversed(self.edges):
             add(rows[up], rows[node], rows[up])
@@ -50,7 +55,7 @@ class Tree:
         if values.shape[1] < _LOOP_COLUMNS:
             # A node's path is all that precedes it, less the subtrees that have already ended.
             return np.subtract(_running_sums(values)[1:], _running_sums(values[self._by_end])[self._ended], out=out)
-        out = np.positive(values, out=out)
+        out = values if out is values else np.positive(values, out=out)
         rows, add = list(out), np.add
         for node, up in self.edges:
             add(rows[node], rows[up], rows[node])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
@@ -17,7 +18,12 @@ from solver_core.solvers import gurobi_failure
 _OPTIONS: dict[str, dict[str, Any]] = {
     "gurobi": {"OutputFlag": 0, "FeasibilityTol": 1e-7, "IntFeasTol": 1e-7, "BarQCPConvTol": 1e-8},
     # SCIP holds the interpreter's lock, so output that filled Pyomo's pipe would block it for good.
-    "scip": {"display/verblevel": 0, "numerics/feastol": 1e-7, "constraints/nonlinear/tightenlpfeastol": False},
+    "scip": {
+        "display/verblevel": 0,
+        "numerics/feastol": 1e-7,
+        "constraints/nonlinear/tightenlpfeastol": False,
+        "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
+    },
 }
 _NO_SOLUTION = (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
 
