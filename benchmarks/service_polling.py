@@ -5,6 +5,7 @@ import os
 import random
 import statistics
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -15,7 +16,7 @@ from app.store.database import Store
 from app.store.jobs import new_id
 from benchmarks.service_support import available_modes, running
 from solver_core import example_job
-from tests.deployment import Service
+from tests.deployment import Deployment, Service
 
 CLIENTS = 50
 MEAN_PAUSE_S = 0.4
@@ -64,41 +65,49 @@ def copy_job(store: Store, job_id: str, numbers: range) -> list[str]:
     return ids
 
 
-def measure(mode: str, many_jobs: int = 100_000, seconds: float = 8) -> dict[str, dict[str, tuple[float, float]]]:
-    """By condition, the p50 and p99 of a poll and of a list, in ms."""
-    with running(mode) as (deployment, api, _):
-        original = api.finish(example_job("small"))["id"]
+def fill(deployment: Deployment, api: Service, jobs: int) -> dict[str, list[str]]:
+    """Store this many jobs. Returns the paths of the polls and of the lists."""
+    ids = copy_job(deployment.store, api.finish(example_job("small"))["id"], range(jobs))
+    # Otherwise the disk is still busy with the gigabyte of copies, and that is what gets measured.
+    os.sync()
+    # Full pages from any depth, and two statuses, which would each scan the table but for their index.
+    pages = [f"/jobs?before={job_id}" for job_id in random.Random(0).sample(ids[:-50], 8)]
+    lists = [*pages, "/jobs", "/jobs?status=failed", "/jobs?status=succeeded"]
+    return {"poll": [f"/jobs/{job_id}" for job_id in ids], "list": lists}
 
-        def poll_and_list(ids: list[str]) -> dict[str, tuple[float, float]]:
-            # Otherwise the disk is still busy with the gigabyte of copies, and that is what gets measured.
-            os.sync()
-            # Full pages from any depth, and a status that no job has, which would scan the table but for its index.
-            pages = [f"/jobs?before={job_id}" for job_id in random.Random(0).sample(ids[:-50], 8)]
-            polls, lists = (
-                [f"/jobs/{job_id}" for job_id in ids],
-                [*pages, "/jobs", "/jobs?status=failed", "/jobs?status=succeeded"],
-            )
-            return {"poll": latencies_ms(api, polls, seconds), "list": latencies_ms(api, lists, seconds)}
 
-        ids = copy_job(deployment.store, original, range(FEW_JOBS))
-        found = {f"{FEW_JOBS} jobs, idle": poll_and_list(ids)}
-        ids += copy_job(deployment.store, original, range(FEW_JOBS, many_jobs))
-        found[f"{many_jobs:,} jobs, idle"] = poll_and_list(ids)
+def growth(few: tuple[Service, list[str]], many: tuple[Service, list[str]], requests: int = 300) -> float:
+    """The median time with many jobs ÷ with few. The two take turns, so that the machine's moods reach both alike."""
+    chance, times = random.Random(0), []
+    for _ in range(requests):
+        for api, paths in (few, many):
+            began = time.perf_counter()
+            api.http.get(chance.choice(paths)).raise_for_status()
+            times.append(time.perf_counter() - began)
+    return statistics.median(times[1::2]) / statistics.median(times[::2])
+
+
+def measure(mode: str, many_jobs: int = 100_000, seconds: float = 8) -> Iterator[str]:
+    with running(mode) as (small, small_api, _), running(mode) as (large, api, _):
+        few, many = fill(small, small_api, FEW_JOBS), fill(large, api, many_jobs)
+
+        def crowd(service: Service, paths: dict[str, list[str]]) -> str:
+            found = {kind: latencies_ms(service, paths[kind], seconds) for kind in paths}
+            return "; ".join(f"{kind} p50 {p50:.1f} ms, p99 {p99:.1f} ms" for kind, (p50, p99) in found.items())
+
+        ratios = ", ".join(f"{kind} {growth((small_api, few[kind]), (api, many[kind])):.2f}×" for kind in few)
+        yield f"one client, {many_jobs:,} jobs ÷ {FEW_JOBS}: {ratios} (target: no growth)"
+        yield f"{FEW_JOBS} jobs, idle: {crowd(small_api, few)}"
+        yield f"{many_jobs:,} jobs, idle: {crowd(api, many)}"
         backlog = [api.submit(example_job("two-feeder")) for _ in range(round(20 * seconds))]
-        found[f"{many_jobs:,} jobs, busy"] = poll_and_list(ids)
+        yield f"{many_jobs:,} jobs, busy: {crowd(api, many)}"
         assert api.state(backlog[-1])["status"] == "queued", "the worker ran out of jobs"
-        return found
 
 
 def main() -> None:
     for mode in available_modes():
-        found = measure(mode)
-        for condition, kinds in found.items():
-            figures = "; ".join(f"{kind} p50 {p50:.1f} ms, p99 {p99:.1f} ms" for kind, (p50, p99) in kinds.items())
-            print(f"{mode}, {condition}: {figures}")
-        few, many, _ = found.values()
-        growth = ", ".join(f"{kind} {many[kind][0] / few[kind][0]:.2f}×" for kind in few)
-        print(f"{mode}, p50 with many jobs ÷ with few: {growth} (target: no growth)")
+        for line in measure(mode):
+            print(f"{mode}, {line}", flush=True)
 
 
 if __name__ == "__main__":
