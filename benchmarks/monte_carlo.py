@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from solver_core import Job, parse_job
 from solver_core.problem import Problem, build_problem
-from solver_core.studies.risk import sample_step
+from solver_core.results.risk import sample_step
 
 # The rival is tried with each of these, and its quickest counts. 1e-5 pu is coarser than our own first pass.
 _METHODS = (CalculationMethod.newton_raphson, CalculationMethod.iterative_current)

@@ -1,7 +1,7 @@
 """The essop engine: a job in, a robust schedule out. The names here are its whole public surface."""
 
 from solver_core.api import example_job, run, solve
-from solver_core.errors import InfeasibleError, InvalidJobError, SolveError
+from solver_core.schema.errors import InfeasibleError, InvalidJobError, SolveError
 from solver_core.schema.job import Job
 from solver_core.schema.parsing import parse_job
 from solver_core.schema.result import Iteration, Result

@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from solver_core.errors import InvalidJobError
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
 from solver_core.schema.parsing import parse_job
@@ -32,7 +32,7 @@ def run(job: Job | Mapping[str, Any], on_iteration: Callable[[Iteration], None] 
     job = parse_job(job)
     if job.study is None:
         return _solve(job, on_iteration)
-    from solver_core.studies import run_study
+    from solver_core.studies.running import run_study
 
     with _one_blas_thread():
         return run_study(job, on_iteration)
@@ -47,7 +47,7 @@ def _solve(job: Job, on_iteration: Callable[[Iteration], None] | None) -> Result
     if job.uncertainty.budget == "auto":
         from solver_core.studies.auto_budget import solve_with_auto_budget as solve_job
     else:
-        from solver_core.robust.solve import solve_job
+        from solver_core.solving.solve import solve_job
 
     with _one_blas_thread():
         return solve_job(job, on_iteration)

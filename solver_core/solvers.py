@@ -3,7 +3,7 @@
 from functools import cache
 from importlib.util import find_spec
 
-from solver_core.errors import SolveError
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Options
 

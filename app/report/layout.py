@@ -7,7 +7,7 @@ first free row below, so no two lines cross.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from solver_core.network.topology import Node
+from solver_core.schema.topology import Node
 
 
 @dataclass(frozen=True)

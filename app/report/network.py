@@ -14,9 +14,9 @@ from app.report.layout import Spot, lay_out, outward
 from app.report.limits import Place
 from app.report.words import bus_name, count, first_few, shortened, visible
 from solver_core import Job
-from solver_core.network.topology import Element, Node, end_buses, trace
 from solver_core.schema.device import Device
 from solver_core.schema.network import Network, Transformer
+from solver_core.schema.topology import Element, Node, end_buses, trace
 
 Point = tuple[float, float]
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Any, NamedTuple
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.inputs import InputFile, ReadOptions
 from solver_core.formats.refusal import quoted, refusal
+from solver_core.schema.errors import InvalidJobError
 
 # A float is a workbook's own number, about whose decimal mark there is no doubt.
 Cell = str | float

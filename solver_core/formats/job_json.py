@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate, islice
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.refusal import MOST_FAULTS, fault, quoted, refusal
 from solver_core.formats.text import decode
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
 _NOT_STRUCTURE = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++)++', re.DOTALL)

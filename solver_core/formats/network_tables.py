@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.draft import Draft
 from solver_core.formats.grid import Grid, Row
 from solver_core.formats.inputs import ReadOptions
@@ -14,6 +13,7 @@ from solver_core.formats.network_columns import Kind, kind_of, match_columns
 from solver_core.formats.numerals import is_blank
 from solver_core.formats.refusal import MOST_FAULTS, quoted, refusal
 from solver_core.formats.table import Column, Table, find_header, key_of
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
 _YES = frozenset(("1", "true", "yes", "y", "x", "on", "closed", "inservice", "nc", "wahr", "vrai", "ja", "oui"))

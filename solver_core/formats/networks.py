@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.draft import Draft, ImportedNetwork
 from solver_core.formats.grid import read_grids
 from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
@@ -13,6 +12,7 @@ from solver_core.formats.network_tables import read_network_tables
 from solver_core.formats.pandapower_json import is_pandapower, read_pandapower
 from solver_core.formats.refusal import listing, refusal
 from solver_core.formats.text import Text
+from solver_core.schema.errors import InvalidJobError
 
 _JSON = re.compile(r"\s*+(?://.*+\s*+)*+\{")
 _MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ \t]*=)", re.MULTILINE)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from solver_core.errors import InvalidJobError
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
 LONGEST_QUOTE = 60

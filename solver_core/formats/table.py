@@ -7,11 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.grid import Grid, Row, cell_text
 from solver_core.formats.inputs import DecimalMark, ReadOptions
 from solver_core.formats.numerals import evident_decimal_mark, in_doubt, is_blank, readings
 from solver_core.formats.refusal import quoted, refusal
+from solver_core.schema.errors import InvalidJobError
 
 HEADER_SEARCH_ROWS = 60
 _BRACKETED_UNIT = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]", re.DOTALL)

@@ -8,13 +8,13 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from itertools import pairwise
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from solver_core.errors import InvalidJobError
 from solver_core.formats.dates import OrderNeededError, Stamp, is_date, read_stamp, split_interval
 from solver_core.formats.grid import Cell, Grid, Row, cell_text, read_grids
 from solver_core.formats.inputs import DateOrder, InputFile, ReadOptions
 from solver_core.formats.numerals import is_blank
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.table import HEADER_SEARCH_ROWS, Column, Table, columns_of, find_header, is_units_row, key_of
+from solver_core.schema.errors import InvalidJobError
 
 SETTLEMENT_PERIOD = timedelta(minutes=30)
 _TIME_NAME = re.compile(

@@ -9,8 +9,8 @@ from gurobipy import GRB
 from scipy.sparse import csr_array
 
 from solver_core.arrays import Floats, Ints
-from solver_core.errors import OutOfTimeError, SolveError
 from solver_core.linear.interface import FEASIBILITY_TOLERANCE, Solution
+from solver_core.schema.errors import OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError
 from solver_core.solvers import gurobi_failure
 

@@ -6,8 +6,8 @@ from highspy import HighsModelStatus, HighsStatus
 from scipy.sparse import csr_array
 
 from solver_core.arrays import Floats, Ints
-from solver_core.errors import OutOfTimeError, SolveError
 from solver_core.linear.interface import FEASIBILITY_TOLERANCE, Solution
+from solver_core.schema.errors import OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError
 
 _INFEASIBLE = (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible)

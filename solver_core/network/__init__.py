@@ -1,0 +1,1 @@
+"""Feeders as arrays, their power flow and its sensitivities."""

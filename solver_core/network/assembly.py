@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 
 from solver_core.network.elements import PiModel, base_amperes, pi_model, voltage_ratio
 from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Feeder, Grid, L, Limits, Meters, P, Q, U
-from solver_core.network.topology import Node, trace
 from solver_core.network.tree import Tree
 from solver_core.schema.network import Bus, Network
+from solver_core.schema.topology import Node, trace
 
 # A linear form in the state: (quantity, node, coefficient). Node −1 is the source, whose u is a constant.
 Form = list[tuple[int, int, float]]

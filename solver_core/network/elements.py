@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from solver_core.network.topology import Link
 from solver_core.schema.network import Branch, Transformer
+from solver_core.schema.topology import Link
 
 
 @dataclass(frozen=True)

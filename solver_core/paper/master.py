@@ -24,7 +24,7 @@ def case_of(feeder: int, step: int, theta: Floats) -> Case:
 
 
 @dataclass(frozen=True)
-class Solution:
+class MasterSolution:
     """The master's schedule, the losses that it believed, and its gaps (88) if it had any scenario."""
 
     dispatch: Dispatch
@@ -36,13 +36,13 @@ class Solution:
 class MasterOutcome:
     """`lower` is in currency."""
 
-    solution: Solution | None
+    solution: MasterSolution | None
     lower: float
     infeasible: bool
     cut_short: bool
 
 
-class Master:
+class ConicMaster:
     def __init__(self, problem: Problem, stages: Sequence[SecondStage], backend: Backend) -> None:
         self.problem, self.stages, self._backend = problem, stages, backend
         self.model = model = pyo.ConcreteModel()
@@ -125,7 +125,7 @@ class Master:
         outcome = self._backend.solve(self.model, gap, gap * scale / self._cost_unit, most_s)
         solution = None
         if outcome.value is not None:
-            solution = Solution(self.first_stage.dispatch(), self.first_stage.losses(), self._current_gaps_a())
+            solution = MasterSolution(self.first_stage.dispatch(), self.first_stage.losses(), self._current_gaps_a())
         lower = -np.inf if outcome.bound is None else outcome.bound * self._cost_unit
         return MasterOutcome(solution, lower, outcome.infeasible, outcome.cut_short)
 

@@ -5,21 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from solver_core.arrays import Complexes
+from solver_core.ccg import Candidate, Progress, Round
+from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.errors import SolveError
 from solver_core.paper.backend import Backend
-from solver_core.paper.master import Master, Solution, case_of
+from solver_core.paper.master import ConicMaster, MasterSolution, case_of
 from solver_core.paper.repair import INVENTED, Repair, balanced
 from solver_core.paper.second_stage import SecondStage
-from solver_core.paper.subproblem import NEGLIGIBLE, Subproblem, WorstCase
+from solver_core.paper.subproblem import NEGLIGIBLE, DualSubproblem, WorstCase
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Progress, Round
-from solver_core.robust.certificate import Certificate, Prover
-from solver_core.robust.clock import Clock
-from solver_core.robust.replay import device_faults
-from solver_core.robust.search import Search
+from solver_core.proof.certificate import Certificate, Prover
+from solver_core.results.replay import device_faults
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Notice
+from solver_core.uncertainty.search import Search
 
 # The master, the subproblem and the proof each take this share of the job's gap.
 _GAP_SHARE = 0.25
@@ -50,7 +50,7 @@ class PaperMethod:
         self._search = Search(problem)
         self._prover = Prover(problem, self._search)
         self._stages = [SecondStage(loaded, problem.fleet) for loaded in problem.feeders]
-        self._master = Master(problem, self._stages, self._backend)
+        self._master = ConicMaster(problem, self._stages, self._backend)
         self._gap, self._scale = _GAP_SHARE * problem.job.options.gap, 0.0
         self._infeasible = False
         self._notices: set[str] = set()
@@ -96,7 +96,7 @@ class PaperMethod:
     def warnings(self) -> list[Notice]:
         return [Notice(code=code, message=message) for code, message in _NOTICES.items() if code in self._notices]
 
-    def _examine(self, solution: Solution) -> tuple[Dispatch, Certificate, Candidate | None]:
+    def _examine(self, solution: MasterSolution) -> tuple[Dispatch, Certificate, Candidate | None]:
         """The solution's balanced schedule, its certificate, and a candidate if it is physical and safe."""
         problem = self._problem
         dispatch = balanced(problem.fleet, solution.dispatch)
@@ -111,7 +111,7 @@ class PaperMethod:
         self._scale = min(self._scale or np.inf, candidate.scale)
         return dispatch, certificate, candidate
 
-    def _is_exact(self, solution: Solution, candidate: Candidate) -> bool:
+    def _is_exact(self, solution: MasterSolution, candidate: Candidate) -> bool:
         """Whether the master's own schedule was physical, and left the proof no doubt."""
         moved_kva = np.abs(candidate.dispatch.power_kva - solution.dispatch.power_kva)
         in_place = (moved_kva < INVENTED * self._problem.fleet.terminals.rating_kva).all()
@@ -130,7 +130,7 @@ class PaperMethod:
                 # Where the voltage collapses, no excess makes the second stage feasible, and the dual is unbounded.
                 if doubts.reach[found] == 1 and self._problem.budget[step]:
                     stages, budget = [self._stages[feeder]], int(self._problem.budget[step])
-                    worst = self._worst(Subproblem(stages, power_kva, step, budget, "limits"))
+                    worst = self._worst(DualSubproblem(stages, power_kva, step, budget, "limits"))
                 if worst and worst.value > NEGLIGIBLE:
                     self._master.add_flow(case_of(feeder, step, worst.theta[0]))
                 if (worst is None or worst.cut_short) and doubts.broken[found]:
@@ -147,12 +147,12 @@ class PaperMethod:
         for step, budget in enumerate(problem.budget.tolist()):
             theta = [errors[:, step] for errors in found.theta]
             if budget and not any(flow.collapsed[step] for flow in flows):
-                worst = self._worst(Subproblem(self._stages, power_kva, step, budget, "losses"))
+                worst = self._worst(DualSubproblem(self._stages, power_kva, step, budget, "losses"))
                 if worst and (not worst.cut_short or worst.value > found.loss_kw[:, step].sum()):
                     theta = worst.theta
             self._master.add_scenario(step, theta)
 
-    def _worst(self, subproblem: Subproblem) -> WorstCase | None:
+    def _worst(self, subproblem: DualSubproblem) -> WorstCase | None:
         most_s = _SUBPROBLEMS_TIME_SHARE * self._clock.limit_s / self._problem.steps
         worst = subproblem.solve(self._backend, self._gap, most_s)
         if worst is None or worst.cut_short:
@@ -161,7 +161,7 @@ class PaperMethod:
             self._notices.add("big_m_binding")
         return worst
 
-    def _repairs(self, solution: Solution, dispatch: Dispatch, certificate: Certificate) -> Iterator[Round]:
+    def _repairs(self, solution: MasterSolution, dispatch: Dispatch, certificate: Certificate) -> Iterator[Round]:
         """Restrict the master until its schedule is proved and, where the repair is local, its cost stops falling."""
         repair, best, usable = Repair(self._master, self._prover), np.inf, False
         for _ in range(_MOST_REPAIRS):

@@ -18,9 +18,9 @@ from solver_core.devices import Dispatch, Fleet
 from solver_core.network.feeder import HIGH_VOLTAGE, LIMIT_TOLERANCE
 from solver_core.network.sensitivity import demand_gradient
 from solver_core.paper.first_stage import polynomial_kw
-from solver_core.paper.master import Case, Master, MasterOutcome, Solution, case_of
+from solver_core.paper.master import Case, ConicMaster, MasterOutcome, MasterSolution, case_of
 from solver_core.paper.second_stage import products
-from solver_core.robust.certificate import Certificate, Prover
+from solver_core.proof.certificate import Certificate, Prover
 
 # Per unit, well above the solvers' tolerances. It keeps room under the limits and the converters' ratings.
 _ROOM = 1e-6
@@ -48,7 +48,7 @@ def balanced(fleet: Fleet, dispatch: Dispatch) -> Dispatch:
 class Repair:
     """The restrictions that one solution of the master turns out to need."""
 
-    def __init__(self, master: Master, prover: Prover) -> None:
+    def __init__(self, master: ConicMaster, prover: Prover) -> None:
         self._master, self._prover, self._problem = master, prover, master.problem
         self._margins: dict[tuple[int, int, int], float] = {}
         self._tangents: dict[tuple[Case, int], list[Any]] = {}
@@ -60,7 +60,7 @@ class Repair:
         """Whether the relaxation was inexact, so that the restrictions depend on the schedule that they start from."""
         return bool(self._tangents or self._penalty_weight.any())
 
-    def learn(self, solution: Solution, dispatch: Dispatch, certificate: Certificate, usable: bool) -> None:
+    def learn(self, solution: MasterSolution, dispatch: Dispatch, certificate: Certificate, usable: bool) -> None:
         """Take note of what is wrong with a solution. `dispatch` and `certificate` are of its balanced schedule."""
         invented = self._invented_losses(solution)
         self._penalty_weight[invented] = np.maximum(3 * self._penalty_weight[invented], 1.0)
@@ -96,7 +96,7 @@ class Repair:
                     return outcome
             return self._master.solve(gap, scale, most_s, self._penalty(around))
 
-    def _invented_losses(self, solution: Solution) -> Bools:
+    def _invented_losses(self, solution: MasterSolution) -> Bools:
         """(devices, steps)."""
         fleet, believed = self._problem.fleet, solution.losses
         exact, invented = fleet.losses(solution.dispatch), np.zeros(self._penalty_weight.shape, dtype=bool)

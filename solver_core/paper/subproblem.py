@@ -39,7 +39,7 @@ class WorstCase:
 
 
 @dataclass(frozen=True)
-class Subproblem:
+class DualSubproblem:
     """Some feeders that share a budget, in one step, under the schedule x* = `power_kva` (terminals, steps)."""
 
     stages: Sequence[SecondStage]
@@ -94,7 +94,7 @@ class _Dual:
     def __init__(
         self,
         model: pyo.ConcreteModel,
-        owner: Subproblem,
+        owner: DualSubproblem,
         stage: SecondStage,
         backend: Backend,
         unit: float,

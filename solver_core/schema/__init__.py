@@ -1,0 +1,1 @@
+"""The job, the result and their validation."""

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from solver_core.network.topology import Element, Node, end_buses, trace
 from solver_core.schema.failure import Fault
 from solver_core.schema.network import Branch, Bus, Network, Switch, Transformer
+from solver_core.schema.topology import Element, Node, end_buses, trace
 
 # A winding rated further than this factor from its bus is on the wrong bus, or in the wrong unit.
 _WINDING_MISMATCH = 1.5

@@ -8,8 +8,8 @@ from typing import Annotated, Any, get_args, get_origin
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
-from solver_core.errors import InvalidJobError
 from solver_core.schema.consistency import job_faults
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
 from solver_core.schema.types import MANY, ONE, WORD

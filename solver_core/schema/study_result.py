@@ -12,7 +12,7 @@ from solver_core.schema.types import Output
 
 
 @dataclass(frozen=True)
-class Table:
+class Tabular:
     """Text, ready to show. Each row is as long as `headers`, and its first cell names it."""
 
     title: str
@@ -78,10 +78,10 @@ class BudgetSweepResult(StudyOutcome):
     rows: list[SweepRow]
     """One for each budget, the smallest first."""
 
-    def table(self) -> Table:
+    def table(self) -> Tabular:
         value, mean = f"Robust value ({self.currency})", f"Mean cost ({self.currency})"
         headers = ["Γ", "PoCV", value, "Increase", mean, "Increase", "Status"]
-        return Table("Budget sweep", headers, [row.cells() for row in self.rows])
+        return Tabular("Budget sweep", headers, [row.cells() for row in self.rows])
 
 
 class CostedSchedule(Output):
@@ -110,7 +110,7 @@ class LossModelsResult(StudyOutcome):
     loss_underestimate: float | None
     """The share of its recosted device losses that the benchmark overlooks; null unless those are positive."""
 
-    def table(self) -> Table:
+    def table(self) -> Tabular:
         columns = (self.proposed, self.benchmark, self.benchmark_recosted)
         names = {
             "network_losses": "Network losses",
@@ -128,7 +128,7 @@ class LossModelsResult(StudyOutcome):
             ["Extra saving", _percent(self.saving_increase), "", ""],
             ["Device losses overlooked", "", _percent(self.loss_underestimate), ""],
         ]
-        return Table("Loss models", ["", "Binary-polynomial", "Constant efficiency", "The same, recosted"], rows)
+        return Tabular("Loss models", ["", "Binary-polynomial", "Constant efficiency", "The same, recosted"], rows)
 
 
 class RunSummary(Output):
@@ -179,10 +179,10 @@ class StochasticResult(StudyOutcome):
     robust: RunSummary
     """The one robust schedule, at the job's budget."""
 
-    def table(self) -> Table:
+    def table(self) -> Tabular:
         headers = ["Scenarios", "Runs", "Mean PoCV", "PoCV range", f"Mean cost ({self.currency})", "Gap", "Seconds"]
         rows = [[str(row.scenarios), *row.cells()] for row in self.rows]
-        return Table("Stochastic programming", headers, [*rows, ["Robust", *self.robust.cells()]])
+        return Tabular("Stochastic programming", headers, [*rows, ["Robust", *self.robust.cells()]])
 
 
 class EvaluationResult(StudyOutcome):
@@ -212,7 +212,7 @@ class EvaluationResult(StudyOutcome):
     evaluated_devices: list[DeviceSchedule]
     """The schedule as it was read, with its losses and charge computed afresh. It need not be safe."""
 
-    def table(self) -> Table:
+    def table(self) -> Tabular:
         verdict = "yes, by proof" if self.proved else "yes, by search alone" if self.safe else "NO"
         cost, risk = self.cost, self.risk
         rows = [
@@ -232,7 +232,7 @@ class EvaluationResult(StudyOutcome):
             for found in self.violations[:10]
         ]
         rows += [["Device fault", fault] for fault in self.device_faults]
-        return Table("Evaluation of a schedule", ["", "Finding"], rows)
+        return Tabular("Evaluation of a schedule", ["", "Finding"], rows)
 
 
 StudyResult = Annotated[

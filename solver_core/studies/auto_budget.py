@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from solver_core.errors import SolveError
-from solver_core.robust.ccg import OnIteration
-from solver_core.robust.infeasibility import explain_infeasibility
+from solver_core.ccg import OnIteration
+from solver_core.results.risk import sample_risk
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job
 from solver_core.schema.result import BudgetChoice, Notice, Result
-from solver_core.studies.risk import sample_risk
-from solver_core.studies.series import Series
+from solver_core.solving.infeasibility import explain_infeasibility
+from solver_core.studies.series import SolveSeries
 
 # With the job's seed and the budget, this names a stream of random days that nothing else draws from.
 _CONFIRMATION_STREAM = 1
@@ -20,7 +20,7 @@ def solve_with_auto_budget(job: Job, on_iteration: OnIteration | None = None) ->
 
     A schedule must meet the target twice: on the job's random days, and on fresh ones.
     """
-    series, target, options = Series(job, on_iteration), job.uncertainty.target_pocv or 0.0, job.options
+    series, target, options = SolveSeries(job, on_iteration), job.uncertainty.target_pocv or 0.0, job.options
     missed = f"No budget that was tried meets the target PoCV of {target:g}."
     so_far = ""
     unconfirmed: list[int] = []

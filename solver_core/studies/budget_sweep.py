@@ -3,10 +3,10 @@
 from solver_core.schema.result import Notice
 from solver_core.schema.study import BudgetSweep
 from solver_core.schema.study_result import BudgetSweepResult, SweepRow
-from solver_core.studies.series import Series
+from solver_core.studies.series import SolveSeries
 
 
-def sweep_budgets(series: Series, study: BudgetSweep) -> BudgetSweepResult:
+def sweep_budgets(series: SolveSeries, study: BudgetSweep) -> BudgetSweepResult:
     budgets = sorted(set(study.budgets or _doubling(series.problem.uncertain_buses)))
     rows: list[SweepRow] = []
     for budget, attempt in zip(budgets, series.climb(budgets), strict=False):

@@ -4,22 +4,22 @@ import numpy as np
 
 from solver_core.devices import Dispatch
 from solver_core.problem import Problem
-from solver_core.robust.certificate import Prover
-from solver_core.robust.headroom import build_headroom
-from solver_core.robust.infeasibility import find_violations
-from solver_core.robust.replay import device_faults, tolerance_kw
-from solver_core.robust.reporting import forecast_cost
-from solver_core.robust.search import Search
+from solver_core.proof.certificate import Prover
+from solver_core.results.headroom import build_headroom
+from solver_core.results.replay import device_faults, tolerance_kw
+from solver_core.results.reporting import forecast_cost
+from solver_core.results.risk import sample_risk
 from solver_core.schema.result import Iteration, Notice
 from solver_core.schema.study import Evaluation
 from solver_core.schema.study_result import EvaluationResult
-from solver_core.studies.risk import sample_risk
-from solver_core.studies.series import Series
+from solver_core.solving.infeasibility import find_violations
+from solver_core.studies.series import SolveSeries
+from solver_core.uncertainty.search import Search
 
 _MOST_VIOLATIONS = 200
 
 
-def evaluate_schedule(series: Series, study: Evaluation) -> EvaluationResult:
+def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResult:
     """The verdict is always completed. The random days are left out if the time limit strikes first."""
     problem, options = series.problem, series.job.options
     dispatch, search = given_dispatch(problem, study), Search(problem)

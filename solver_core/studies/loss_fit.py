@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import ValidationError
 from scipy.optimize import nnls
 
-from solver_core.errors import InvalidJobError
 from solver_core.schema.device import ConverterLoss
+from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
 

@@ -6,20 +6,20 @@ import numpy as np
 
 from solver_core.arrays import Bools, Floats
 from solver_core.devices import Converters, Dispatch, Fleet
-from solver_core.errors import SolveError
 from solver_core.problem import Problem
-from solver_core.robust.infeasibility import explain_infeasibility
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Cost, Notice
 from solver_core.schema.study import LossModels
 from solver_core.schema.study_result import CostedSchedule, LossModelsResult
-from solver_core.studies.series import Series
+from solver_core.solving.infeasibility import explain_infeasibility
+from solver_core.studies.series import SolveSeries
 
 # Per unit of a rating: any less is the solver's rounding, not power to energise a converter for.
 _NO_POWER = 1e-5
 
 
-def compare_loss_models(series: Series, study: LossModels) -> LossModelsResult:
+def compare_loss_models(series: SolveSeries, study: LossModels) -> LossModelsResult:
     """Raises SolveError unless both models have a schedule."""
     problem, fleet = series.problem, series.problem.fleet
     # The benchmark goes first: its binaries cost nothing, so it leaves nearly all the time to the other.
@@ -72,7 +72,7 @@ def _linear(converters: Converters, efficiency: float | None, full_load_share: F
     return replace(converters, c0=np.zeros_like(share), c1=share, c2=np.zeros_like(share))
 
 
-def _schedule(series: Series, problem: Problem, name: str) -> tuple[Dispatch, Cost]:
+def _schedule(series: SolveSeries, problem: Problem, name: str) -> tuple[Dispatch, Cost]:
     # Only the cost on the forecast is compared, so no random days are needed.
     options = problem.job.options.model_copy(update={"risk_samples": 0})
     problem = replace(problem, job=problem.job.model_copy(update={"options": options}))

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Protocol, TypedDict, cast
 
-from solver_core.errors import OutOfTimeError
+from solver_core.ccg import Method, OnIteration, Progress, Termination, run_ccg
+from solver_core.clock import Clock
 from solver_core.problem import Problem, build_problem
-from solver_core.robust.ccg import Method, OnIteration, Progress, Termination, run_ccg
-from solver_core.robust.clock import Clock
-from solver_core.robust.reporting import build_result
-from solver_core.robust.solve import method_factory
+from solver_core.results.reporting import build_result
+from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.job import Job
 from solver_core.schema.result import Iteration, Notice, Result
 from solver_core.solvers import choose_solver
+from solver_core.solving.solve import method_factory
 
 
 class Reusable(Method, Protocol):
@@ -39,7 +39,7 @@ class Attempt:
     termination: Termination
 
 
-class Series:
+class SolveSeries:
     def __init__(self, job: Job, on_iteration: OnIteration | None) -> None:
         self.job, self.clock = job, Clock(job.options.time_limit_s)
         self.problem = build_problem(job)

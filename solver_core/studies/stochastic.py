@@ -6,20 +6,20 @@ from statistics import fmean
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats
-from solver_core.errors import SolveError
+from solver_core.fast.master import Master, Point
+from solver_core.fast.method import FastMethod
+from solver_core.fast.second_stage import ScenarioCuts
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
 from solver_core.problem import Problem
-from solver_core.robust.certificate import Certificate
-from solver_core.robust.fast import FastMethod
-from solver_core.robust.master import Master, Point
-from solver_core.robust.replay import device_faults
-from solver_core.robust.second_stage import ScenarioCuts
+from solver_core.proof.certificate import Certificate
+from solver_core.results.replay import device_faults
+from solver_core.results.risk import sample_risk
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Risk
 from solver_core.schema.study import Stochastic
 from solver_core.schema.study_result import RunSummary, StochasticResult, StochasticRow
-from solver_core.studies.risk import sample_risk
-from solver_core.studies.series import Attempt, Series
+from solver_core.studies.series import Attempt, SolveSeries
 
 # With the job's seed, the scenario count and the run, this names a stream of random days that nothing else draws from.
 _SCENARIO_STREAM = 2
@@ -83,7 +83,7 @@ def sampled_errors(problem: Problem, days: int, run: int) -> list[Floats]:
     return [generator.uniform(-1, 1, (loaded.feeder.size, problem.steps, days)) for loaded in problem.feeders]
 
 
-def solve_for_days(series: Series, theta: list[Floats]) -> Attempt:
+def solve_for_days(series: SolveSeries, theta: list[Floats]) -> Attempt:
     master = Master(series.problem, series.solver_name, series.clock)
     return series.attempt(series.problem, FastMethod(SampledDays(master, theta)))
 
@@ -95,7 +95,7 @@ class _Run:
     seconds: float
 
 
-def compare_with_stochastic(series: Series, study: Stochastic) -> StochasticResult:
+def compare_with_stochastic(series: SolveSeries, study: Stochastic) -> StochasticResult:
     robust = _summary(series, None, 1)
     rows = [
         StochasticRow(scenarios=days, **dict(_summary(series, days, study.runs)))
@@ -104,7 +104,7 @@ def compare_with_stochastic(series: Series, study: Stochastic) -> StochasticResu
     return StochasticResult(rows=rows, robust=robust, **series.ending())
 
 
-def _summary(series: Series, days: int | None, runs: int) -> RunSummary:
+def _summary(series: SolveSeries, days: int | None, runs: int) -> RunSummary:
     """Schedule for this many sampled days, or robustly for None, in as many of the runs as there is time for."""
     problem, options = series.problem, series.job.options
     done, infeasible = [], 0

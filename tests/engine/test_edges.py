@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from solver_core import InfeasibleError, SolveError, example_job, parse_job, solve
-from solver_core.network.snapshot import power_flow
-from solver_core.robust.clock import Clock
+from solver_core.clock import Clock
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
 from tests.jobs import two_lines
+from tests.snapshot import power_flow
 
 
 def solve_safely(job):

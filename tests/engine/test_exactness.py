@@ -7,12 +7,12 @@ import pytest
 from scipy.optimize import minimize
 
 from solver_core import InfeasibleError, SolveError, parse_job, solve
+from solver_core.ccg import run_ccg
+from solver_core.clock import Clock
+from solver_core.fast.master import Master
+from solver_core.fast.method import FastMethod
 from solver_core.problem import build_problem
-from solver_core.robust.ccg import run_ccg
-from solver_core.robust.clock import Clock
-from solver_core.robust.fast import FastMethod
-from solver_core.robust.master import Master
-from solver_core.robust.replay import device_faults
+from solver_core.results.replay import device_faults
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
 from tests.jobs import two_lines
 

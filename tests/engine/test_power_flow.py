@@ -7,11 +7,11 @@ import pytest
 
 from solver_core import parse_job
 from solver_core.network.sensitivity import LinearResponse, demand_gradient
-from solver_core.network.snapshot import power_flow
 from solver_core.network.tree import Tree
 from solver_core.problem import build_problem
 from tests.engine.physics import NodalModel
 from tests.jobs import random_job, two_lines
+from tests.snapshot import power_flow
 
 
 def test_the_33_bus_feeder_agrees_with_pandapower():

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from solver_core import InfeasibleError, parse_job, solve
+from solver_core.clock import Clock
+from solver_core.fast.loss_cuts import own_bend_kw
+from solver_core.fast.master import Master
+from solver_core.fast.scenarios import FeederScenarios
 from solver_core.network.feeder import LOSSES
 from solver_core.problem import build_problem
-from solver_core.robust.branching import Targets, tightened_bounds
-from solver_core.robust.certificate import Prover
-from solver_core.robust.clock import Clock
-from solver_core.robust.loss_cuts import own_bend_kw
-from solver_core.robust.master import Master
-from solver_core.robust.scenarios import FeederScenarios
-from solver_core.robust.search import Search
+from solver_core.proof.branching import Targets, tightened_bounds
+from solver_core.proof.certificate import Prover
+from solver_core.uncertainty.search import Search
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
 from tests.jobs import random_job
 

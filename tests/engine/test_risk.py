@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from solver_core import parse_job, solve
 from solver_core.problem import build_problem
-from solver_core.studies.risk import sample_step
+from solver_core.results.risk import sample_step
 from tests.engine.physics import NodalModel
 from tests.jobs import two_lines
 

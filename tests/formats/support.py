@@ -8,7 +8,7 @@ import pytest
 
 from solver_core import InvalidJobError, parse_job
 from solver_core.formats.inputs import InputFile
-from solver_core.network.snapshot import power_flow
+from tests.snapshot import power_flow
 
 SAMPLES = Path(__file__).parent / "samples"
 ONE_STEP = {"horizon": {"start": "2026-01-15T00:00:00Z", "step_minutes": 60}, "prices": {"per_mwh": [50]}}

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from solver_core import parse_job
+from solver_core.clock import Clock
 from solver_core.network.feeder import LOSSES
 from solver_core.paper import subproblem
 from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage
-from solver_core.paper.subproblem import Subproblem
+from solver_core.paper.subproblem import DualSubproblem
 from solver_core.problem import build_problem
-from solver_core.robust.clock import Clock
 from tests.paper.tiny_jobs import every_element, tiny
 
 POWER_KVA = np.array([[120 + 60j, -50 + 100j], [-125 - 30j, 45 + 0j]])
@@ -63,7 +63,7 @@ def enumerated(stages, step, budget, aim):
 )
 def test_its_value_is_that_of_the_worst_vertex(job, step, budget, aim, solver):
     stages = stages_of(job) if aim == "losses" else stages_of(job)[:1]
-    worst = Subproblem(stages, POWER_KVA, step, budget, aim).solve(Backend(solver, Clock(100)), gap=1e-6)
+    worst = DualSubproblem(stages, POWER_KVA, step, budget, aim).solve(Backend(solver, Clock(100)), gap=1e-6)
 
     expected = enumerated(stages, step, budget, aim)
     assert expected > 1e-3
@@ -73,13 +73,15 @@ def test_its_value_is_that_of_the_worst_vertex(job, step, budget, aim, solver):
 
 
 def test_no_excess_is_found_where_every_limit_holds():
-    worst = Subproblem(stages_of(tiny())[:1], POWER_KVA, 1, 2, "limits").solve(Backend("scip", Clock(100)), gap=1e-6)
+    worst = DualSubproblem(stages_of(tiny())[:1], POWER_KVA, 1, 2, "limits").solve(
+        Backend("scip", Clock(100)), gap=1e-6
+    )
     assert worst.value == pytest.approx(0, abs=1e-6)
 
 
 def test_a_big_m_that_binds_is_noticed_and_enlarged(monkeypatch):
     stages, backend = stages_of(tiny()), Backend("gurobi", Clock(100))
-    problem, expected = Subproblem(stages, POWER_KVA, 1, 2, "losses"), enumerated(stages, 1, 2, "losses")
+    problem, expected = DualSubproblem(stages, POWER_KVA, 1, 2, "losses"), enumerated(stages, 1, 2, "losses")
 
     enlarged = problem.solve(backend, gap=1e-6, big_m_margin=0.3)
     assert not enlarged.big_m_binds

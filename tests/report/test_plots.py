@@ -11,7 +11,7 @@ from app.report import canvas, render_report
 from app.report.layout import lay_out, outward
 from app.report.timeline import Timeline
 from solver_core import parse_job
-from solver_core.network.topology import Node
+from solver_core.schema.topology import Node
 from tests.report.support import Document, report, small_outcome
 from tests.service.support import small_job
 

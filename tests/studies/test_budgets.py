@@ -3,7 +3,7 @@
 import pytest
 
 from solver_core import InfeasibleError, InvalidJobError, SolveError, solve
-from solver_core.robust.clock import Clock
+from solver_core.clock import Clock
 from tests.studies.study_jobs import changed, codes, congested, study
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 from solver_core import InvalidJobError, parse_job, solve
+from solver_core.clock import Clock
 from solver_core.network.feeder import LOSSES
-from solver_core.robust.clock import Clock
-from solver_core.studies.series import Series
+from solver_core.studies.series import SolveSeries
 from solver_core.studies.stochastic import sampled_errors, solve_for_days
 from tests.studies.study_jobs import changed, congested, study
 
@@ -35,7 +35,7 @@ def test_the_bounds_hold_the_optimum_that_slsqp_finds():
     job = congested()
     for terminal in job["devices"][0]["terminals"]:
         terminal["loss"] = {"c0": 0}
-    series = Series(parse_job(job), None)
+    series = SolveSeries(parse_job(job), None)
     theta = sampled_errors(series.problem, 7, run=0)
     progress = solve_for_days(series, theta).progress
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Floats
-from solver_core.errors import SolveError
 from solver_core.network.feeder import LOSSES
 from solver_core.problem import build_problem
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.clock import Clock
 from solver_core.devices import DeviceLosses, Dispatch
+from solver_core.fast.master_model import all_converters, build_master_model, power_unit_kw
 from solver_core.linear.interface import Solution, open_solver
 from solver_core.linear.translation import LoadedModel
 from solver_core.network.feeder import LIMIT_KINDS
 from solver_core.problem import Problem
-from solver_core.robust.clock import Clock
-from solver_core.robust.master_model import all_converters, build_master_model, power_unit_kw
 
 # One term of a batch of rows: each row's column, and its coefficient.
 Term = tuple[Ints, Floats | float]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.fast.master import Point, Term
+from solver_core.fast.scenarios import FeederScenarios
 from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LIMIT_TOLERANCE, LOW_VOLTAGE, P, Q
 from solver_core.network.flow import Flow
-from solver_core.robust.master import Point, Term
-from solver_core.robust.scenarios import FeederScenarios
 
 # The master's excesses are in per cent, which brings a limit's row near the scale of the others.
 _PER_CENT = 100.0

@@ -8,15 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats
+from solver_core.ccg import Candidate, Progress, Round
+from solver_core.clock import Clock
 from solver_core.devices import Dispatch
+from solver_core.fast.master import Master, Point
+from solver_core.fast.refinement import Refiner
+from solver_core.fast.rounding import dive, rounded
+from solver_core.fast.second_stage import ScenarioCuts, WorstCases
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Progress, Round
-from solver_core.robust.certificate import Certificate
-from solver_core.robust.clock import Clock
-from solver_core.robust.master import Master, Point
-from solver_core.robust.refinement import Refiner
-from solver_core.robust.rounding import dive, rounded
-from solver_core.robust.second_stage import ScenarioCuts, WorstCases
+from solver_core.proof.certificate import Certificate
 from solver_core.schema.result import Notice
 
 _MOST_SEARCHES = 30

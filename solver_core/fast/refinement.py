@@ -3,10 +3,10 @@
 import numpy as np
 
 from solver_core.arrays import Floats
-from solver_core.robust.device_cuts import DeviceCuts
-from solver_core.robust.master import Master, Point
-from solver_core.robust.replay import tolerance_kw
-from solver_core.robust.second_stage import ScenarioCuts
+from solver_core.fast.device_cuts import DeviceCuts
+from solver_core.fast.master import Master, Point
+from solver_core.fast.second_stage import ScenarioCuts
+from solver_core.results.replay import tolerance_kw
 
 # The share of the job's gap that all cuts together may leave open, at first and at the least.
 _FIRST_ACCURACY = 0.25

@@ -12,7 +12,7 @@ from solver_core.network.feeder import LIMIT_KINDS, LIMIT_TOLERANCE, LOSSES, L, 
 from solver_core.network.flow import Flow
 from solver_core.network.sensitivity import demand_gradient, meter_coefficients
 from solver_core.problem import LoadedFeeder, Problem
-from solver_core.robust.regions import best_split
+from solver_core.uncertainty.regions import best_split
 
 _MODEL_STEPS = 3
 _EXACT_STEPS = 3

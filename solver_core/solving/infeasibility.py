@@ -6,15 +6,15 @@ from contextlib import suppress
 import numpy as np
 
 from solver_core.arrays import Complexes
-from solver_core.errors import InfeasibleError, OutOfTimeError, SolveError
+from solver_core.ccg import Method, run_ccg
+from solver_core.clock import Clock
+from solver_core.fast.method import FastMethod
 from solver_core.network.feeder import CURRENT, LIMIT_KINDS
 from solver_core.problem import LoadedFeeder, Problem
-from solver_core.robust.ccg import Method, run_ccg
-from solver_core.robust.clock import Clock
-from solver_core.robust.fast import FastMethod
-from solver_core.robust.headroom import causes
-from solver_core.robust.search import LimitCases, Search
+from solver_core.results.headroom import causes
+from solver_core.schema.errors import InfeasibleError, OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError, UnsafeSchedule, Violation
+from solver_core.uncertainty.search import LimitCases, Search
 
 _MOST_VIOLATIONS = 200
 

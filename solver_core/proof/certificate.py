@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.clock import Clock
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
 from solver_core.problem import Problem
-from solver_core.robust.branching import Targets, tightened_bounds
-from solver_core.robust.clock import Clock
-from solver_core.robust.enclosure import budget_curve, enclosures
-from solver_core.robust.regions import WholeSet, best_split
-from solver_core.robust.search import LimitCases, Search
+from solver_core.proof.branching import Targets, tightened_bounds
+from solver_core.proof.enclosure import budget_curve, enclosures
+from solver_core.uncertainty.regions import WholeSet, best_split
+from solver_core.uncertainty.search import LimitCases, Search
 
 
 @dataclass(frozen=True)

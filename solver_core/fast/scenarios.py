@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Complexes, Floats, Ints
+from solver_core.fast.master import Master, Point, Term
 from solver_core.network.flow import Flow, solve_flow
 from solver_core.network.sensitivity import Disturbances, demand_gradient
-from solver_core.robust.enclosure import Enclosure, enclosures
-from solver_core.robust.master import Master, Point, Term
-from solver_core.robust.regions import WholeSet
+from solver_core.proof.enclosure import Enclosure, enclosures
+from solver_core.uncertainty.regions import WholeSet
 
 _FLOW_TOLERANCE = 1e-10
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.problem import LoadedFeeder
-from solver_core.robust.enclosure import enclosures
-from solver_core.robust.regions import Regions
+from solver_core.proof.enclosure import enclosures
+from solver_core.uncertainty.regions import Regions
 
 # The effort of one call, in regions × nodes²: a second or two.
 _MOST_WORK = 3e6

@@ -9,9 +9,9 @@ from solver_core.arrays import Bools, Complexes, Floats
 from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOSSES, Feeder
 from solver_core.network.flow import Flow
 from solver_core.problem import LoadedFeeder, Problem
-from solver_core.robust.certificate import Certificate
-from solver_core.robust.search import LimitCases, Search
+from solver_core.proof.certificate import Certificate
 from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
+from solver_core.uncertainty.search import LimitCases, Search
 
 _TIGHTEST_PER_KIND = 4
 

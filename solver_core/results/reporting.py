@@ -6,20 +6,20 @@ from importlib.metadata import version
 import numpy as np
 
 from solver_core.arrays import Floats
+from solver_core.ccg import Candidate, Method, Progress, Termination
+from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.errors import SolveError
 from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES, L, U
 from solver_core.network.flow import Flow
 from solver_core.problem import Problem
-from solver_core.robust.ccg import Candidate, Method, Progress, Termination
-from solver_core.robust.clock import Clock
-from solver_core.robust.enclosure import LARGEST_FEEDER
-from solver_core.robust.headroom import build_headroom
-from solver_core.robust.replay import device_faults, tolerance_kw
-from solver_core.robust.search import Search
+from solver_core.proof.enclosure import LARGEST_FEEDER
+from solver_core.results.headroom import build_headroom
+from solver_core.results.replay import device_faults, tolerance_kw
+from solver_core.results.risk import sample_risk
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Bounds, Cost, Gap, Notice, Result, SolverInfo
-from solver_core.studies.risk import sample_risk
+from solver_core.uncertainty.search import Search
 
 _ESSOP_VERSION = version("essop")
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.fast.device_cuts import OFF
+from solver_core.fast.master import Point
+from solver_core.fast.scenarios import FeederScenarios, Tangents
 from solver_core.network.feeder import LOSSES, U
 from solver_core.network.flow import Flow
-from solver_core.robust.device_cuts import OFF
-from solver_core.robust.master import Point
-from solver_core.robust.scenarios import FeederScenarios, Tangents
 
 # Held back, for the curvature that the terminals share through the voltage.
 _BEND_SHARE = 0.9

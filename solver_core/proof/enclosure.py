@@ -14,7 +14,7 @@ from solver_core.arrays import Bools, Floats, Ints
 from solver_core.network.feeder import L, P, Q, U
 from solver_core.network.flow import Flow, current_slopes
 from solver_core.network.sensitivity import Disturbances, LinearResponse, remainder_gradient
-from solver_core.robust.regions import Regions, WholeSet
+from solver_core.uncertainty.regions import Regions, WholeSet
 
 _WIDENING = 0.02
 _MOST_WIDENINGS = 100

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from solver_core.arrays import Floats
+from solver_core.clock import Clock
 from solver_core.devices import DeviceLosses, Dispatch
-from solver_core.errors import OutOfTimeError
-from solver_core.robust.certificate import Certificate
-from solver_core.robust.clock import Clock
+from solver_core.proof.certificate import Certificate
+from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.result import Iteration, Notice
 
 Termination = Literal["optimal", "stalled", "time_limit"]

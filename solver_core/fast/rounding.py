@@ -3,7 +3,7 @@
 import numpy as np
 
 from solver_core.arrays import Bools, Floats
-from solver_core.robust.master import Master, Point
+from solver_core.fast.master import Master, Point
 
 # Running a converter needlessly costs only its no-load loss, so rounding leans towards on.
 _ROUND_UP_FROM = 0.3

@@ -3,13 +3,13 @@
 import numpy as np
 
 from solver_core.arrays import Complexes, Floats, Ints
+from solver_core.fast.limit_cuts import LimitCuts
+from solver_core.fast.loss_cuts import LossCuts
+from solver_core.fast.master import Master, Point, Term
+from solver_core.fast.scenarios import FeederScenarios
 from solver_core.network.feeder import LIMIT_TOLERANCE
-from solver_core.robust.certificate import Certificate, Prover
-from solver_core.robust.limit_cuts import LimitCuts
-from solver_core.robust.loss_cuts import LossCuts
-from solver_core.robust.master import Master, Point, Term
-from solver_core.robust.scenarios import FeederScenarios
-from solver_core.robust.search import LimitCases, Search
+from solver_core.proof.certificate import Certificate, Prover
+from solver_core.uncertainty.search import LimitCases, Search
 
 _LIMITS_PER_KIND = 4
 # A limit with more room than this seldom needs a margin.

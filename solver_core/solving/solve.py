@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-from solver_core.errors import SolveError
+from solver_core.ccg import Method, OnIteration, run_ccg
+from solver_core.clock import Clock
+from solver_core.fast.method import FastMethod
 from solver_core.problem import Problem, build_problem
-from solver_core.robust.ccg import Method, OnIteration, run_ccg
-from solver_core.robust.clock import Clock
-from solver_core.robust.fast import FastMethod
-from solver_core.robust.infeasibility import explain_infeasibility
-from solver_core.robust.reporting import build_result
+from solver_core.results.reporting import build_result
+from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job, Options
 from solver_core.schema.result import Result
 from solver_core.solvers import choose_solver
+from solver_core.solving.infeasibility import explain_infeasibility
 
 MethodFactory = Callable[[Problem, str, Clock], Method]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Bools, Floats
-from solver_core.robust.master import Master, Point, Term
+from solver_core.fast.master import Master, Point, Term
 
 _FIRST_ANGLES = 8
 _FIRST_SHARES = (0.3, 0.6, 0.9)

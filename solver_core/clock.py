@@ -2,7 +2,7 @@
 
 import time
 
-from solver_core.errors import OutOfTimeError
+from solver_core.schema.errors import OutOfTimeError
 
 
 class Clock:

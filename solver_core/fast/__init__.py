@@ -1,0 +1,1 @@
+"""The fast method: a linear master that learns of the network through tangents."""

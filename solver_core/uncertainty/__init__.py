@@ -1,0 +1,1 @@
+"""The set of forecast errors, and the search for its worst points."""
