@@ -29,7 +29,7 @@ _NO_SOLUTION = (TerminationCondition.provenInfeasible, TerminationCondition.infe
 
 
 @dataclass(frozen=True)
-class SolverOutcome:
+class SolveReport:
     """`value` is the objective of the solution that the model now holds, if any. `bound` is the solver's own."""
 
     value: float | None
@@ -61,9 +61,7 @@ class Backend:
         squares = sum(entry**2 for entry in entries)
         return squares <= radius**2 if self.name == "gurobi" else pyo.sqrt(squares) <= radius
 
-    def solve(
-        self, model: pyo.ConcreteModel, rel_gap: float, abs_gap: float, most_s: float = math.inf
-    ) -> SolverOutcome:
+    def solve(self, model: pyo.ConcreteModel, rel_gap: float, abs_gap: float, most_s: float = math.inf) -> SolveReport:
         """Stop at either gap, after `most_s`, or at the job's time limit."""
         if self.name == "scip":
             return self._solve(model, rel_gap, abs_gap, most_s)
@@ -74,7 +72,7 @@ class Backend:
         except GurobiError as error:
             raise gurobi_failure(error) from None
 
-    def _solve(self, model: pyo.ConcreteModel, rel_gap: float, abs_gap: float, most_s: float) -> SolverOutcome:
+    def _solve(self, model: pyo.ConcreteModel, rel_gap: float, abs_gap: float, most_s: float) -> SolveReport:
         self.clock.remaining_s()
         solver = SolverFactory(f"{self.name}_persistent")
         # The model is handed over first, so that the time which that takes counts against the limit.
@@ -101,6 +99,6 @@ class Backend:
         if solved:
             results.solution_loader.load_vars()
         has_bound = not infeasible and bound is not None and abs(bound) < 1e19
-        return SolverOutcome(
+        return SolveReport(
             results.incumbent_objective if solved else None, bound if has_bound else None, infeasible, cut_short
         )
