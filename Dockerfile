@@ -2,6 +2,7 @@ FROM python:3.12-slim AS build
 RUN python -m venv /opt/essop
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY essop essop
 COPY solver_core solver_core
 COPY app app
 COPY worker worker

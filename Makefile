@@ -23,7 +23,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 openapi: .venv/installed
-	$(BIN)/python -m app.api > .venv/openapi.json
+	$(BIN)/python -m app.http.api > .venv/openapi.json
 	mv .venv/openapi.json docs/openapi.json
 
 # Pin the newest versions that pyproject.toml allows. Run it on Python 3.11, whose choices also suit later ones.

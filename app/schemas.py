@@ -1,116 +1,29 @@
-"""The service's replies. The client reads them too, so this imports no server code."""
+"""The service's replies under their first names. New code imports them from `essop.replies`."""
 
-from datetime import datetime
-from functools import cache
-from typing import Literal
+from essop.replies import (
+    AnyResult,
+    HttpProblem,
+    IterationLog,
+    JobPage,
+    JobState,
+    JobSummary,
+    Liveness,
+    NotReady,
+    Readiness,
+    parse_result,
+)
 
-from pydantic import TypeAdapter
+Problem = HttpProblem
 
-from app.store import Status
-from solver_core.schema.failure import Fault, JobError
-from solver_core.schema.result import Iteration, Result
-from solver_core.schema.study_result import StudyResult
-from solver_core.schema.types import Output
-
-AnyResult = Result | StudyResult
-
-
-class JobSummary(Output):
-    """Where a job stands."""
-
-    id: str
-    """The job's id, a UUID."""
-    name: str | None
-    """The job's name; null if it has none."""
-    status: Status
-    """`queued` and `running` are passing states; the others are final."""
-    created_at: datetime
-    """When it was accepted, in UTC."""
-    started_at: datetime | None
-    """When its latest attempt began, in UTC; null while it is queued."""
-    finished_at: datetime | None
-    """When it reached its final state, in UTC; null until then."""
-    attempts: int
-    """Number of times that a worker has begun it. Above 1, a worker or its solver died."""
-    progress: Iteration | None
-    """Its latest iteration; null before the first."""
-
-
-class JobState(JobSummary):
-    """Where a job stands, and its outcome."""
-
-    result: AnyResult | None
-    """The schedule, or the study's findings; null unless the job has succeeded."""
-    error: JobError | None
-    """Why there is no result; null unless the job is infeasible, failed or cancelled."""
-
-
-class JobPage(Output):
-    """Jobs, newest first."""
-
-    items: list[JobSummary]
-    """The jobs on this page."""
-    next: str | None
-    """Pass this as `before` for the next page; null on the last."""
-
-
-class IterationLog(Output):
-    """How the bounds have closed."""
-
-    items: list[Iteration]
-    """The iterations of the job's latest attempt, oldest first."""
-
-
-class Problem(Output):
-    """An HTTP error, as RFC 9457 defines it."""
-
-    type: str = "about:blank"
-    """Always `about:blank`: the status code says what kind of problem it is."""
-    title: str
-    """The status code's name."""
-    status: int
-    """The HTTP status code."""
-    detail: str
-    """What went wrong, and what to do."""
-    faults: list[Fault] = []
-    """For a 422: what is wrong with the input."""
-
-
-class Liveness(Output):
-    """The API process is answering."""
-
-    status: Literal["ok"] = "ok"
-    """Always `ok`."""
-
-
-class Readiness(Output):
-    """Whether a job sent now would run."""
-
-    ready: bool
-    """True where the database and the broker answer, the schema is current and a day-ahead worker is alive."""
-    database: Literal["ok", "unreachable"]
-    """Whether the database answers."""
-    schema_version: str | None
-    """The database's latest migration; null if it has none or does not answer."""
-    expected_schema_version: str
-    """The migration that this version of essop needs."""
-    broker: Literal["ok", "unreachable", "not_used"]
-    """Whether Redis answers."""
-    workers: int
-    """Number of live workers that take day-ahead jobs."""
-    study_workers: int
-    """Number of live workers that take studies."""
-
-
-class NotReady(Readiness, Problem):
-    """A problem that carries the state of each part."""
-
-
-@cache
-def _result_adapter() -> TypeAdapter[AnyResult]:
-    return TypeAdapter(AnyResult)
-
-
-def parse_result(document: str | bytes) -> AnyResult:
-    """A stored result, from its JSON."""
-    return _result_adapter().validate_json(document)
+__all__ = [
+    "AnyResult",
+    "IterationLog",
+    "JobPage",
+    "JobState",
+    "JobSummary",
+    "Liveness",
+    "NotReady",
+    "Problem",
+    "Readiness",
+    "parse_result",
+]

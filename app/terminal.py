@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from app.schemas import AnyResult
+from essop.replies import AnyResult
 from solver_core import Iteration, Result
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault, JobError

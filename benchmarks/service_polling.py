@@ -15,8 +15,8 @@ from app.store import tables
 from app.store.database import Store
 from app.store.jobs import new_id
 from benchmarks.service_support import available_modes, running
+from harness.deployment import Deployment, Service
 from solver_core import example_job
-from tests.deployment import Deployment, Service
 
 CLIENTS = 50
 MEAN_PAUSE_S = 0.4

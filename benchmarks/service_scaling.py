@@ -3,8 +3,8 @@
 from datetime import datetime
 
 from benchmarks.service_support import CELERY, available_modes, running
+from harness.deployment import Service, until
 from solver_core import example_job
-from tests.deployment import Service, until
 
 
 def jobs_a_minute(jobs_each: int = 20) -> tuple[float, float]:

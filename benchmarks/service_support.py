@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from tests.deployment import Deployment, Process, Service, celery_settings, missing_server
+from harness.deployment import Deployment, Process, Service, celery_settings, missing_server
 
 EMBEDDED, CELERY = "embedded", "Celery"
 

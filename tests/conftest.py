@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from tests.deployment import Deployment, celery_settings, missing_server
+from harness.deployment import Deployment, celery_settings, missing_server
 
 
 @pytest.hookimpl(wrapper=True)

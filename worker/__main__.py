@@ -7,8 +7,8 @@ import sys
 import threading
 import time
 
+from app.process.logs import configure_logging
 from app.settings import load_settings
-from app.settings.logs import configure_logging
 from app.store import LANES, StoreUnavailableError, schema
 from app.store.database import Store
 from worker import embedded

@@ -11,7 +11,7 @@ from celery.worker.consumer import Consumer
 from kombu.asynchronous.timer import Entry
 from redis import ConnectionError as RedisConnectionError
 
-from app.settings.broker import RUN_JOB_TASK, Broker
+from app.process.broker import RUN_JOB_TASK, Broker
 from worker.runner import Runner
 from worker.sweeper import Sweeper
 

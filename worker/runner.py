@@ -8,10 +8,11 @@ from contextlib import suppress
 from typing import Any, cast
 
 from app.settings import Settings, variable
-from app.store import DAY_AHEAD, Lane, Status, StoreUnavailableError, claims
+from app.store import DAY_AHEAD, Lane, StoreUnavailableError, claims
 from app.store.claims import Assignment, Claim
 from app.store.database import Store
 from app.store.outcomes import Outcome
+from essop.states import Status
 from solver_core import Iteration
 from worker.solver_child import ITERATION
 from worker.solver_process import SolverDiedError, SolverProcess

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
-from app.settings.child import become_child_of
+from app.process.child import become_child_of
 from solver_core import InfeasibleError, InvalidJobError, Iteration, SolveError, example_job, parse_job, run
 from solver_core.schema.failure import JobError
 

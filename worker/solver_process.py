@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-from app.settings.child import ONE_BLAS_THREAD
+from app.process.child import ONE_BLAS_THREAD
 from worker.solver_child import READY
 
 # The solver runs users' input, and has no use for the service's passwords.

@@ -13,7 +13,7 @@ from app.store import Lane, StoreUnavailableError, claims, workers
 from app.store.database import Store
 
 if TYPE_CHECKING:
-    from app.settings.broker import Broker
+    from app.process.broker import Broker
 
 log = logging.getLogger("essop.sweeper")
 

@@ -5,7 +5,7 @@ import re
 import sys
 from typing import TYPE_CHECKING, Any
 
-from app.cli import EXIT_BAD_INPUT, CommandError
+from app.exits import EXIT_BAD_INPUT, CommandError
 
 if TYPE_CHECKING:
     from app.store.database import Store

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from app.cli import EXIT_BAD_INPUT, CommandError
+from app.exits import EXIT_BAD_INPUT, CommandError
 from app.store import LANES
 
 
@@ -46,10 +46,10 @@ def _days(text: str) -> timedelta:
 
 
 def _serve(args: argparse.Namespace) -> int:
-    from app.demo import run_demo
-    from app.server import serve
+    from app.http.demo import run_demo
+    from app.http.server import serve
+    from app.process.logs import configure_logging
     from app.settings import load_settings
-    from app.settings.logs import configure_logging
 
     configure_logging()
     serve(load_settings(), args.host, args.port, run_demo if args.demo else None)
@@ -57,9 +57,9 @@ def _serve(args: argparse.Namespace) -> int:
 
 
 def _work(args: argparse.Namespace) -> int:
+    from app.process.logs import configure_logging
+    from app.process.supervisor import Supervisor
     from app.settings import load_settings
-    from app.settings.logs import configure_logging
-    from app.supervisor import Supervisor
 
     configure_logging()
     settings = load_settings()

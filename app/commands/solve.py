@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from app.cli import EXIT_BAD_INPUT, EXIT_INFEASIBLE, CommandError
+from app.exits import EXIT_BAD_INPUT, EXIT_INFEASIBLE, CommandError
 
 if TYPE_CHECKING:
-    from app.schemas import AnyResult
+    from essop.replies import AnyResult
     from solver_core import Iteration, Job
     from solver_core.schema.failure import JobError
 

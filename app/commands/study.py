@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from app.cli import EXIT_BAD_INPUT, CommandError
 from app.commands.solve import add_output_arguments, solve_and_print
+from app.exits import EXIT_BAD_INPUT, CommandError
 
 # The flags that set a field of the job's `study`, by that field's name.
 _STUDY_FIELDS = ("budgets", "converter_efficiency", "storage_efficiency", "scenarios", "runs")

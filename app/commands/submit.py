@@ -6,12 +6,12 @@ import shlex
 import sys
 from typing import TYPE_CHECKING, Any
 
-from app.cli import EXIT_BAD_INPUT, CommandError
 from app.commands.solve import add_output_arguments, check_destinations, exit_code, write_files
+from app.exits import EXIT_BAD_INPUT, CommandError
 
 if TYPE_CHECKING:
-    from app.client import Client
-    from app.schemas import JobState
+    from essop.client import Client
+    from essop.replies import JobState
     from solver_core import Iteration, Job
 
 
@@ -45,7 +45,7 @@ def _seconds(text: str) -> float:
 
 def _run(args: argparse.Namespace) -> int:
     from app import terminal
-    from app.client import Client
+    from essop.client import Client
     from solver_core import InfeasibleError, SolveError, parse_job
 
     if args.no_wait and (args.output or args.csv or args.report):
@@ -80,7 +80,7 @@ def _follow(client: "Client", job: "Job", args: argparse.Namespace) -> "tuple[Jo
     import uuid
 
     from app import terminal
-    from app.client import ServiceError, UnreachableError
+    from essop.client import ServiceError, UnreachableError
     from solver_core import InvalidJobError, SolveError
     from solver_core.schema.failure import JobError
 

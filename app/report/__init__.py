@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from app.schemas import AnyResult
+from essop.replies import AnyResult
 from solver_core import Iteration, Job
 from solver_core.schema.failure import JobError
 

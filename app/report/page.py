@@ -12,7 +12,7 @@ from app.report.schedule import inputs_plot, schedule_blocks
 from app.report.studies import study_section
 from app.report.timeline import Timeline
 from app.report.words import count
-from app.schemas import AnyResult
+from essop.replies import AnyResult
 from solver_core import Iteration, Job, Result
 from solver_core.schema.failure import JobError, Violation
 from solver_core.schema.result import Headroom

@@ -1,10 +1,6 @@
 """The database, which is the only truth about a job: its tables and every query."""
 
-from typing import Literal, get_args
-
-Status = Literal["queued", "running", "succeeded", "infeasible", "failed", "cancelled"]
-UNFINISHED: tuple[Status, ...] = ("queued", "running")
-FINISHED: tuple[Status, ...] = tuple(status for status in get_args(Status) if status not in UNFINISHED)
+from typing import Literal
 
 # Each lane has its own queue and its own solver process, so that a study never holds up a day-ahead job.
 Lane = Literal["day-ahead", "study"]

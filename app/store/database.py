@@ -10,8 +10,8 @@ from typing import Any
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
 
+from app.redaction import redact
 from app.settings import Settings
-from app.settings.logs import redact
 from app.store import StoreUnavailableError
 
 _LOCK_NAMESPACE = 0x6573736F  # "esso", to keep clear of other programs' advisory locks
@@ -66,7 +66,7 @@ def now(connection: Connection) -> datetime:
     return datetime.now(UTC)
 
 
-def take_turns(connection: Connection, subject: int) -> None:
+def advisory_lock(connection: Connection, subject: int) -> None:
     """Wait for every other transaction on this subject to end. SQLite's writers take turns anyway."""
     if _is_postgres(connection):
         connection.execute(select(func.pg_advisory_xact_lock(_LOCK_NAMESPACE, subject)))

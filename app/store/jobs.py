@@ -3,19 +3,42 @@
 import secrets
 import uuid
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select
 
-from app.schemas import JobPage, JobSummary
-from app.store import FINISHED, UNFINISHED, Lane, Status, tables
-from app.store.database import Store, now, take_turns
+from app.store import Lane, tables
+from app.store.database import Store, advisory_lock, now
 from app.store.outcomes import Outcome, conclude
 from app.store.tables import errors, jobs, requests, results
+from essop.states import FINISHED, UNFINISHED, Status
 from solver_core import Iteration
 
-_SUMMARY_FIELDS = tuple(JobSummary.model_fields)
+
+@dataclass(frozen=True)
+class JobRecord:
+    """Where a job stands. Each field is a column of `jobs`."""
+
+    id: str
+    name: str | None
+    status: Status
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    attempts: int
+    progress: Iteration | None
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Jobs, newest first, and the `before` of the next page."""
+
+    items: list[JobRecord]
+    next: str | None
+
+
+_SUMMARY_FIELDS = tuple(field.name for field in fields(JobRecord))
 _SUMMARIES = select(*jobs.c[_SUMMARY_FIELDS])
 # Built once, since building a query costs more than running it, and every poll needs these.
 _OWN_SUMMARY = _SUMMARIES.where(jobs.c.id == bindparam("job_id"), jobs.c.key_id == bindparam("key_id"))
@@ -50,7 +73,7 @@ class Documents:
 class State:
     """A job and the JSON of its outcome, read at one instant."""
 
-    summary: JobSummary
+    summary: JobRecord
     result: str | None = None
     error: str | None = None
 
@@ -72,7 +95,7 @@ def submit(
 ) -> tuple[State, bool]:
     """Queue a job, or find the one with this idempotency key. The flag is true for a new job."""
     with store.write() as connection:
-        take_turns(connection, key_id)
+        advisory_lock(connection, key_id)
         if idempotency_key is not None:
             same_key = (jobs.c.key_id == key_id) & (jobs.c.idempotency_key == idempotency_key)
             earlier = select(jobs.c.id, jobs.c.request_sha256).where(same_key).with_for_update(read=True)
@@ -111,7 +134,7 @@ def new_id(created_at: datetime) -> str:
     return str(uuid.UUID(int=milliseconds << 80 | 7 << 76 | fraction << 64 | 2 << 62 | secrets.randbits(62)))
 
 
-def summary(store: Store, key_id: int, job_id: str) -> JobSummary | None:
+def summary(store: Store, key_id: int, job_id: str) -> JobRecord | None:
     with store.read() as connection:
         row = connection.execute(_OWN_SUMMARY, {"key_id": key_id, "job_id": job_id}).first()
     return _summary(row) if row else None
@@ -124,7 +147,7 @@ def state(store: Store, key_id: int, job_id: str) -> State | None:
 
 def page(
     store: Store, key_id: int, status: Status | None = None, before: str | None = None, limit: int = 50
-) -> JobPage:
+) -> Listing:
     query = _SUMMARIES.where(jobs.c.key_id == key_id).order_by(jobs.c.id.desc()).limit(limit + 1)
     if status:
         query = query.where(jobs.c.status == status)
@@ -132,7 +155,7 @@ def page(
         query = query.where(jobs.c.id < before)
     with store.read() as connection:
         items = [_summary(row) for row in connection.execute(query)]
-    return JobPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
+    return Listing(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
 
 
 def documents(store: Store, job_id: str) -> Documents:
@@ -189,8 +212,10 @@ def purge(store: Store, older_than: timedelta) -> int:
             total += connection.execute(delete(jobs).where(jobs.c.id.in_(batch))).rowcount
 
 
-def _summary(row: Row) -> JobSummary:
-    return JobSummary.model_validate(dict(zip(_SUMMARY_FIELDS, row, strict=False)))
+def _summary(row: Row) -> JobRecord:
+    values = dict(zip(_SUMMARY_FIELDS, row, strict=False))
+    values["progress"] = values["progress"] and Iteration(**values["progress"])
+    return JobRecord(**values)
 
 
 def _state(connection: Connection, key_id: int, job_id: str) -> State | None:

@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from sqlalchemy import ColumnElement, Connection, Table, insert, update
 
-from app.store import Status, tallies
+from app.store import tallies
 from app.store.database import now
 from app.store.tables import errors, jobs, relaxation_gaps, results, storage_schedules, terminal_schedules
+from essop.states import Status
 from solver_core.schema.failure import JobError
 
 Row = dict[str, Any]

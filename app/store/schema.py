@@ -6,13 +6,13 @@ from sqlalchemy import Connection, inspect, text
 
 from app.settings import Settings
 from app.store import StoreUnavailableError
-from app.store.database import Store, take_turns
+from app.store.database import Store, advisory_lock
 from app.store.tables import SCHEMA_VERSION
 
 if TYPE_CHECKING:
     from alembic.config import Config
 
-_MIGRATION = -1  # a subject for take_turns that is no key's id
+_MIGRATION = -1  # a subject for advisory_lock that is no key's id
 
 
 class WrongSchemaError(StoreUnavailableError):
@@ -43,7 +43,7 @@ def migrate(store: Store) -> None:
     from alembic import command
 
     with store.write() as connection:
-        take_turns(connection, _MIGRATION)
+        advisory_lock(connection, _MIGRATION)
         command.upgrade(alembic_config(connection), "head")
 
 

@@ -6,9 +6,9 @@ from datetime import datetime
 
 from sqlalchemy import Connection, func, select
 
-from app.store import UNFINISHED
 from app.store.database import Store, now, upsert
 from app.store.tables import jobs, tallies
+from essop.states import UNFINISHED
 
 # Upper edges in seconds, written as Prometheus labels them.
 BUCKETS = ("0.1", "0.25", "0.5", "1.0", "2.5", "5.0", "10.0", "30.0", "60.0", "300.0", "900.0", "3600.0", "+Inf")

@@ -6,8 +6,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from app import client as client_module
-from tests.deployment import Deployment
+from essop import client as client_module
+from harness.deployment import Deployment
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from app.client import Client, ServiceError, UnreachableError
+from essop.client import Client, ServiceError, UnreachableError
 from solver_core import InvalidJobError, Result, parse_job
 from solver_core.schema.study_result import BudgetSweepResult
 from tests.service.support import overloaded_job, slow_study, small_job

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from app.cli import main
+from harness.deployment import ESSOP
 from solver_core import Result
-from tests.deployment import ESSOP
 from tests.service.support import overloaded_job, slow_study, small_job
 
 MANUAL = Path(__file__).parents[2] / "docs" / "client.md"

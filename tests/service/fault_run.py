@@ -16,8 +16,8 @@ import httpx
 import psutil
 
 from app.store import StoreUnavailableError
-from tests.deployment import Deployment, until
-from tests.servers import free_port, private_servers
+from harness.deployment import Deployment, until
+from harness.servers import free_port, private_servers
 from tests.service.support import problem, small_job
 
 # Faults come far more often here than in service, so one job may well meet several.

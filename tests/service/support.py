@@ -1,7 +1,7 @@
 """Jobs and assertions that the service's tests share."""
 
+from harness.deployment import until
 from solver_core import example_job
-from tests.deployment import until
 
 
 def small_job(**options):

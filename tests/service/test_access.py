@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from app.api import openapi_document
+from app.http.api import openapi_document
 from tests.service.support import problem, small_job
 
 # It reaches the loopback interface, but is not spelt as loopback, so the service takes it for any other address.

@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 
 from app.cli import main
+from harness.deployment import ESSOP
 from solver_core import Result, solve
-from tests.deployment import ESSOP
 from tests.service.support import overloaded_job, small_job
 
 
@@ -39,7 +39,7 @@ def test_help_loads_no_library():
 
 
 def test_the_api_loads_no_solver():
-    loaded = modules_loaded_by("import app.server, app.demo, app.api; app.api.openapi_document()")
+    loaded = modules_loaded_by("import app.http.server, app.http.demo, app.http.api; app.http.api.openapi_document()")
     assert "fastapi" in loaded and not loaded & {"pyomo", "highspy", "gurobipy", "pyscipopt", "worker"}
 
 

@@ -2,8 +2,8 @@ from contextlib import closing
 
 import pytest
 
-from tests.deployment import Deployment, until
-from tests.servers import Redis, missing_program
+from harness.deployment import Deployment, until
+from harness.servers import Redis, missing_program
 from tests.service.fault_run import fault_run
 from tests.service.support import small_job, wait_for
 

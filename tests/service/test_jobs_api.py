@@ -12,7 +12,7 @@ from importlib.metadata import version
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from app.schemas import JobState
+from essop.replies import JobState
 from solver_core import InfeasibleError, parse_job, solve
 from tests.service.support import overloaded_job, problem, small_job
 

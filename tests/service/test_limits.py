@@ -7,10 +7,10 @@ from http.client import HTTPResponse
 
 import pytest
 
-from app.intake import read_submission
+from app.http.intake import read_submission
 from app.settings import Settings
+from harness.deployment import Deployment
 from solver_core import InvalidJobError
-from tests.deployment import Deployment
 from tests.service.support import problem, small_job, wait_for
 
 SWEEP = {"study": {"kind": "budget_sweep", "budgets": [0, 1, 2]}}

@@ -3,7 +3,7 @@
 import json
 import logging
 
-from app.settings.logs import LineFormatter
+from app.process.logs import LineFormatter
 from tests.service.support import problem
 
 KEY = "essop_" + "k" * 43

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from app.offload import Offload, stop_helpers
-from app.problems import ProblemError
+from app.http.offload import Offload, stop_helpers
+from app.http.problems import ProblemError
 from app.settings import Settings
 
 

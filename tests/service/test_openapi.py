@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from app.api import openapi_document
+from app.http.api import openapi_document
 from tests.service.support import overloaded_job, small_job
 
 COMMITTED = Path(__file__).parents[2] / "docs/openapi.json"

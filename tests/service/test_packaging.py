@@ -15,7 +15,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from app.settings import Settings, variable
-from tests.deployment import is_alive, until
+from harness.deployment import is_alive, until
 from tests.service.support import problem, small_job
 
 ROOT = Path(__file__).parents[2]

@@ -14,7 +14,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import inspect, text
 
-from app.intake import read_submission
+from app.http.intake import read_submission
 from app.settings import Settings
 from app.store import claims, jobs, keys, schema, tallies
 from app.store.outcomes import Outcome

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import pytest
 
+from harness.deployment import Deployment, Process, Service, celery_settings, is_alive, until
 from solver_core import example_job
-from tests.deployment import Deployment, Process, Service, celery_settings, is_alive, until
 from tests.service.support import slow_job, slow_study, small_job, wait_for
 
 SETTINGS = {"lease_s": 2, "max_attempts": 2, "deadline_grace_s": 0.5, "shutdown_grace_s": 0.5}

@@ -1,6 +1,6 @@
 """Private PostgreSQL and Redis servers on loopback, which a test may restart or flush.
 
-`python -m tests.servers COMMAND...` runs a command with TEST_POSTGRES_URL and TEST_REDIS_URL set to a new pair.
+`python -m harness.servers COMMAND...` runs a command with TEST_POSTGRES_URL and TEST_REDIS_URL set to a new pair.
 """
 
 import glob
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import redis
 
-from tests.deployment import until
+from harness.deployment import until
 
 
 def free_port():

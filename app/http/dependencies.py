@@ -6,13 +6,12 @@ from typing import Annotated
 
 from fastapi import Depends, Path, Request
 
-from app.dispatch import Dispatcher
-from app.offload import Offload
-from app.schemas import JobSummary
+from app.http.dispatch import Dispatcher
+from app.http.offload import Offload
+from app.http.watcher import Watcher
 from app.settings import Settings
 from app.store import jobs
 from app.store.database import Store
-from app.watcher import Watcher
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -65,10 +64,10 @@ KeyId = Annotated[int, Depends(_key_id)]
 JobId = Annotated[str, Depends(_job_id)]
 
 
-def _own_job(store: StoreDep, key_id: KeyId, job_id: JobId) -> JobSummary:
+def _own_job(store: StoreDep, key_id: KeyId, job_id: JobId) -> jobs.JobRecord:
     if job := jobs.summary(store, key_id, job_id):
         return job
     raise jobs.JobGoneError
 
 
-OwnJob = Annotated[JobSummary, Depends(_own_job)]
+OwnJob = Annotated[jobs.JobRecord, Depends(_own_job)]

@@ -3,9 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
+from app.process.supervisor import Supervisor
 from app.settings import Settings
 from app.store import DAY_AHEAD, LANES, Lane
-from app.supervisor import Supervisor
 
 
 class Dispatcher(Protocol):
@@ -25,7 +25,7 @@ def start_dispatcher(settings: Settings) -> Dispatcher:
 
 class CeleryDispatcher:
     def __init__(self, settings: Settings) -> None:
-        from app.settings.broker import Broker
+        from app.process.broker import Broker
 
         self._broker = Broker(settings)
         self._sender = ThreadPoolExecutor(1)

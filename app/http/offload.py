@@ -11,9 +11,9 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
-from app.problems import RETRY_LATER, ProblemError
+from app.http.problems import RETRY_LATER, ProblemError
+from app.process.child import ONE_BLAS_THREAD, become_child_of
 from app.settings import Settings, variable
-from app.settings.child import ONE_BLAS_THREAD, become_child_of
 
 T = TypeVar("T")
 _PROCESSES = 2

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 
-from app.settings.logs import configure_logging
+from app.process.logs import configure_logging
 
 # A process for each core is faster than threads that fight over them. BLAS reads these when it loads.
 ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -7,13 +7,14 @@ from uuid import UUID
 from fastapi import APIRouter, Header, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from app.dependencies import JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
-from app.intake import read_submission
-from app.problems import RETRY_LATER, ProblemError, documented
-from app.schemas import IterationLog, JobPage, JobState, parse_result
+from app.http.dependencies import JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
+from app.http.intake import read_submission
+from app.http.problems import RETRY_LATER, ProblemError, documented
 from app.settings import variable
-from app.store import UNFINISHED, Status, jobs
+from app.store import jobs
 from app.store.database import Store
+from essop.replies import IterationLog, JobPage, JobState, JobSummary, parse_result
+from essop.states import UNFINISHED, Status
 from solver_core import Job, Result
 from solver_core.formats.schedule_csv import schedule_csv
 
@@ -69,7 +70,8 @@ def list_jobs(
     limit: Annotated[int, Query(ge=1, le=500, description="Most jobs on a page.")] = 50,
 ) -> JobPage:
     """This key's jobs, newest first."""
-    return jobs.page(store, key_id, status, str(before) if before else None, limit)
+    listing = jobs.page(store, key_id, status, str(before) if before else None, limit)
+    return JobPage.model_validate(listing, from_attributes=True)
 
 
 @router.get("/{id}", response_model=JobState, responses=documented(404))
@@ -138,7 +140,7 @@ def _state(store: Store, key_id: int, job_id: str) -> jobs.State:
 
 def _reply(state: jobs.State, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     """The stored JSON is spliced in unparsed, since a result may run to megabytes."""
-    summary = state.summary.model_dump_json().removesuffix("}")
+    summary = JobSummary.model_validate(state.summary, from_attributes=True).model_dump_json().removesuffix("}")
     body = f'{summary},"result":{state.result or "null"},"error":{state.error or "null"}}}'
     return Response(body, status, headers, "application/json")
 

@@ -8,12 +8,13 @@ from fastapi import APIRouter, Query
 from fastapi.responses import HTMLResponse
 from starlette.concurrency import run_in_threadpool
 
-from app.dependencies import KeyId, OffloadDep, OwnJob, StoreDep
-from app.problems import ProblemError, documented
+from app.http.dependencies import KeyId, OffloadDep, OwnJob, StoreDep
+from app.http.problems import ProblemError, documented
 from app.report import render_report
 from app.report.templating import CONTENT_SECURITY_POLICY, render
-from app.schemas import parse_result
-from app.store import UNFINISHED, jobs
+from app.store import jobs
+from essop.replies import parse_result
+from essop.states import UNFINISHED
 from solver_core import Iteration, Job
 from solver_core.schema.failure import JobError
 

@@ -1,4 +1,4 @@
-"""The FastAPI application, and its OpenAPI document. `python -m app.api` prints the document."""
+"""The FastAPI application, and its OpenAPI document. `python -m app.http.api` prints the document."""
 
 import importlib
 import json
@@ -12,9 +12,10 @@ from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
-from app import problems, routes
-from app.access import DOCS_ASSETS, PUBLIC_PATHS, AccessMiddleware
-from app.dependencies import Services
+from app.http import problems, routes
+from app.http.access import DOCS_ASSETS, PUBLIC_PATHS, AccessMiddleware
+from app.http.dependencies import Services
+from essop.replies import HttpProblem
 from solver_core import Job, example_job
 
 _DESCRIPTION = """Robust day-ahead schedules for energy-storage soft open points.
@@ -72,6 +73,9 @@ def openapi_document() -> dict[str, Any]:
     for path, operations in document["paths"].items():
         for operation in operations.values():
             _describe_access(path, operation)
+    # Generated clients know this model by the name that it has always had in the document.
+    document = json.loads(json.dumps(document).replace(HttpProblem.__name__, "Problem"))
+    document["components"]["schemas"] = dict(sorted(document["components"]["schemas"].items()))
     return document
 
 

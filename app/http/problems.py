@@ -9,9 +9,9 @@ from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from app.schemas import Problem
 from app.store import StoreUnavailableError
 from app.store.jobs import JobGoneError
+from essop.replies import HttpProblem
 from solver_core import InvalidJobError
 from solver_core.schema.failure import Fault
 
@@ -47,7 +47,7 @@ class ProblemError(HTTPException):
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """The OpenAPI `responses` for these problems."""
-    return {status: {"model": Problem, "description": _MEANINGS[status]} for status in statuses}
+    return {status: {"model": HttpProblem, "description": _MEANINGS[status]} for status in statuses}
 
 
 def title(status: int) -> str:
@@ -58,7 +58,7 @@ def reply_for(error: Exception) -> Response:
     """The problem that answers any exception. An unforeseen one is logged, and the client learns nothing of it."""
     known = _as_http_error(error)
     faults = known.faults if isinstance(known, ProblemError) else []
-    problem = Problem(title=title(known.status_code), status=known.status_code, detail=known.detail, faults=faults)
+    problem = HttpProblem(title=title(known.status_code), status=known.status_code, detail=known.detail, faults=faults)
     return Response(problem.model_dump_json(), known.status_code, known.headers, MEDIA_TYPE)
 
 

@@ -10,7 +10,7 @@ from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.problems import ProblemError, reply_for
+from app.http.problems import ProblemError, reply_for
 from app.settings import Settings, variable
 from app.store import ANONYMOUS, keys, schema
 from app.store.database import Store

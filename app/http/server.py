@@ -10,18 +10,18 @@ from contextlib import closing, suppress
 
 import uvicorn
 
-from app.access import is_loopback
-from app.api import create_app
-from app.cli import EXIT_BAD_INPUT, CommandError
-from app.dependencies import Services
-from app.dispatch import start_dispatcher
-from app.intake import read_submission
-from app.offload import Offload, stop_helpers
-from app.problems import ProblemError
+from app.exits import EXIT_BAD_INPUT, CommandError
+from app.http.access import is_loopback
+from app.http.api import create_app
+from app.http.dependencies import Services
+from app.http.dispatch import start_dispatcher
+from app.http.intake import read_submission
+from app.http.offload import Offload, stop_helpers
+from app.http.problems import ProblemError
+from app.http.watcher import Watcher
 from app.settings import Settings, variable
 from app.store import StoreUnavailableError, keys, schema
 from app.store.database import Store
-from app.watcher import Watcher
 from solver_core import InvalidJobError
 
 log = logging.getLogger("essop.api")

@@ -9,9 +9,10 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from app.dependencies import StoreDep
-from app.store import FINISHED, LANES, tallies, workers
+from app.http.dependencies import StoreDep
+from app.store import LANES, tallies, workers
 from app.store.database import Store
+from essop.states import FINISHED
 
 router = APIRouter(tags=["operations"])
 

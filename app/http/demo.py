@@ -3,11 +3,12 @@
 import json
 import time
 
-from app.dependencies import Services
-from app.intake import read_submission
-from app.schemas import parse_result
-from app.store import ANONYMOUS, UNFINISHED, jobs, keys
+from app.http.dependencies import Services
+from app.http.intake import read_submission
+from app.store import ANONYMOUS, jobs, keys
 from app.terminal import print_error, print_outcome
+from essop.replies import parse_result
+from essop.states import UNFINISHED
 from solver_core import example_job
 from solver_core.schema.failure import JobError
 

@@ -5,11 +5,11 @@ from typing import Literal
 
 from fastapi import APIRouter, Response
 
-from app.dependencies import ServicesDep
-from app.problems import MEDIA_TYPE, RETRY_LATER, title
-from app.schemas import Liveness, NotReady, Readiness
+from app.http.dependencies import ServicesDep
+from app.http.problems import MEDIA_TYPE, RETRY_LATER, title
 from app.store import DAY_AHEAD, STUDY, StoreUnavailableError, schema, workers
 from app.store.tables import SCHEMA_VERSION
+from essop.replies import Liveness, NotReady, Readiness
 
 router = APIRouter(tags=["operations"])
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, File, UploadFile
 from pydantic import BaseModel, ConfigDict
 
-from app.dependencies import OffloadDep, SettingsDep
+from app.http.dependencies import OffloadDep, SettingsDep
 from app.settings import Settings
 from solver_core.formats.assembly import assemble_job
 from solver_core.formats.draft import CandidateSite

@@ -2,20 +2,15 @@
 
 import json
 import logging
-import re
 import sys
 import threading
 import traceback
 from datetime import UTC, datetime
 from pathlib import Path
 
+from app.redaction import redact
+
 _FIELDS = ("job_id", "lane", "attempt", "status", "code", "seconds", "key_id", "method", "path", "client")
-_SECRETS = re.compile(r"(?<=://)[^\s/@]*:[^\s/@]*(?=@)|(?<=password=)[^\s&'\"]+|essop_[\w-]{43}")
-
-
-def redact(text: str) -> str:
-    """The text without API keys and the credentials in URLs."""
-    return _SECRETS.sub("***", text)
 
 
 def describe(error: BaseException) -> str:

@@ -1,0 +1,1 @@
+"""What sets up a process: its logs, its children and its broker."""
