@@ -13,7 +13,7 @@ from app.report.words import ABSENT, bus_name, count, number, shortened
 from solver_core import Job
 from solver_core.arrays import Floats
 from solver_core.schema.device import Device, Storage
-from solver_core.schema.job import PowerForecast
+from solver_core.schema.forecast import PowerForecast
 from solver_core.schema.result import DeviceSchedule
 
 MOST_DEVICES = 6

@@ -14,7 +14,7 @@ from solver_core.formats.job_json import parse_json
 from solver_core.formats.networks import import_network, is_json
 from solver_core.formats.prices import import_prices
 from solver_core.formats.refusal import refusal
-from solver_core.schema.job import Forecast
+from solver_core.schema.forecast import Forecast
 from solver_core.schema.network import Network
 from solver_core.schema.parsing import parse_job
 from solver_core.schema.topology import trace

@@ -6,11 +6,14 @@ check that needs one is left out.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from solver_core.schema.device import Device, Storage
 from solver_core.schema.failure import Fault
+from solver_core.schema.forecast import ENTRY_KINDS
+from solver_core.schema.forecast_checks import forecast_faults, uncertainty_faults
 from solver_core.schema.job import Job
-from solver_core.schema.network_checks import BusIndex, duplicate_faults, given, network_faults
+from solver_core.schema.network_checks import BusIndex, duplicate_faults, given, named, network_faults
 from solver_core.schema.study import study_faults
 
 
@@ -19,9 +22,13 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
     buses = BusIndex()
     faults = network_faults(job.network, buses, incomplete) if job.network else []
     steps = len(job.prices.per_mwh) if job.prices else 0
-    faults += _forecast_faults(job, buses)
+    faults += forecast_faults(job.forecast, buses, incomplete) if job.forecast else []
+    faults += uncertainty_faults(job.uncertainty, job.forecast, buses, steps, incomplete) if job.uncertainty else []
     faults += _length_faults(job, steps) if steps else []
     faults += duplicate_faults({"devices": job.devices})
+    faults += duplicate_faults({"flexibility": job.flexibility})
+    for index, offer in enumerate(job.flexibility):
+        faults += buses.faults(f"flexibility[{index}].bus", offer.bus, offer.id, needs_supply=True)
     hours = steps * job.horizon.step_minutes / 60 if job.horizon and job.horizon.step_minutes else 0
     for index, device in enumerate(job.devices):
         path = f"devices[{index}]"
@@ -31,34 +38,46 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
     return faults + study_faults(job)
 
 
-def _forecast_faults(job: Job, buses: BusIndex) -> Iterator[Fault]:
-    if not job.forecast:
-        return
-    profiles = job.forecast.profiles
-    for kind in ("loads", "generation"):
-        for index, entry in enumerate(getattr(job.forecast, kind)):
-            path = f"forecast.{kind}[{index}]"
-            powers = [power if isinstance(power, list) else [power] for power in (entry.p_kw, entry.q_kvar)]
-            yield from buses.faults(f"{path}.bus", entry.bus, needs_supply=any(map(any, powers)))
-            if given(entry.profile, profiles) and entry.profile not in profiles:
-                message = f"profile {entry.profile!r} is not in forecast.profiles"
-                yield Fault(field=f"{path}.profile", message=message, ids=_ids(entry.bus, entry.profile))
-
-
 def _length_faults(job: Job, steps: int) -> Iterator[Fault]:
-    series: list[tuple[str, object, str | None]] = []
-    if job.forecast:
-        series += [(f"forecast.profiles.{key}", values, key) for key, values in (job.forecast.profiles or {}).items()]
-        for kind in ("loads", "generation"):
-            for index, entry in enumerate(getattr(job.forecast, kind)):
-                for name in ("p_kw", "q_kvar", "deviation"):
-                    series.append((f"forecast.{kind}[{index}].{name}", getattr(entry, name), entry.bus))
-    if job.uncertainty:
-        series += [(f"uncertainty.{name}", getattr(job.uncertainty, name), None) for name in ("budget", "deviation")]
-    for path, values, owner in series:
+    for path, values, owner in _series(job):
         if isinstance(values, list) and len(values) != steps:
             message = f"expected {steps} values, one for each price, but received {len(values)}"
-            yield Fault(field=path, message=message, ids=_ids(owner))
+            yield Fault(field=path, message=message, ids=named(owner))
+
+
+def _series(job: Job) -> Iterator[tuple[str, object, str | None]]:
+    """Every field that may hold one value for each step: its path, its value and its element's name."""
+
+    def fields(path: str, part: object, owner: str | None, *names: str) -> Iterator[tuple[str, object, str | None]]:
+        return ((f"{path}.{name}", getattr(part, name, None), owner) for name in names)
+
+    def listed(path: str, parent: object) -> Iterator[tuple[str, Any]]:
+        parts = getattr(parent, path.rpartition(".")[2], None) or []
+        return ((f"{path}[{index}]", part) for index, part in enumerate(parts))
+
+    deviations = ("deviation", "deviation_up", "deviation_down")
+    for key, values in (getattr(job.forecast, "profiles", None) or {}).items():
+        yield f"forecast.profiles.{key}", values, key
+    for kind in ENTRY_KINDS:
+        for path, entry in listed(f"forecast.{kind}", job.forecast):
+            yield from fields(path, entry, entry.bus, "p_kw", "q_kvar", *deviations)
+            yield from fields(f"{path}.curtailment", entry.curtailment, entry.id, "price_per_mwh")
+    yield from fields("uncertainty", job.uncertainty, None, "budget", "deviation")
+    for path, error in listed("uncertainty.shared", job.uncertainty):
+        yield from fields(path, error, error.id, *deviations)
+    for path, source in listed("network.sources", job.network):
+        yield from fields(path, source, source.bus, "v_pu")
+    for path, branch in listed("network.branches", job.network):
+        yield from fields(path, branch, branch.id, "max_current_a")
+    for path, unit in listed("network.transformers", job.network):
+        yield from fields(path, unit, unit.id, "max_loading_percent")
+        yield from fields(f"{path}.regulation", unit.regulation, unit.id, "target_pu")
+    for path, offer in listed("flexibility", job):
+        yield from fields(path, offer, offer.id, "max_kw", "price_per_mwh")
+    for path, device in listed("devices", job):
+        yield from fields(f"{path}.storage", device.storage, device.id, "reserve_kwh")
+        for place, terminal in listed(f"{path}.terminals", device):
+            yield from fields(place, terminal, device.id, "available")
 
 
 def _device_faults(device: Device, path: str, buses: BusIndex, sound: bool, hours: float) -> Iterator[Fault]:
@@ -73,7 +92,7 @@ def _device_faults(device: Device, path: str, buses: BusIndex, sound: bool, hour
     if sound and hours and not problems:
         problems += _unreachable_final_charge(device, device.storage, hours)
     for name, message in problems:
-        yield Fault(field=f"{path}.storage.{name}", message=message, ids=_ids(device.id))
+        yield Fault(field=f"{path}.storage.{name}", message=message, ids=named(device.id))
 
 
 def _storage_contradictions(storage: Storage) -> Iterator[tuple[str, str]]:
@@ -86,6 +105,11 @@ def _storage_contradictions(storage: Storage) -> Iterator[tuple[str, str]]:
         yield "soc_min_kwh", f"{floor:g} kWh is above the highest permitted charge of {ceiling:g} kWh"
     elif (final := storage.soc_final_kwh) is not None and not floor <= final <= ceiling:
         yield "soc_final_kwh", f"{final:g} kWh is outside the limits of {floor:g} to {ceiling:g} kWh"
+    reserves = storage.reserve_kwh if isinstance(storage.reserve_kwh, list) else [storage.reserve_kwh or 0.0]
+    if (highest := max(reserves, default=0.0)) > ceiling:
+        yield "reserve_kwh", f"{highest:g} kWh is above the highest permitted charge of {ceiling:g} kWh"
+    elif reserves and (final := storage.soc_final_kwh) is not None and final < reserves[-1]:
+        yield "soc_final_kwh", f"{final:g} kWh is below the last step's reserve_kwh of {reserves[-1]:g} kWh; raise it"
 
 
 def _unreachable_final_charge(device: Device, storage: Storage, hours: float) -> Iterator[tuple[str, str]]:
@@ -130,7 +154,3 @@ def _option_faults(job: Job, incomplete: Sequence[str]) -> Iterator[Fault]:
         if automatic != given(job.uncertainty.target_pocv):
             message = "is required where the budget is 'auto'" if automatic else "has no effect unless budget is 'auto'"
             yield Fault(field="uncertainty.target_pocv", message=message)
-
-
-def _ids(*names: str | None) -> list[str]:
-    return [name for name in names if name is not None]

@@ -4,7 +4,17 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from solver_core.schema.types import Id, Input, NonNegative, Number, Positive, Share
+from solver_core.schema.types import (
+    Flag,
+    FlagSeries,
+    Id,
+    Input,
+    NonNegative,
+    NonNegativeSeries,
+    Number,
+    Positive,
+    Share,
+)
 
 # Beyond this a loss no longer rises more slowly than the power that causes it.
 Coefficient = Annotated[Share, Field(le=0.25)]
@@ -47,6 +57,12 @@ class Terminal(Input):
     """Highest apparent power, in kVA."""
     loss: ConverterLoss = Field(default_factory=ConverterLoss)
     """Its loss coefficients."""
+    start_cost: NonNegative = 0.0
+    """The cost of each change from off to on, in the job's currency."""
+    initially_on: Flag = False
+    """Whether it is energised before the first step."""
+    available: FlagSeries = True
+    """True or false, or one for each step. It is off where false."""
 
 
 class Storage(Input):
@@ -71,6 +87,10 @@ class Storage(Input):
     """The DC-DC converter's loss coefficients."""
     battery_loss: BatteryLoss = Field(default_factory=BatteryLoss)
     """The battery's loss coefficients."""
+    wear_per_mwh: Annotated[NonNegative, Field(le=1e9)] = 0.0
+    """The cost of each MWh that leaves the cells, in the job's currency."""
+    reserve_kwh: NonNegativeSeries = 0.0
+    """The least charge at the end of each step, in kWh (a series)."""
 
     @property
     def ceiling_kwh(self) -> float:

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from solver_core.schema.result import Cause, DeviceSchedule
+from solver_core.schema.result import CapSchedule, Cause, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
 
 
@@ -20,13 +20,25 @@ class Fault(Output):
         return f"{self.field}: {self.message}" if self.field else self.message
 
 
+class Relief(Output):
+    """A change of active power at one bus that would clear one violation."""
+
+    bus: str
+    """The bus's id."""
+    direction: Literal["less_demand", "more_demand"]
+    """Which way, as in an offer of flexibility. Curtailing a generator is `more_demand`."""
+    kw: float
+    """How much, in kW."""
+
+
 class Violation(Output):
     """A limit that is broken in one step, for some forecast error in the set."""
 
     element: str
     """The id of the branch, transformer or bus. For a collapse, that of the feeder's head."""
-    limit: Literal["current", "low_voltage", "high_voltage", "voltage_collapse"]
-    """Which limit. `voltage_collapse` means that the power flow has no solution."""
+    limit: Literal["current", "low_voltage", "high_voltage", "voltage_collapse", "tap_range"]
+    """Which limit. `voltage_collapse` means that the power flow has no solution, and `tap_range` that a
+    regulated transformer would need a tap that it does not have."""
     step: int
     """The step, counted from 0."""
     unit: Literal["A", "pu", "share"]
@@ -39,6 +51,11 @@ class Violation(Output):
     """How far it lies beyond the limit, in `unit`; positive."""
     causes: list[Cause]
     """The forecast errors that produce it, the most harmful first."""
+    relief: Relief | None = None
+    """What would clear it; null if no change of active power at one bus was found to."""
+    within_reach: bool | None = None
+    """Whether the devices' terminals, all at full power, could take a tenth of the shortfall away; null for a
+    collapse."""
 
 
 class UnsafeSchedule(Output):
@@ -50,6 +67,10 @@ class UnsafeSchedule(Output):
     """The same in words."""
     unsafe_devices: list[DeviceSchedule]
     """What the devices would do. The name differs from a result's, so that no client reads it as one."""
+    unsafe_curtailment: list[CapSchedule] = []
+    """The caps that go with it."""
+    unsafe_flexibility: list[FlexibilitySchedule] = []
+    """The flexibility that goes with it."""
 
 
 class JobError(Output):
@@ -61,6 +82,8 @@ class JobError(Output):
     """An explanation for people."""
     violations: list[Violation] = []
     """For an infeasible job: what the least-violating schedule breaks, worst first."""
+    device_faults: list[str] = []
+    """For an infeasible job: each charge that a battery cannot keep or reach even with no network limit, and when."""
     proved: bool | None = None
     """For an infeasible job: true where no safe schedule exists, false where a local search found none."""
     forecast_feasible: bool | None = None

@@ -3,37 +3,14 @@
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import AwareDatetime, Discriminator, Field, Tag, field_validator
+from pydantic import AwareDatetime, Field, field_validator
 
 from solver_core.schema.device import Device
+from solver_core.schema.forecast import FlexibilityOffer, Forecast, Uncertainty
 from solver_core.schema.network import Network
 from solver_core.schema.study import Study
-from solver_core.schema.types import (
-    MANY,
-    ONE,
-    WORD,
-    Count,
-    Flag,
-    Id,
-    Input,
-    Number,
-    Positive,
-    Series,
-    Share,
-    ShareSeries,
-    Text,
-    series_form,
-)
+from solver_core.schema.types import Count, Flag, Input, NonNegative, Number, Positive, Share, Text
 
-
-def _budget_form(value: Any) -> str:
-    return WORD if isinstance(value, str) else series_form(value)
-
-
-Budget = Annotated[
-    Annotated[Count, Tag(ONE)] | Annotated[list[Count], Tag(MANY)] | Annotated[Literal["auto"], Tag(WORD)],
-    Discriminator(_budget_form),
-]
 Price = Annotated[Number, Field(ge=-1e9, le=1e9)]
 
 
@@ -77,51 +54,15 @@ class Prices(Input):
     """Losses are never valued below this, in currency per MWh, so that wasting energy never pays."""
 
 
-class PowerForecast(Input):
-    """The expected power of a load or generator. A series is one number, or one for each step."""
-
-    bus: Id
-    """The id of its bus. A bus may have several entries."""
-    p_kw: Series
-    """Three-phase active power, in kW (a series)."""
-    q_kvar: Series = 0.0
-    """Three-phase reactive power, in kvar (a series): drawn by a load, supplied by a generator."""
-    profile: Id | None = None
-    """The name of a profile that multiplies both powers."""
-    deviation: ShareSeries | None = None
-    """Largest forecast error, as a share of the power (a series). `uncertainty.deviation` if absent."""
-
-
-class Forecast(Input):
-    """Expected load and generation."""
-
-    profiles: dict[Id, list[Number]] = {}
-    """Named lists of multipliers (no unit), one for each step."""
-    loads: list[PowerForecast] = []
-    """Consumption."""
-    generation: list[PowerForecast] = []
-    """Generation."""
-
-
-class Uncertainty(Input):
-    """The forecast errors that the schedule must withstand."""
-
-    budget: Budget = 0
-    """Γ: how many buses may be at their largest error in one step (a whole-number series). Above the bus count it
-    means all. `auto` finds the smallest that meets `target_pocv`."""
-    deviation: ShareSeries = 0.0
-    """Largest forecast error, as a share of each load and generator (a series): 0.1 is ±10 %."""
-    target_pocv: Share | None = None
-    """With budget `auto`: the highest acceptable share of sampled days with a violation."""
-
-
 class Options(Input):
     """How to solve."""
 
     gap: Share = 0.005
     """Stop when `bounds.gap` is at most this share."""
+    gap_money: NonNegative = 0.0
+    """Also stop when `bounds.upper` − `bounds.lower` is at most this, in the job's currency."""
     time_limit_s: Positive = 300.0
-    """Longest time to spend on the search for a schedule, in seconds."""
+    """Longest time to spend on the schedule and its random days, in seconds."""
     solver: Literal["auto", "highs", "gurobi", "scip"] = "auto"
     """`auto` takes Gurobi under an unrestricted licence; otherwise HiGHS for `fast` and SCIP for `paper`."""
     method: Literal["fast", "paper"] = "fast"
@@ -151,6 +92,8 @@ class Job(Input):
     """Expected load and generation."""
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     """The forecast errors that the schedule must withstand."""
+    flexibility: list[FlexibilityOffer] = []
+    """Offers to change demand, which the schedule may buy."""
     options: Options = Field(default_factory=Options)
     """How to solve."""
     study: Study | None = None

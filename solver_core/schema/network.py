@@ -2,9 +2,35 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
-from solver_core.schema.types import Flag, Id, Input, NonNegative, Number, PerUnitVoltage, Positive
+from solver_core.schema.types import (
+    MANY,
+    ONE,
+    Flag,
+    Id,
+    Input,
+    NonNegative,
+    Number,
+    PerUnitVoltage,
+    Positive,
+    series_form,
+)
+
+Voltage = Annotated[PerUnitVoltage, Field(ge=0.5)]
+VoltageSeries = Annotated[
+    Annotated[Voltage, Tag(ONE)] | Annotated[list[Voltage], Tag(MANY)], Discriminator(series_form)
+]
+Current = Annotated[Positive, Field(ge=1e-6)]
+CurrentSeries = Annotated[
+    Annotated[Current, Tag(ONE)] | Annotated[list[Current], Tag(MANY)], Discriminator(series_form)
+]
+Loading = Annotated[Positive, Field(ge=1e-3)]
+LoadingSeries = Annotated[
+    Annotated[Loading, Tag(ONE)] | Annotated[list[Loading], Tag(MANY)], Discriminator(series_form)
+]
+HalfBand = Annotated[NonNegative, Field(le=0.2)]
+TapRatio = Annotated[Positive, Field(ge=0.5, le=2)]
 
 
 class Bus(Input):
@@ -21,12 +47,14 @@ class Bus(Input):
 
 
 class Source(Input):
-    """The fixed-voltage supply of one radial island."""
+    """The supply of one radial island."""
 
     bus: Id
     """The id of the bus that it holds."""
-    v_pu: Annotated[PerUnitVoltage, Field(ge=0.5)] = 1.0
-    """Voltage, per unit of the bus's `vn_kv`."""
+    v_pu: VoltageSeries = 1.0
+    """Voltage, per unit of the bus's `vn_kv` (a series)."""
+    v_deviation_pu: HalfBand = 0.0
+    """The voltage may lie anywhere within this of `v_pu`, per unit."""
 
 
 class Branch(Input):
@@ -46,14 +74,27 @@ class Branch(Input):
     """Charging susceptance of a phase over the whole length, in microsiemens."""
     g_us: NonNegative = 0.0
     """Shunt conductance of a phase over the whole length, in microsiemens."""
-    max_current_a: Annotated[Positive, Field(ge=1e-6)] | None = None
-    """Highest permitted current at either end, in amperes. No limit if absent."""
+    max_current_a: CurrentSeries | None = None
+    """Highest permitted current at either end, in amperes (a series). No limit if absent."""
     in_service: Flag = True
     """False takes the branch out at both ends."""
 
 
+class Regulation(Input):
+    """An on-load tap changer, taken as continuous, that holds the transformer's `lv_bus` near a target."""
+
+    target_pu: VoltageSeries
+    """The voltage that it aims at, per unit of the bus's `vn_kv` (a series)."""
+    deadband_pu: HalfBand = 0.0
+    """The voltage may lie anywhere within this of the target, per unit."""
+    tap_ratio_min: TapRatio | None = None
+    """The lowest `tap_ratio` that it can reach, per unit. No limit if absent."""
+    tap_ratio_max: TapRatio | None = None
+    """The highest `tap_ratio` that it can reach, per unit. No limit if absent."""
+
+
 class Transformer(Input):
-    """A two-winding transformer on a fixed tap, as a T model."""
+    """A two-winding transformer, as a T model."""
 
     id: Id
     """Unique among branches and transformers."""
@@ -75,14 +116,16 @@ class Transformer(Input):
     """Iron loss at rated voltage, in kW."""
     no_load_current_percent: Annotated[NonNegative, Field(le=100)] = 0.0
     """No-load current, in per cent of the rated current. The iron loss's own current is its least value."""
-    tap_ratio: Annotated[Positive, Field(ge=0.5, le=2)] = 1.0
+    tap_ratio: TapRatio = 1.0
     """The tapped winding's voltage, per unit of its rated voltage."""
     tap_side: Literal["hv", "lv"] = "hv"
     """The winding that has the tap."""
-    max_loading_percent: Annotated[Positive, Field(ge=1e-3)] = 100.0
-    """Highest permitted current in either winding, in per cent of its rated current."""
+    max_loading_percent: LoadingSeries = 100.0
+    """Highest permitted current in either winding, in per cent of its rated current (a series)."""
     in_service: Flag = True
     """False takes the transformer out on both sides."""
+    regulation: Regulation | None = None
+    """How it moves its tap. If absent, the tap stays at `tap_ratio`."""
 
 
 class Shunt(Input):

@@ -17,6 +17,10 @@ def given(*values: object) -> bool:
     return all(value is not None for value in values)
 
 
+def named(*names: str | None) -> list[str]:
+    return [name for name in names if name is not None]
+
+
 @dataclass
 class BusIndex:
     """What is known of the buses. Each part is None until it can be trusted."""
@@ -112,6 +116,9 @@ def _transformer_faults(transformer: Transformer, path: str, buses: BusIndex) ->
     if given(transformer.vk_percent, transformer.vkr_percent) and transformer.vkr_percent > transformer.vk_percent:
         message = f"{transformer.vkr_percent:g} % is above vk_percent, {transformer.vk_percent:g} %"
         yield Fault(field=f"{path}.vkr_percent", message=message, ids=ids)
+    if (rule := transformer.regulation) and (rule.tap_ratio_min or 0) > (rule.tap_ratio_max or math.inf):
+        message = f"{rule.tap_ratio_min:g} is above tap_ratio_max, {rule.tap_ratio_max:g}"
+        yield Fault(field=f"{path}.regulation.tap_ratio_min", message=message, ids=ids)
 
 
 def _switch_faults(switch: Switch, path: str, buses: BusIndex, elements: dict[str, Element]) -> Iterator[Fault]:
@@ -159,8 +166,32 @@ def _topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) -
     while pending:
         node = pending.pop()
         pending += node.children
+        yield from _regulation_faults(node, network)
         branches = [link.element for link in node.links if isinstance(link.element, Branch)]
         if len(node.links) > 1 and (shorts := [b.id for b in branches if b.r_ohm == b.x_ohm == 0]):
             ids = [link.element.id for link in node.links]
             message = f"{', '.join(ids)} run in parallel, so the impedance of {', '.join(shorts)} cannot be zero"
             yield Fault(field="network.branches", message=message, ids=ids)
+
+
+def _regulation_faults(node: Node, network: Network) -> Iterator[Fault]:
+    """The elements that feed one bus must move together, and a regulated one must feed its low-voltage side."""
+    units = [link.element for link in node.links if isinstance(link.element, Transformer) and link.element.regulation]
+    if node.bus is None or not units:
+        return
+    ids = [link.element.id for link in node.links]
+    names, field = ", ".join(ids), f"network.transformers[{network.transformers.index(units[0])}].regulation"
+
+    def aim(unit: Transformer) -> tuple[object, ...]:
+        assert unit.regulation is not None
+        target = unit.regulation.target_pu
+        steady = target[0] if isinstance(target, list) and len(set(target)) == 1 else target
+        return steady, unit.regulation.deadband_pu, unit.tap_side
+
+    if any(link.reversed for link in node.links if link.element in units):
+        yield Fault(field=field, message=f"the source already holds the low-voltage side of {names}", ids=ids)
+    elif len(units) < len(ids):
+        yield Fault(field=field, message=f"{names} run in parallel, so all or none must be regulated", ids=ids)
+    elif any(aim(unit) != aim(units[0]) for unit in units):
+        message = f"{names} run in parallel, so their target_pu, deadband_pu and tap_side must be the same"
+        yield Fault(field=field, message=message, ids=ids)

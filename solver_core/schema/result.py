@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
+from pydantic import Field
+
 from solver_core.schema.types import Output
 
 LimitKind = Literal["current", "low_voltage", "high_voltage"]
@@ -49,6 +51,39 @@ class DeviceSchedule(Output):
     """Its battery; null if it has none."""
 
 
+class CapSchedule(Output):
+    """The caps on one generator, step by step."""
+
+    id: str
+    """The generator's id."""
+    bus: str
+    """The id of its bus."""
+    cap_kw: list[float | None]
+    """The most that it may generate, in kW; null where it has no cap."""
+    curtailed_kw: list[float]
+    """What the cap takes from its forecast, in kW."""
+
+
+class FlexibilitySchedule(Output):
+    """What is bought of one offer, step by step."""
+
+    id: str
+    """The offer's id."""
+    bus: str
+    """The id of its bus."""
+    kw: list[float]
+    """The change in demand, in the offer's direction, in kW: 0 or more."""
+
+
+class CurtailedEnergy(Output):
+    """The energy that caps take from the forecast, over the whole horizon."""
+
+    with_devices_kwh: float
+    """Under this schedule, in kWh."""
+    without_devices_kwh: float | None
+    """Under the best schedule that has no device, in kWh; null if none was found."""
+
+
 class Bounds(Output):
     """Bounds on the robust objective: the worst-case cost, with losses valued at no less than the floor."""
 
@@ -71,8 +106,16 @@ class Cost(Output):
     """Losses in converters and batteries, in the job's currency."""
     arbitrage: float
     """Energy bought less energy sold, in the job's currency. Negative is profit."""
+    curtailment: float = 0.0
+    """Payments for the energy that caps take away, in the job's currency."""
+    flexibility: float = 0.0
+    """Payments for flexibility, in the job's currency."""
+    starts: float = 0.0
+    """Converters' starts, in the job's currency."""
+    wear: float = 0.0
+    """Batteries' wear, in the job's currency."""
     total: float
-    """The sum of the three, in the job's currency."""
+    """The sum of all the above, in the job's currency."""
     without_devices: float | None
     """The network's losses with no device, in the job's currency; null if its voltage would collapse."""
     saving: float | None
@@ -96,8 +139,11 @@ class Gap(Output):
 
 
 class Risk(Output):
-    """The schedule on random days, with every bus's error drawn uniformly from its whole range."""
+    """The schedule on random days, with every error drawn uniformly from its whole range, or on the past days."""
 
+    basis: Literal["independent", "shared", "history"] = "independent"
+    """What `pocv` was measured on. `independent`: each bus errs by itself. `shared`: so it does, on top of the job's
+    shared errors. `history`: the job's past days."""
     samples: int
     """Number of days."""
     pocv: float
@@ -106,15 +152,22 @@ class Risk(Output):
     """One-sided 95 % upper confidence bound on that share (Clopper-Pearson)."""
     mean_cost: float | None
     """Mean cost at market prices, in the job's currency, over the days with no voltage collapse; null if none."""
+    pocv_if_correlated: float | None = None
+    """With basis `independent`: `pocv` for the same ranges, as a share, if all buses' errors have a correlation of 0.3,
+    as the weather gives them. Otherwise null."""
+    missing_readings: int | None = None
+    """With basis `history`: the number of readings that it lacks. Otherwise null."""
 
 
 class Cause(Output):
-    """A bus whose forecast error pushes towards a limit."""
+    """An error that pushes towards a limit."""
 
+    kind: Literal["bus", "shared", "source", "regulation"] = "bus"
+    """A bus's own forecast error, a shared error, or the voltage of a source or a regulated busbar within its band."""
     bus: str
-    """The bus's id."""
+    """The bus's id, or the shared error's."""
     theta: float
-    """Its error, as a share of the largest: +1 is more load and less generation, −1 the reverse."""
+    """Its error, as a share of the largest: +1 is more load and less generation, or a band's top; −1 the reverse."""
 
 
 class TightLimit(Output):
@@ -157,11 +210,32 @@ class FeederLoading(Output):
     element: str
     """The id of the branch or transformer at its head (of the first, if several run in parallel)."""
     max_current_a: float | None
-    """That element's limit, in amperes; null if it has none."""
+    """That element's limit, in amperes (its lowest, if it varies); null if it has none."""
+    max_current_a_by_step: list[float] | None = None
+    """That limit in each step, in amperes; null unless it varies."""
     current_a: Curves
     """That element's current at its end nearer the source, in amperes."""
     loading: Curves | None
     """The highest current anywhere on the feeder, as a share of its limit; null if nothing on it has one."""
+
+
+class RegulatedBusbar(Output):
+    """A busbar that tap changers hold within a band, step by step."""
+
+    bus: str
+    """The bus's id."""
+    transformers: list[str]
+    """The ids of the transformers that hold it."""
+    lowest_pu: list[float]
+    """The bottom of its band, per unit."""
+    highest_pu: list[float]
+    """The top of its band, per unit."""
+    tap_ratio: list[float]
+    """The first transformer's tap ratio, per unit, with the forecast and the middle of the band."""
+    lowest_tap_ratio: list[float]
+    """Its lowest over the uncertainty set, per unit."""
+    highest_tap_ratio: list[float]
+    """Its highest over the uncertainty set, per unit."""
 
 
 class Headroom(Output):
@@ -175,6 +249,61 @@ class Headroom(Output):
     """The lowest voltage in the network, per unit."""
     highest_voltage_pu: Curves
     """The highest voltage in the network, per unit."""
+    busbars: list[RegulatedBusbar] = []
+    """Each regulated busbar's band and taps."""
+
+
+class FittedEntry(Output):
+    """The fields to set on one load or generator. Those that the fit does not set are left out."""
+
+    bus: str
+    """The id of its bus."""
+    group: str | None = Field(default=None, exclude_if=lambda value: value is None)
+    """The name by which shared errors select it."""
+    deviation_up: list[float]
+    """Largest rise of its power in each step, as a share."""
+    deviation_down: list[float]
+    """Largest fall of its power in each step, as a share."""
+
+
+class FittedForecast(Output):
+    """One item for each of the job's entries, in its order."""
+
+    loads: list[FittedEntry]
+    """For `forecast.loads`."""
+    generation: list[FittedEntry]
+    """For `forecast.generation`."""
+
+
+class FittedSharedError(Output):
+    """An item of `uncertainty.shared`."""
+
+    id: str
+    """Its name."""
+    applies_to: Literal["loads", "generation"] | list[str]
+    """The kind of entry that it moves, or their groups."""
+    deviation_up: list[float]
+    """The largest rise that it causes in each step, as a share."""
+    deviation_down: list[float]
+    """The largest fall that it causes in each step, as a share."""
+
+
+class FittedErrors(Output):
+    """The fields to set on `uncertainty`."""
+
+    deviation: float
+    """The share for entries that a later job adds: the fitted ones' mean."""
+    shared: list[FittedSharedError]
+    """The job's own shared errors, and those that the history shows."""
+
+
+class FittedUncertainty(Output):
+    """The set that was fitted from the history, laid out as a job is: merge it into a later one."""
+
+    uncertainty: FittedErrors
+    """For the job's `uncertainty`."""
+    forecast: FittedForecast
+    """For the job's `forecast`."""
 
 
 class BudgetChoice(Output):
@@ -185,7 +314,7 @@ class BudgetChoice(Output):
     target_pocv: float
     """The share of days with a violation that the job allows."""
     confirmation: Risk
-    """The schedule on fresh random days."""
+    """The schedule on fresh random days, or with a history on the past days."""
 
 
 class Notice(Output):
@@ -218,13 +347,19 @@ class Result(Output):
     """A schedule that keeps every limit, for every forecast error in the job's set."""
 
     termination: Literal["optimal", "stalled", "time_limit"]
-    """`optimal`: the gap was reached. `stalled`: nothing was left to try. The schedule is safe in all three."""
+    """`optimal`: the gap was reached. `stalled`: more time would buy nothing. The schedule is safe in all three."""
     currency: str
     """The currency of every cost."""
     timestamps: list[datetime]
     """The start of each step, in UTC."""
     devices: list[DeviceSchedule]
     """The schedule."""
+    curtailment: list[CapSchedule] = []
+    """The caps on each generator that may be capped."""
+    flexibility: list[FlexibilitySchedule] = []
+    """What is bought of each offer, in the job's order."""
+    curtailed_energy: CurtailedEnergy | None = None
+    """The energy curtailed with and without the devices; null if no generator may be capped."""
     bounds: Bounds
     """Bounds on the worst-case cost."""
     cost: Cost
@@ -237,6 +372,8 @@ class Result(Output):
     """The schedule on random days; null where `risk_samples` is 0."""
     budget_choice: BudgetChoice | None = None
     """The budget that was chosen; null unless the job's is `auto`."""
+    fitted_uncertainty: FittedUncertainty | None = None
+    """The set that was fitted; null unless the job's deviation is `auto`."""
     warnings: list[Notice]
     """What the reader should know."""
     solver: SolverInfo

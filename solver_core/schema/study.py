@@ -7,7 +7,8 @@ from pydantic import Field
 
 from solver_core.schema.device import Device
 from solver_core.schema.failure import Fault
-from solver_core.schema.types import Count, Flag, Id, Input, Number, Share
+from solver_core.schema.network_checks import duplicate_faults
+from solver_core.schema.types import Count, Flag, Id, Input, NonNegative, Number, Share
 
 if TYPE_CHECKING:
     from solver_core.schema.job import Job
@@ -90,13 +91,41 @@ class GivenDevice(Input):
     """Its battery, if it has one."""
 
 
+class GivenCaps(Input):
+    """The caps on one generator. Each list has one value for each step."""
+
+    id: Id
+    """The id of one of the job's generators that has `curtailment`."""
+    cap_kw: list[NonNegative | None]
+    """The most that it may generate, in kW; null where it has no cap."""
+    bus: Id | None = None
+    """The id of its bus, as a result lists it. Not used."""
+    curtailed_kw: list[Number] | None = None
+    """What the cap takes away in kW, as a result lists it. Not used."""
+
+
+class GivenFlexibility(Input):
+    """What is bought of one offer."""
+
+    id: Id
+    """The id of one of the job's offers."""
+    kw: list[NonNegative]
+    """The change in demand in each step, in the offer's direction, in kW."""
+    bus: Id | None = None
+    """The id of its bus, as a result lists it. Not used."""
+
+
 class Evaluation(Input):
     """Check a given schedule against the job's forecast, limits and uncertainty."""
 
     kind: Literal["evaluation"]
     """Which study."""
-    devices: list[GivenDevice]
+    devices: list[GivenDevice] = []
     """The schedule of each of the job's devices. A result's `devices` will do as they are."""
+    curtailment: list[GivenCaps] = []
+    """Caps, as in a result. A generator that is not listed has none."""
+    flexibility: list[GivenFlexibility] = []
+    """Flexibility, as in a result. Nothing is bought of an offer that is not listed."""
 
 
 Study = Annotated[BudgetSweep | LossModels | Stochastic | Evaluation, Field(discriminator="kind")]
@@ -118,6 +147,7 @@ def study_faults(job: "Job") -> list[Fault]:
         faults.append(Fault(field="devices", message=f"must not be empty: the study {study.kind!r} compares schedules"))
     if isinstance(study, Evaluation):
         faults += _schedule_faults(job, study)
+        faults += _lever_faults(job, study)
     return faults
 
 
@@ -138,6 +168,24 @@ def _schedule_faults(job: "Job", study: Evaluation) -> Iterator[Fault]:
     for name in devices:
         if name is not None and name not in seen:
             yield Fault(field="study.devices", message=f"has no schedule for the device {name!r}", ids=[name])
+
+
+def _lever_faults(job: "Job", study: Evaluation) -> Iterator[Fault]:
+    steps = len(job.prices.per_mwh) if job.prices else 0
+    generators = [entry for entry in job.forecast.generation if entry.curtailment] if job.forecast else []
+    levers = (
+        ("curtailment", "cap_kw", "generators with curtailment", {entry.id for entry in generators}),
+        ("flexibility", "kw", "offers", {offer.id for offer in job.flexibility}),
+    )
+    for name, series, what, known in levers:
+        yield from duplicate_faults({f"study.{name}": getattr(study, name)})
+        for index, given in enumerate(getattr(study, name)):
+            path, values = f"study.{name}[{index}]", getattr(given, series)
+            if given.id not in known and None not in known:
+                yield Fault(field=f"{path}.id", message=f"{given.id!r} is not one of the job's {what}", ids=[given.id])
+            if steps and len(values) != steps:
+                message = f"expected {steps} values for the job's {steps} steps, but received {len(values)}"
+                yield Fault(field=f"{path}.{series}", message=message, ids=[given.id])
 
 
 def _mismatches(given: GivenDevice, device: Device, path: str) -> Iterator[Fault]:

@@ -7,7 +7,17 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from solver_core.schema.failure import Violation
-from solver_core.schema.result import Bounds, Cost, DeviceSchedule, Headroom, Notice, Risk
+from solver_core.schema.result import (
+    Bounds,
+    CapSchedule,
+    Cost,
+    DeviceSchedule,
+    FittedUncertainty,
+    FlexibilitySchedule,
+    Headroom,
+    Notice,
+    Risk,
+)
 from solver_core.schema.types import Output
 
 
@@ -39,6 +49,8 @@ class StudyOutcome(Output):
     """What the reader should know."""
     seconds: float
     """Time from the validated job to this result, in seconds."""
+    fitted_uncertainty: FittedUncertainty | None = None
+    """The set that was fitted; null unless the job's deviation is `auto`."""
 
 
 class SweepRow(Output):
@@ -211,10 +223,15 @@ class EvaluationResult(StudyOutcome):
     """The start of each step, in UTC."""
     evaluated_devices: list[DeviceSchedule]
     """The schedule as it was read, with its losses and charge computed afresh. It need not be safe."""
+    evaluated_curtailment: list[CapSchedule] = []
+    """The caps as they were read."""
+    evaluated_flexibility: list[FlexibilitySchedule] = []
+    """The flexibility as it was read."""
 
     def table(self) -> Tabular:
         verdict = "yes, by proof" if self.proved else "yes, by search alone" if self.safe else "NO"
         cost, risk = self.cost, self.risk
+        correlated = risk.pocv_if_correlated if risk else None
         rows = [
             ["Safe", verdict],
             [f"Cost on the forecast ({self.currency})", _number(cost.total if cost else None)],
@@ -222,6 +239,7 @@ class EvaluationResult(StudyOutcome):
             [f"Mean cost ({self.currency})", _number(risk.mean_cost if risk else None)],
             ["PoCV", _percent(risk.pocv if risk else None)],
             ["PoCV, 95 % upper bound", _percent(risk.pocv_upper_95 if risk else None)],
+            *([["PoCV if errors are correlated", _percent(correlated)]] if correlated is not None else []),
             ["Violations", str(len(self.violations))],
         ]
         rows += [

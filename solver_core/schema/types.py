@@ -59,3 +59,7 @@ PerUnitVoltage = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, 
 
 Series = Annotated[Annotated[Number, Tag(ONE)] | Annotated[list[Number], Tag(MANY)], Discriminator(series_form)]
 ShareSeries = Annotated[Annotated[Share, Tag(ONE)] | Annotated[list[Share], Tag(MANY)], Discriminator(series_form)]
+NonNegativeSeries = Annotated[
+    Annotated[NonNegative, Tag(ONE)] | Annotated[list[NonNegative], Tag(MANY)], Discriminator(series_form)
+]
+FlagSeries = Annotated[Annotated[Flag, Tag(ONE)] | Annotated[list[Flag], Tag(MANY)], Discriminator(series_form)]

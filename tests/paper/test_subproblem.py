@@ -75,8 +75,6 @@ def test_its_value_is_that_of_the_worst_vertex(job, step, budget, aim, solver):
 def test_no_excess_is_found_where_every_limit_holds():
     subproblem = DualSubproblem(stages_of(tiny())[:1], POWER_KVA, 1, 2, "limits")
     worst = subproblem.solve(Backend("scip", Clock(100)), gap=1e-6)
-        Backend("scip", Clock(100)), gap=1e-6
-    )
     assert worst.value == pytest.approx(0, abs=1e-6)
 
 
