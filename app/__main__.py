@@ -2,7 +2,7 @@
 
 import sys
 
-from app.cli import main
+from essop.__main__ import main
 
 if __name__ == "__main__":
     sys.exit(main())

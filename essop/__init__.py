@@ -1,6 +1,6 @@
 """Robust schedules for energy-storage soft open points: the engine, the client and the report.
 
-Nothing here imports `app`, `worker` or `migrations`, since the caller's project may have packages of those names.
+None of it needs the names `app`, `worker` or `migrations`, which the caller's own project may have taken.
 """
 
 from importlib import import_module
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from essop.client import Client, ServiceError, UnreachableError
     from essop.replies import JobPage, JobState, JobSummary
+    from essop.report import render_report
     from solver_core import (
         InfeasibleError,
         InvalidJobError,
@@ -39,6 +40,7 @@ __all__ = [
     "UnreachableError",
     "example_job",
     "parse_job",
+    "render_report",
     "run",
     "solve",
 ]
@@ -49,7 +51,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         """Each name is loaded on first use, so that `essop --help` starts at once."""
         if name in __all__:
-            for home in ("solver_core", "essop.replies", "essop.client"):
+            for home in ("solver_core", "essop.replies", "essop.report", "essop.client"):
                 if hasattr(module := import_module(home), name):
                     return getattr(module, name)
         raise AttributeError(f"module 'essop' has no attribute {name!r}")

@@ -1,10 +1,14 @@
 """Celery, as the API and the workers both set it up. A message holds a job's id and nothing else."""
 
 import logging
+import os
+from importlib import import_module
+from types import ModuleType
 
 from celery import Celery
+from celery.loaders.app import AppLoader
 
-from app.settings import Settings
+from app.settings import Settings, variable
 
 log = logging.getLogger("essop.broker")
 
@@ -34,10 +38,20 @@ class Broker:
             return None
 
 
+class _Loader(AppLoader):
+    def import_from_cwd(self, module: str, imp: object = None, package: str | None = None) -> ModuleType:
+        """Celery's own puts the working directory first on the path."""
+        return import_module(module, package)
+
+
 def _make_celery(settings: Settings) -> Celery:
     """A Celery app with no result back end. Each lane has the queue of its own name."""
     assert settings.broker_url is not None
-    celery = Celery("essop", broker=settings.broker_url.get_secret_value())
+    # They are another project's. Celery would put them above our settings, and import the modules that they name.
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        log.warning(f"ignoring {name}: essop's broker is set by {variable('broker_url')} alone")
+        del os.environ[name]
+    celery = Celery("essop", broker=settings.broker_url.get_secret_value(), loader=_Loader, fixups=[])
     celery.conf.update(
         accept_content=["json"],
         task_serializer="json",

@@ -34,8 +34,8 @@ def modules_loaded_by(code):
 
 
 def test_help_loads_no_library():
-    loaded = modules_loaded_by("from app.cli import build_parser; build_parser().format_help()")
-    assert loaded - modules_loaded_by("") - sys.stdlib_module_names == {"app"}
+    loaded = modules_loaded_by("import essop.__main__; from app.cli import build_parser; build_parser().format_help()")
+    assert loaded - modules_loaded_by("") - sys.stdlib_module_names == {"app", "essop"}
 
 
 def test_the_api_loads_no_solver():

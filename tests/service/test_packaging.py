@@ -28,7 +28,7 @@ def test_the_wheel_alone_migrates_and_runs_the_demo_until_ctrl_c(deploy, tmp_pat
         archive.extractall(tmp_path / "site")
     # Ahead of the checkout, so that a file that the wheel lacks is missed.
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
-    where = "for name in ('app', 'migrations', 'solver_core', 'worker'): print(__import__(name).__file__)"
+    where = "for name in ('essop', 'app', 'migrations', 'solver_core', 'worker'): print(__import__(name).__file__)"
     origins = subprocess.check_output([sys.executable, "-P", "-c", where], text=True).split()
     assert origins and all(Path(origin).is_relative_to(tmp_path) for origin in origins)
 
