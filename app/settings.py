@@ -1,16 +1,18 @@
 """Every setting, read from the environment as ESSOP_<NAME>."""
 
 import difflib
+import ipaddress
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 PREFIX = "ESSOP_"
+_CERTIFICATE_CHECKS = {"required", "optional", "none", "CERT_REQUIRED", "CERT_OPTIONAL", "CERT_NONE"}
 Seconds = Annotated[float, Field(gt=0, le=1e7)]
 
 
@@ -33,6 +35,8 @@ class Settings(BaseSettings):
     broker_url: SecretStr | None = None
     broker_prefix: str = Field(default="essop", pattern=r"^[\w.-]+$")
     allow_anonymous: bool = False
+    trusted_proxies: str | None = None
+    database_timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 5
 
     lease_s: Annotated[Seconds, Field(ge=2)] = 20
     max_attempts: PositiveInt = 3
@@ -74,7 +78,29 @@ class Settings(BaseSettings):
             if not url.get_secret_value().startswith(("redis://", "rediss://", "redis+socket://")):
                 raise ValueError("must be redis://HOST, rediss://HOST or redis+socket://PATH")
             _check_address(url)
+        return url and _verifying_certificates(url)
+
+    @field_validator("trusted_proxies")
+    @classmethod
+    def _networks(cls, listed: str | None) -> str | None:
+        """Uvicorn would take a mistyped address for a name, and trust nobody."""
+        try:
+            for entry in listed.split(",") if listed and listed != "*" else ():
+                ipaddress.ip_network(entry.strip())
+        except ValueError:
+            raise ValueError("must be * or IP addresses and networks, such as 10.0.0.7,172.16.0.0/12") from None
+        return listed
+
+
+def _verifying_certificates(url: SecretStr) -> SecretStr:
+    """Celery accepts any certificate where ssl_cert_reqs is absent, or has a value that it does not know."""
+    text = url.get_secret_value().partition("#")[0]
+    given = parse_qs(urlsplit(text).query).get("ssl_cert_reqs", [])
+    if not set(given) <= _CERTIFICATE_CHECKS:
+        raise ValueError("its ssl_cert_reqs must be required, optional or none")
+    if given or not text.startswith("rediss://"):
         return url
+    return SecretStr(f"{text}{'&' if '?' in text else '?'}ssl_cert_reqs=required")
 
 
 def _check_address(url: SecretStr) -> None:
@@ -92,6 +118,11 @@ def _check_address(url: SecretStr) -> None:
 def variable(setting: str) -> str:
     """The environment variable that holds a setting."""
     return PREFIX + setting.upper()
+
+
+def name_settings(message: str) -> str:
+    """The readers of files know their limit by its argument's name, and an operator by its variable's."""
+    return message.replace("max_unzipped_bytes", variable("max_unzipped_bytes"))
 
 
 def load_settings() -> Settings:

@@ -18,8 +18,8 @@ from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import DeviceSchedule
 
-# Names and ids come from users' files, and must not drive the terminal.
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+# Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS = 100, 4, 10, 3
 _UNWRAPPED_WIDTH = 240
 
@@ -61,14 +61,26 @@ def _own_stderr() -> Iterator[Console]:
         yield Console(file=stream)
 
 
-def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
+def print_table(
+    title: str,
+    headers: Sequence[str | tuple[str, str]],
+    rows: Iterable[Sequence[object]],
+    stderr: bool = False,
+    whole_first_column: bool = False,
+) -> None:
+    """A header of two lines is a pair. `whole_first_column` keeps ids on one line, to be copied."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         # Folded, never cut short: half a number would mislead.
-        table.add_column(_plain(header), justify="right" if index else "left", overflow="fold")
+        table.add_column(
+            "\n".join(map(_plain, [header] if isinstance(header, str) else header)),
+            justify="right" if index else "left",
+            overflow="fold",
+            no_wrap=whole_first_column and not index,
+        )
     for row in rows:
         table.add_row(*map(_cell, row))
-    _say(f"\n{title}", stderr, "bold")
+    _say("", title, stderr=stderr, style="bold")
     _console(stderr).print(table)
 
 
@@ -102,20 +114,25 @@ def print_error(error: JobError) -> None:
 
 
 def print_faults(faults: Sequence[Fault]) -> None:
-    if len(faults) == 1:
-        _say(f"essop: {faults[0]}", stderr=True)
+    from app.settings import name_settings
+
+    lines = [name_settings(str(fault)) for fault in faults]
+    if len(lines) == 1:
+        _say(f"essop: {lines[0]}", stderr=True)
     else:
-        _say("\n  ".join([f"essop: the input has {len(faults)} faults:", *map(str, faults)]), stderr=True)
+        _say(f"essop: the input has {len(lines)} faults:", *(f"  {line}" for line in lines), stderr=True)
 
 
 def _print_schedule(result: Result, device: DeviceSchedule) -> None:
-    columns: list[tuple[str, list[str]]] = [("Start (UTC)", [f"{start:%m-%d %H:%M}" for start in result.timestamps])]
+    columns: list[tuple[str | tuple[str, str], list[str]]] = [
+        ("Start (UTC)", [f"{start:%m-%d %H:%M}" for start in result.timestamps])
+    ]
     for terminal in device.terminals:
-        columns.append((f"{terminal.bus}\nkW", _powers(terminal.p_kw, terminal.on)))
-        columns.append((f"{terminal.bus}\nkvar", _powers(terminal.q_kvar, terminal.on)))
+        columns.append(((terminal.bus, "kW"), _powers(terminal.p_kw, terminal.on)))
+        columns.append(((terminal.bus, "kvar"), _powers(terminal.q_kvar, terminal.on)))
     if storage := device.storage:
-        columns.append(("Battery\nkW", _powers(storage.p_kw, storage.dcdc_on)))
-        columns.append(("Charge at\nend, kWh", [f"{charge:z.1f}" for charge in storage.soc_kwh[1:]]))
+        columns.append((("Battery", "kW"), _powers(storage.p_kw, storage.dcdc_on)))
+        columns.append((("Charge at", "end, kWh"), [f"{charge:z.1f}" for charge in storage.soc_kwh[1:]]))
     headers, values = zip(*columns, strict=True)
     print_table(f"{device.id} (positive is into the network)", headers, zip(*values, strict=True))
 
@@ -149,11 +166,11 @@ def _cell(value: object) -> str:
 
 
 def _plain(text: str) -> str:
-    return _CONTROL_CHARACTERS.sub(lambda found: repr(found[0])[1:-1], text)
+    return _CONTROL_CHARACTERS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
-def _say(text: str, stderr: bool = False, style: str | None = None) -> None:
-    _console(stderr).print(_plain(text), style=style, soft_wrap=True)
+def _say(*lines: str, stderr: bool = False, style: str | None = None) -> None:
+    _console(stderr).print("\n".join(map(_plain, lines)), style=style, soft_wrap=True)
 
 
 def _console(stderr: bool) -> Console:

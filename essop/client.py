@@ -17,8 +17,8 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from essop.replies import HttpProblem, IterationLog, JobState
-from essop.states import FINISHED
+from essop.replies import HttpProblem, IterationLog, JobPage, JobState
+from essop.states import FINISHED, Kind, Status
 from solver_core import InvalidJobError, Iteration, Job
 
 __all__ = ["Client", "ServiceError", "UnreachableError"]
@@ -74,15 +74,23 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def submit(self, job: Job | Mapping[str, Any], *, idempotency_key: str | None = None) -> JobState:
+    def submit(
+        self,
+        job: Job | Mapping[str, Any],
+        *,
+        idempotency_key: str | None = None,
+        priority: int | None = None,
+        expires_at: datetime | None = None,
+    ) -> JobState:
         """Queue a job, once however often the request is repeated. Raises InvalidJobError with every fault."""
+        query = _given(priority=priority, expires_at=expires_at and expires_at.isoformat())
         key = str(uuid.uuid4()) if idempotency_key is None else idempotency_key
         if not (0 < len(key) <= 200 and key.isascii() and key.isprintable() and key == key.strip()):
             raise ValueError("the idempotency key must be 1 to 200 ASCII characters, with no space at either end")
         body = job.model_dump_json(exclude_none=True) if isinstance(job, Job) else dumps(dict(job))
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
         try:
-            return self._read(JobState, self._request("POST", "jobs", content=body, headers=headers))
+            return self._read(JobState, self._request("POST", "jobs", content=body, headers=headers, params=query))
         except UnreachableError as error:
             error.idempotency_key = key
             raise
@@ -90,6 +98,23 @@ class Client:
     def get(self, job_id: str) -> JobState:
         """The job as it stands."""
         return self._read(JobState, self._request("GET", _path(job_id)))
+
+    def latest(self, name: str) -> JobState:
+        """The newest job of this name that gave a schedule. Raises ServiceError, with status 404, if there is none."""
+        return self._read(JobState, self._request("GET", "jobs/latest", params={"name": name}))
+
+    def jobs(
+        self,
+        *,
+        name: str | None = None,
+        kind: Kind | None = None,
+        status: Status | None = None,
+        before: str | None = None,
+        limit: int = 50,
+    ) -> JobPage:
+        """A page of jobs, newest first and without their results. Its `next` is the next page's `before`."""
+        query = _given(name=name, kind=kind, status=status, before=before, limit=limit)
+        return self._read(JobPage, self._request("GET", "jobs", params=query))
 
     def wait(
         self, job_id: str, timeout_s: float | None = None, on_progress: Callable[[Iteration], None] | None = None
@@ -174,6 +199,10 @@ class Client:
             return f"{answer}: {problem.detail}"
         # A redirect is not followed: it could turn a POST into a GET, or take the job to another host.
         return f"{answer}: it has moved to {reply.headers['location']}" if reply.has_redirect_location else answer
+
+
+def _given(**parameters: object) -> dict[str, object]:
+    return {name: value for name, value in parameters.items() if value is not None}
 
 
 def _address(url: str) -> httpx.URL:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import TypeAdapter
 
-from essop.states import Status
+from essop.states import DEFAULT_PRIORITY, Kind, Status
 from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import Iteration, Result
 from solver_core.schema.study_result import StudyResult
@@ -34,6 +34,14 @@ class JobSummary(Output):
     """Number of times that a worker has begun it. Above 1, a worker or its solver died."""
     progress: Iteration | None
     """Its latest iteration; null before the first."""
+    kind: Kind = "schedule"
+    """`schedule`, or the kind of its study."""
+    safe: bool | None = None
+    """For an evaluation that has succeeded: whether the schedule is safe. Otherwise null."""
+    priority: int = DEFAULT_PRIORITY
+    """From 0 to 9. Of one key's jobs, the highest goes first."""
+    expires_at: datetime | None = None
+    """When it fails as `expired` if it has not started, in UTC; null for never."""
 
 
 class JobState(JobSummary):
@@ -89,7 +97,7 @@ class Readiness(Output):
     ready: bool
     """True where the database and the broker answer, the schema is current and a day-ahead worker is alive."""
     database: Literal["ok", "unreachable"]
-    """Whether the database answers."""
+    """`unreachable` also where it answers but would not store a job. `detail` then says why."""
     schema_version: str | None
     """The database's latest migration; null if it has none or does not answer."""
     expected_schema_version: str

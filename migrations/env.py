@@ -1,20 +1,12 @@
-"""Alembic's entry point: on the connection that `essop migrate` passes, or else on the one that the settings name."""
+"""Alembic's entry point: on the store that `essop migrate` passes, or else on the one that the settings name."""
 
 from alembic import context
-from sqlalchemy import Connection
 
 from app.settings import load_settings
 from app.store.database import Store
 from app.store.tables import metadata
+from app.store.upgrade import guarded_upgrade
 
-
-def run_migrations(connection: Connection) -> None:
+with guarded_upgrade(context.config.attributes.get("store") or Store(load_settings())) as connection:
     context.configure(connection=connection, target_metadata=metadata, render_as_batch=True)
     context.run_migrations()
-
-
-if given := context.config.attributes.get("connection"):
-    run_migrations(given)
-else:
-    with Store(load_settings()).write() as own:
-        run_migrations(own)

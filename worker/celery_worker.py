@@ -1,4 +1,4 @@
-"""The worker that takes job ids from Redis."""
+"""The worker that Redis wakes. A message says only that a job waits: the database says whose turn it is."""
 
 import threading
 import time
@@ -21,13 +21,15 @@ _CHECKS_BEFORE_RECONNECTING = 3
 
 def work(runner: Runner) -> None:
     broker = Broker(runner.settings)
+    # Celery's own complaint of a refused certificate does not say what to do.
+    broker.backlog(runner.lane)
     sweeper = Sweeper(runner.settings, runner.store, runner.lane, broker)
 
     @broker.celery.task(name=RUN_JOB_TASK)
-    def run_job(job_id: str) -> None:
+    def run_job(_job_id: str) -> None:
         if runner.is_stopping:
             raise Reject("this worker is stopping", requeue=True)
-        runner.run_job(job_id)
+        runner.run_next()
 
     broker.celery.steps["consumer"].add(_IdleCheck)
     # Unlike `celery worker`, this leaves signals and logs to us. The solo pool runs the task in the main thread,

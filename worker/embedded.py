@@ -1,9 +1,8 @@
-"""The worker that needs no broker: it takes the oldest queued job from the database."""
+"""The worker that needs no broker: it polls the database."""
 
 import threading
-from contextlib import closing, suppress
+from contextlib import closing
 
-from app.store import StoreUnavailableError, claims
 from worker.runner import Runner
 from worker.sweeper import Sweeper
 
@@ -17,10 +16,5 @@ def work(runner: Runner, doorbell: threading.Event) -> None:
         while not runner.is_stopping:
             doorbell.clear()
             runner.keep_warm()
-            job_id = None
-            with suppress(StoreUnavailableError):
-                job_id = claims.oldest_queued(runner.store, runner.lane)
-            if job_id:
-                runner.run_job(job_id)
-            else:
+            if not runner.run_next():
                 doorbell.wait(_POLL_S)

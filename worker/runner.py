@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, cast
 
 from app.settings import Settings, variable
@@ -41,6 +41,8 @@ class Runner:
         self.settings, self.store, self.lane = settings, store, lane
         self.solver = SolverProcess(niceness=0 if lane == DAY_AHEAD else _STUDY_NICENESS)
         self._stop_at = math.inf
+        # Apart, so that a database that hangs cannot hold up the checks on time and memory.
+        self._heartbeats = ThreadPoolExecutor(1)
 
     @property
     def is_stopping(self) -> bool:
@@ -65,18 +67,23 @@ class Runner:
                 log.error(f"while it was starting, {death}")
                 return
 
-    def run_job(self, job_id: str) -> None:
-        """Never raises: whatever goes wrong here, the lease and the sweeper see the job through."""
+    def run_next(self) -> bool:
+        """Run the job whose turn it is; false if there is none.
+
+        Never raises: whatever goes wrong here, the lease and the sweeper see the job through.
+        """
+        assignment = None
         try:
-            if assignment := self._persist(self._claim, job_id):
+            if assignment := self._persist(self._claim):
                 self._attempt(assignment)
         except Exception:
-            log.exception("left the job to the sweeper", extra={"job_id": job_id})
+            log.exception("left the job to the sweeper", extra={"job_id": assignment and assignment.claim.job_id})
             self.solver.kill()
             time.sleep(_RETRY_S)
+        return assignment is not None
 
-    def _claim(self, job_id: str) -> Assignment | None:
-        return None if self.is_stopping else claims.claim(self.store, job_id, self.settings.lease_s)
+    def _claim(self) -> Assignment | None:
+        return None if self.is_stopping else claims.claim_next(self.store, self.lane, self.settings.lease_s)
 
     def _attempt(self, assignment: Assignment) -> None:
         claim, started = assignment.claim, time.monotonic()
@@ -107,6 +114,7 @@ class Runner:
         claim, answered, sent = assignment.claim, False, False
         allowed_s = assignment.time_limit_s + self.settings.deadline_grace_s
         began = last_heartbeat = time.monotonic()
+        beat: Future[bool] | None = None
         self.solver.ensure_started()
         try:
             while True:
@@ -123,8 +131,12 @@ class Runner:
                     return breach
                 if time.monotonic() >= self._stop_at:
                     raise _StoppingError
-                if time.monotonic() - last_heartbeat >= _HEARTBEAT_S:
-                    self._heartbeat(claim, iterations)
+                if beat and beat.done():
+                    if not beat.result():
+                        raise _ClaimLostError
+                    beat = None
+                if beat is None and time.monotonic() - last_heartbeat >= _HEARTBEAT_S:
+                    beat = self._heartbeats.submit(self._heartbeat, claim, iterations.copy())
                     last_heartbeat = time.monotonic()
         finally:
             if not answered:
@@ -140,11 +152,12 @@ class Runner:
             return Outcome.without_result("failed", "deadline", f"The solve was stopped at its deadline of {limit}.")
         return None
 
-    def _heartbeat(self, claim: Claim, iterations: list[Iteration]) -> None:
-        # The solve goes on through an outage. The claim is checked again before anything is stored.
-        with suppress(StoreUnavailableError):
-            if not claims.heartbeat(self.store, claim, self.settings.lease_s, iterations):
-                raise _ClaimLostError
+    def _heartbeat(self, claim: Claim, iterations: list[Iteration]) -> bool:
+        """False if the claim is lost. The solve goes on through an outage, since storing checks the claim again."""
+        try:
+            return claims.heartbeat(self.store, claim, self.settings.lease_s, iterations)
+        except StoreUnavailableError:
+            return True
 
     def _persist(self, query: Callable[..., Any], *arguments: Any) -> Any:
         """Try until the database is back, or this worker must stop."""

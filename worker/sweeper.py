@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from app.settings import Settings
-from app.store import Lane, StoreUnavailableError, claims, workers
+from app.store import Lane, StoreUnavailableError, claims, jobs, workers
 from app.store.database import Store
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ class Sweeper:
         if time.monotonic() - self._last_outage >= lease_s:
             for claim in claims.expire_leases(self._store, self._settings.max_attempts):
                 log.warning("a lease ran out", extra={"job_id": claim.job_id, "attempt": claim.attempt})
+        for job_id in jobs.expire(self._store):
+            log.info("job expired", extra={"job_id": job_id})
         if self._broker and (messages := self._broker.backlog(self._lane)) is not None:
             for job_id in claims.overdue(self._store, self._lane, messages, after_s=lease_s / 2):
                 if not self._broker.send_job(job_id, self._lane):

@@ -3,10 +3,9 @@
 import argparse
 import signal
 import time
-from contextlib import suppress
-from datetime import timedelta
 from typing import Any
 
+from app.arguments import duration, whole_number
 from app.exits import EXIT_BAD_INPUT, CommandError
 from app.store import LANES
 
@@ -15,7 +14,9 @@ def register(subparsers: Any) -> None:
     description = "Run the API. With no ESSOP_BROKER_URL, also migrate the database and run a worker."
     serve = subparsers.add_parser("serve", help="run the API", description=description)
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
-    serve.add_argument("--port", type=_port, default=8000, help="the port; 0 takes a free one (default: %(default)s)")
+    serve.add_argument(
+        "--port", type=whole_number(0, 65535), default=8000, help="the port; 0 takes a free one (default: %(default)s)"
+    )
     serve.add_argument("--demo", action="store_true", help="submit the example and print its schedule")
     serve.set_defaults(run=_serve)
 
@@ -28,21 +29,14 @@ def register(subparsers: Any) -> None:
     migrate.set_defaults(run=_migrate)
 
     purge = subparsers.add_parser("purge", help="delete old finished jobs")
-    purge.add_argument("--older-than-days", type=_days, required=True, metavar="N", help="counted from a job's end")
+    purge.add_argument(
+        "--older-than-days",
+        type=duration("days", most=36500),
+        required=True,
+        metavar="N",
+        help="counted from a job's end",
+    )
     purge.set_defaults(run=_purge)
-
-
-def _port(text: str) -> int:
-    if text.isdecimal() and int(text) < 2**16:
-        return int(text)
-    raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 65535, not {text!r}")
-
-
-def _days(text: str) -> timedelta:
-    with suppress(ValueError):
-        if 0 <= float(text) <= 36500:
-            return timedelta(days=float(text))
-    raise argparse.ArgumentTypeError(f"must be a number from 0 to 36500, not {text!r}")
 
 
 def _serve(args: argparse.Namespace) -> int:
@@ -76,10 +70,12 @@ def _work(args: argparse.Namespace) -> int:
 
 
 def _migrate(_args: argparse.Namespace) -> int:
+    from app.process.logs import configure_logging
     from app.settings import load_settings
     from app.store import schema
     from app.store.database import Store
 
+    configure_logging()
     store = Store(load_settings())
     schema.migrate(store)
     print(f"The database is at schema {schema.version(store)}.")

@@ -4,10 +4,14 @@ import argparse
 import math
 import shlex
 import sys
+from contextlib import suppress
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
+from app.arguments import whole_number
 from app.commands.solve import add_output_arguments, check_destinations, exit_code, write_files
 from app.exits import EXIT_BAD_INPUT, CommandError
+from essop.states import HIGHEST_PRIORITY
 
 if TYPE_CHECKING:
     from essop.client import Client
@@ -31,6 +35,13 @@ def register(subparsers: Any) -> None:
         "--retry-for", type=_seconds, default=30, metavar="S", help="outlast an outage of S seconds (default: 30)"
     )
     parser.add_argument("--idempotency-key", metavar="TEXT", help="with the same text again, rejoin the same job")
+    parser.add_argument(
+        "--priority",
+        type=whole_number(0, HIGHEST_PRIORITY),
+        metavar="N",
+        help="0 to 9; the highest goes first (default: 5)",
+    )
+    parser.add_argument("--expires-at", type=_time, metavar="TIME", help="fail the job if it has not started by then")
     parser.set_defaults(run=_run)
 
 
@@ -41,6 +52,13 @@ def _seconds(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number of seconds from 0 up, not {text!r}")
+
+
+def _time(text: str) -> datetime:
+    with suppress(ValueError):
+        if (time := datetime.fromisoformat(text)).tzinfo:
+            return time
+    raise argparse.ArgumentTypeError(f"must be a time with its offset, such as 2026-01-15T12:00Z, not {text!r}")
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -87,7 +105,7 @@ def _follow(client: "Client", job: "Job", args: argparse.Namespace) -> "tuple[Jo
     key = str(uuid.uuid4()) if args.idempotency_key is None else args.idempotency_key
     rejoin = f"To rejoin the job, and not send it twice, repeat the command with --idempotency-key {shlex.quote(key)}"
     try:
-        state = client.submit(job, idempotency_key=key)
+        state = client.submit(job, idempotency_key=key, priority=args.priority, expires_at=args.expires_at)
         if args.no_wait:
             return state, []
         print(f"Sent as {client.url}/jobs/{state.id}", file=sys.stderr)

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.http.problems import ProblemError, reply_for
 from app.settings import Settings, variable
-from app.store import ANONYMOUS, keys, schema
+from app.store import keys, schema
 from app.store.database import Store
 
 log = logging.getLogger("essop.api")
@@ -58,7 +58,9 @@ class AccessMiddleware:
         try:
             headers = Headers(scope=scope)
             await self._admit(scope, headers)
-            await self._app(scope, self._limited(receive, headers), send_with_headers)
+            # The server leaves the body out of its reply to HEAD.
+            routed = {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
+            await self._app(routed, self._limited(receive, headers), send_with_headers)
         except ClientDisconnect:
             return
         except Exception as error:
@@ -75,26 +77,28 @@ class AccessMiddleware:
         local = self._settings.allow_anonymous or is_loopback(_host_name(headers.get("host", "")))
         if public and (local or self._keys_exist):
             return
-        key_id = await run_in_threadpool(self._identify, _presented_key(headers))
+        caller = await run_in_threadpool(self._identify, _presented_key(headers))
         if not self._keys_exist and not local:
             raise ProblemError(403, "Until `essop keys create` has made a key, only localhost is served.")
         if public:
             return
-        if key_id is None:
+        if caller is None:
             detail = "Send a live API key, as `Authorization: Bearer KEY` or as the Basic password."
             raise ProblemError(401, detail, _CHALLENGE)
         # With a key too: a browser attaches a Basic password to any site's form.
         if scope["method"] not in _READ_ONLY_METHODS and _is_cross_site(headers):
             raise ProblemError(403, "A page of another site may not send this request.")
-        scope.setdefault("state", {})["key_id"] = key_id
+        if scope["method"] not in _READ_ONLY_METHODS and caller.read_only:
+            raise ProblemError(403, "This key is read-only.")
+        scope.setdefault("state", {})["caller"] = caller
 
-    def _identify(self, key: str | None) -> int | None:
+    def _identify(self, key: str | None) -> keys.Caller | None:
         if not self._schema_is_current:
             schema.require_current(self._store)
             self._schema_is_current = True
         if not self._keys_exist:
             if not keys.any_exist(self._store):
-                return ANONYMOUS
+                return keys.NOBODY
             self._keys_exist = True
         return keys.identify(self._store, key) if key else None
 

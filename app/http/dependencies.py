@@ -12,6 +12,7 @@ from app.http.watcher import Watcher
 from app.settings import Settings
 from app.store import jobs
 from app.store.database import Store
+from app.store.keys import Caller
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -46,8 +47,12 @@ async def _offload(request: Request) -> Offload:
     return request.app.state.services.offload
 
 
+async def _caller(request: Request) -> Caller:
+    return request.state.caller
+
+
 async def _key_id(request: Request) -> int:
-    return request.state.key_id
+    return request.state.caller.owner_id
 
 
 async def _job_id(id: Annotated[str, Path(description="The job's id.", json_schema_extra={"format": "uuid"})]) -> str:
@@ -60,6 +65,8 @@ ServicesDep = Annotated[Services, Depends(_services)]
 SettingsDep = Annotated[Settings, Depends(_settings)]
 StoreDep = Annotated[Store, Depends(_store)]
 OffloadDep = Annotated[Offload, Depends(_offload)]
+CallerDep = Annotated[Caller, Depends(_caller)]
+# The `key_id` of the jobs that the caller may see.
 KeyId = Annotated[int, Depends(_key_id)]
 JobId = Annotated[str, Depends(_job_id)]
 

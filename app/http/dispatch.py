@@ -29,6 +29,8 @@ class CeleryDispatcher:
 
         self._broker = Broker(settings)
         self._sender = ThreadPoolExecutor(1)
+        # So that a refused certificate is logged at the start, with what to do.
+        self._sender.submit(self.broker_answers)
 
     def announce(self, job_id: str, lane: Lane) -> None:
         self._sender.submit(self._broker.send_job, job_id, lane)

@@ -1,6 +1,7 @@
 """From a request's body to a job that may be queued: within the limits, and valid."""
 
 import hashlib
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ Size = tuple[str, float, str, str]
 
 def read_submission(body: bytes, settings: Settings) -> Submission:
     """Raises InvalidJobError."""
-    data = read_job_json(body, settings.max_json_depth)
+    data = _read_json(body, settings)
     # Counted before validation, which takes long on just the jobs that are too large.
     _refuse_excess(_counts(data), settings)
     try:
@@ -31,14 +32,38 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
         rest = Fault(field="", message=f"{more} more faults are not listed")
         raise InvalidJobError([*refusal.faults[:_MOST_FAULTS], rest]) from None
     _refuse_excess(_effort(job), settings)
-    document = job.model_dump_json(exclude_none=True)
+    document = _canonical(job)
     return Submission(
         document=document,
         sha256=hashlib.sha256(document.encode()).hexdigest(),
         name=job.name,
         lane=STUDY if job.study else DAY_AHEAD,
         time_limit_s=job.options.time_limit_s,
+        kind=job.study.kind if job.study else "schedule",
     )
+
+
+def is_same_job(stored: str, submitted: str) -> bool:
+    """A job that an earlier version stored lacks the defaults of the fields that were added since."""
+    try:
+        return _canonical(parse_job(json.loads(stored))) == submitted
+    except InvalidJobError:
+        return False
+
+
+def _canonical(job: Job) -> str:
+    return job.model_dump_json(exclude_none=True)
+
+
+def _read_json(body: bytes, settings: Settings) -> object:
+    try:
+        return read_job_json(body, settings.max_json_depth)
+    except InvalidJobError as refusal:
+        fault = refusal.faults[0]
+        if f"{settings.max_json_depth} levels deep" not in fault.message:
+            raise
+        named = Fault(field=fault.field, message=f"{fault.message} ({variable('max_json_depth')})")
+        raise InvalidJobError([named]) from None
 
 
 def _refuse_excess(sizes: Iterator[Size], settings: Settings) -> None:

@@ -9,6 +9,7 @@ from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
+from app.settings import name_settings
 from app.store import StoreUnavailableError
 from app.store.jobs import JobGoneError
 from essop.replies import HttpProblem
@@ -22,7 +23,7 @@ RETRY_LATER = {"Retry-After": "5"}
 _MEANINGS = {
     400: "The body cannot be read.",
     401: "A key is needed, and none that is live was sent.",
-    403: "The request came from another site's page, or names a foreign host while no key exists.",
+    403: "The key is read-only, another site's page sent this, or it names a foreign host while no key exists.",
     404: "There is no such job, or it is another key's.",
     409: "The request conflicts with the job's state.",
     413: "The body is over a limit.",
@@ -70,7 +71,9 @@ def _as_http_error(error: Exception) -> HTTPException:
     if isinstance(error, HTTPException):
         return error
     if isinstance(error, InvalidJobError):
-        return _bad_input(error.faults)
+        return _bad_input(
+            [fault.model_copy(update={"message": name_settings(fault.message)}) for fault in error.faults]
+        )
     if isinstance(error, RequestValidationError):
         return _bad_input([_parameter_fault(detail) for detail in error.errors()])
     if isinstance(error, JobGoneError):
@@ -89,4 +92,4 @@ def _bad_input(faults: Sequence[Fault]) -> ProblemError:
 
 def _parameter_fault(detail: Mapping[str, Any]) -> Fault:
     field = ".".join(map(str, detail["loc"][1:] or detail["loc"]))
-    return Fault(field=field, message=detail["msg"].replace("Input should", "must"))
+    return Fault(field=field, message=detail["msg"].removeprefix("Value error, ").replace("Input should", "must"))

@@ -15,6 +15,7 @@ from app.http.access import is_loopback
 from app.http.api import create_app
 from app.http.dependencies import Services
 from app.http.dispatch import start_dispatcher
+from app.http.expiry import keep_expiring
 from app.http.intake import read_submission
 from app.http.offload import Offload, stop_helpers
 from app.http.problems import ProblemError
@@ -40,6 +41,7 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
             log_config=None,
             access_log=False,
             server_header=False,
+            forwarded_allow_ips=settings.trusted_proxies,
             lifespan="off",
             # Longer than clients and proxies keep an idle connection, so that none is closed under a request.
             timeout_keep_alive=75,
@@ -66,7 +68,9 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        self._warming = asyncio.create_task(self._warm_job_parser())
+        self._chores = [
+            asyncio.create_task(chore) for chore in (self._warm_job_parser(), keep_expiring(self._services.store))
+        ]
 
     async def _warm_job_parser(self) -> None:
         """So that the first large job does not wait for a helper to start. The worker gets the cores first."""
@@ -75,7 +79,8 @@ class _Server(uvicorn.Server):
             await self._services.job_parser(read_submission, b"{}", self._services.settings)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self._warming.cancel()
+        for chore in self._chores:
+            chore.cancel()
         self._services.watcher.close()
         await super().shutdown(sockets)
 

@@ -13,12 +13,17 @@ from app.settings import Settings, variable
 log = logging.getLogger("essop.broker")
 
 RUN_JOB_TASK = "essop.run_job"
+_CERTIFICATE_ADVICE = (
+    f"the broker's certificate cannot be verified: add ?ssl_ca_certs=FILE to {variable('broker_url')} to trust its "
+    "issuer, or ?ssl_cert_reqs=none to accept any certificate"
+)
 _TIMEOUT_S = 2
 
 
 class Broker:
     def __init__(self, settings: Settings) -> None:
         self.celery = _make_celery(settings)
+        self._refuses_certificate = False
 
     def send_job(self, job_id: str, lane: str) -> bool:
         """Tell a worker of a queued job. If that fails, a sweeper will try again."""
@@ -33,9 +38,15 @@ class Broker:
         """The number of messages that wait in the lane's queue; None if the broker does not answer."""
         try:
             with self.celery.pool.acquire(block=True) as connection:
-                return connection.default_channel.queue_declare(lane).message_count
-        except Exception:
+                messages: int = connection.default_channel.queue_declare(lane).message_count
+        except Exception as error:
+            refused = "CERTIFICATE_VERIFY_FAILED" in str(error)
+            if refused and not self._refuses_certificate:
+                log.error(_CERTIFICATE_ADVICE, exc_info=True)
+            self._refuses_certificate = refused
             return None
+        self._refuses_certificate = False
+        return messages
 
 
 class _Loader(AppLoader):

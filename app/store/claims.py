@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
-from sqlalchemy import ColumnElement, Connection, delete, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, Select, delete, func, insert, or_, select, update
 
 from app.store import Lane
-from app.store.database import Store, now
+from app.store.database import Store, now, upsert
+from app.store.jobs import is_expired
 from app.store.outcomes import Outcome, conclude
-from app.store.tables import iterations, jobs, requests
+from app.store.tables import iterations, jobs, requests, turns
 from solver_core import Iteration
 
-# Only the head of a queue is announced again, so a long backlog does not flood the broker with repeats.
-_QUEUE_HEAD = 50
+# In one sweep, so that the sweeper soon gets back to its leases.
+_MOST_REPEATS = 200
 
 
 @dataclass(frozen=True)
@@ -37,28 +38,44 @@ class Assignment:
     time_limit_s: float
 
 
-def oldest_queued(store: Store, lane: Lane) -> str | None:
+def claim_next(store: Store, lane: Lane, lease_s: float) -> Assignment | None:
+    """Take a job of the key whose last turn is longest ago: its highest priority, and of those its oldest."""
     with store.read() as connection:
-        return connection.scalar(select(jobs.c.id).where(_queued(lane)).order_by(jobs.c.id).limit(1))
+        senders = connection.scalars(_senders_in_turn(lane)).all()
+    for sender_id in senders:
+        with store.write() as connection:
+            if assignment := _claim(connection, lane, sender_id, lease_s):
+                return assignment
+    return None
 
 
-def claim(store: Store, job_id: str, lease_s: float) -> Assignment | None:
-    """Take a queued job. None if it is another worker's, finished or gone."""
-    token = str(uuid.uuid4())
-    with store.write() as connection:
-        time = now(connection)
-        take = update(jobs).where(jobs.c.id == job_id, jobs.c.status == "queued")
-        take = take.values(
-            status="running",
-            claim=token,
-            attempts=jobs.c.attempts + 1,
-            started_at=time,
-            lease_expires_at=time + timedelta(seconds=lease_s),
-        )
-        job = connection.execute(take.returning(jobs.c.attempts, jobs.c.time_limit_s)).first()
-        if job is None:
-            return None
-        request = connection.execute(select(requests.c.document).where(requests.c.job_id == job_id)).scalar_one()
+def _senders_in_turn(lane: Lane) -> Select[int]:
+    waiting = select(jobs.c.sender_id).where(_queued(lane)).distinct().subquery()
+    its_turn = (turns.c.lane == lane) & (turns.c.sender_id == waiting.c.sender_id)
+    in_turn = turns.c.taken_at.nulls_first(), waiting.c.sender_id
+    return select(waiting.c.sender_id).outerjoin(turns, its_turn).order_by(*in_turn)
+
+
+def _claim(connection: Connection, lane: Lane, sender_id: int, lease_s: float) -> Assignment | None:
+    token, time = str(uuid.uuid4()), now(connection)
+    first = select(jobs.c.id).where(_queued(lane), jobs.c.sender_id == sender_id, is_expired(time).is_not(True))
+    first = first.order_by(jobs.c.priority.desc(), jobs.c.id).limit(1)
+    # The row stays locked until the commit, and a rival takes the next.
+    job_id = connection.scalar(first.with_for_update(skip_locked=True))
+    if job_id is None:
+        return None
+    take = update(jobs).where(jobs.c.id == job_id)
+    take = take.values(
+        status="running",
+        claim=token,
+        attempts=jobs.c.attempts + 1,
+        started_at=time,
+        lease_expires_at=time + timedelta(seconds=lease_s),
+    )
+    job = connection.execute(take.returning(jobs.c.attempts, jobs.c.time_limit_s)).one()
+    request = connection.execute(select(requests.c.document).where(requests.c.job_id == job_id)).scalar_one()
+    turn = upsert(connection, turns).values(lane=lane, sender_id=sender_id, taken_at=time)
+    connection.execute(turn.on_conflict_do_update(index_elements=list(turns.primary_key), set_={"taken_at": time}))
     return Assignment(Claim(job_id, token, job.attempts), request, job.time_limit_s)
 
 
@@ -101,18 +118,19 @@ def expire_leases(store: Store, max_attempts: int) -> list[Claim]:
 
 
 def overdue(store: Store, lane: Lane, messages: int, after_s: float) -> list[str]:
-    """The jobs at the head of the queue whose message may have been lost. They count as announced from now.
+    """Queued jobs whose message may have been lost. They count as announced from now.
 
-    None while the broker holds as many messages as there are jobs, so that repeats cannot pile up behind a long solve.
+    No more than the broker lacks, so that repeats cannot pile up behind a long solve.
     """
     with store.read() as connection:
-        if connection.execute(select(func.count()).where(_queued(lane))).scalar_one() <= messages:
-            return []
-    head = select(jobs.c.id).where(_queued(lane)).order_by(jobs.c.id).limit(_QUEUE_HEAD)
+        lacking = connection.execute(select(func.count()).where(_queued(lane))).scalar_one() - messages
+    if lacking <= 0:
+        return []
     with store.write() as connection:
         time = now(connection)
         stale = or_(jobs.c.announced_at.is_(None), jobs.c.announced_at < time - timedelta(seconds=after_s))
-        free = select(jobs.c.id).where(jobs.c.id.in_(head), stale).with_for_update(skip_locked=True)
+        oldest = select(jobs.c.id).where(_queued(lane), stale).order_by(jobs.c.id).limit(min(lacking, _MOST_REPEATS))
+        free = connection.scalars(oldest.with_for_update(skip_locked=True)).all()
         mark = update(jobs).where(jobs.c.id.in_(free)).values(announced_at=time)
         return sorted(connection.scalars(mark.returning(jobs.c.id)))
 

@@ -6,13 +6,14 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select
+from sqlalchemy import ColumnElement, Connection, Row, bindparam, delete, func, insert, literal_column, select
 
 from app.store import Lane, tables
 from app.store.database import Store, advisory_lock, now
+from app.store.keys import Caller
 from app.store.outcomes import Outcome, conclude
-from app.store.tables import errors, jobs, requests, results
-from essop.states import FINISHED, UNFINISHED, Status
+from app.store.tables import INDEXED_NAME, INDEXED_NAME_LENGTH, errors, jobs, requests, results
+from essop.states import DEFAULT_PRIORITY, FINISHED, UNFINISHED, Kind, Status
 from solver_core import Iteration
 
 
@@ -28,6 +29,11 @@ class JobRecord:
     finished_at: datetime | None
     attempts: int
     progress: Iteration | None
+    kind: Kind
+    safe: bool | None
+    priority: int
+    expires_at: datetime | None
+    sender_id: int
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,8 @@ _OWN_STATE = _OWN_SUMMARY.add_columns(results.c.document, errors.c.document).sel
 )
 _STATUSES = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(bindparam("ids")))
 _BATCH = 500
+# A job may have a million rows.
+_DELETE_PATIENCE_S = 120
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,9 @@ class Submission:
     name: str | None
     lane: Lane
     time_limit_s: float
+    kind: Kind
+    priority: int = DEFAULT_PRIORITY
+    expires_at: datetime | None = None
 
 
 @dataclass(frozen=True)
@@ -87,13 +98,18 @@ class QueueFullError(Exception):
 
 
 class IdempotencyConflictError(Exception):
-    """The idempotency key belongs to a different job."""
+    """The idempotency key belongs to a job whose document differs."""
+
+    def __init__(self, job_id: str) -> None:
+        super().__init__(job_id)
+        self.job_id = job_id
 
 
 def submit(
-    store: Store, key_id: int, submission: Submission, idempotency_key: str | None, max_queued: int
+    store: Store, caller: Caller, submission: Submission, idempotency_key: str | None, max_queued: int
 ) -> tuple[State, bool]:
     """Queue a job, or find the one with this idempotency key. The flag is true for a new job."""
+    key_id = caller.owner_id
     with store.write() as connection:
         advisory_lock(connection, key_id)
         if idempotency_key is not None:
@@ -101,17 +117,21 @@ def submit(
             earlier = select(jobs.c.id, jobs.c.request_sha256).where(same_key).with_for_update(read=True)
             if found := connection.execute(earlier).first():
                 if found.request_sha256 != submission.sha256:
-                    raise IdempotencyConflictError
+                    raise IdempotencyConflictError(found.id)
                 repeated = _state(connection, key_id, found.id)
                 assert repeated is not None
                 return repeated, False
-        queued = (jobs.c.key_id == key_id) & (jobs.c.status == "queued") & (jobs.c.lane == submission.lane)
+        queued = (jobs.c.sender_id == caller.key_id) & (jobs.c.status == "queued") & (jobs.c.lane == submission.lane)
         if connection.execute(select(func.count()).where(queued)).scalar_one() >= max_queued:
             raise QueueFullError
         created_at = now(connection)
         new = insert(jobs).values(
             id=new_id(created_at),
             key_id=key_id,
+            sender_id=caller.key_id,
+            kind=submission.kind,
+            priority=submission.priority,
+            expires_at=submission.expires_at,
             name=submission.name,
             lane=submission.lane,
             status="queued",
@@ -146,11 +166,22 @@ def state(store: Store, key_id: int, job_id: str) -> State | None:
 
 
 def page(
-    store: Store, key_id: int, status: Status | None = None, before: str | None = None, limit: int = 50
+    store: Store,
+    key_id: int | None,
+    status: Status | None = None,
+    before: str | None = None,
+    limit: int = 50,
+    *,
+    name: str | None = None,
+    kind: Kind | None = None,
 ) -> Listing:
-    query = _SUMMARIES.where(jobs.c.key_id == key_id).order_by(jobs.c.id.desc()).limit(limit + 1)
-    if status:
-        query = query.where(jobs.c.status == status)
+    """Each filter is exact, and None admits all: a `key_id` of None lists every key's jobs."""
+    query = _SUMMARIES.order_by(jobs.c.id.desc()).limit(limit + 1)
+    for column, value in {"key_id": key_id, "status": status, "kind": kind, "name": name}.items():
+        if value is not None:
+            query = query.where(jobs.c[column] == value)
+    if name is not None:
+        query = query.where(literal_column(INDEXED_NAME) == name[:INDEXED_NAME_LENGTH])
     if before:
         query = query.where(jobs.c.id < before)
     with store.read() as connection:
@@ -185,6 +216,38 @@ def unfinished(store: Store, job_ids: Collection[str]) -> set[str]:
     return found
 
 
+def unfinished_sent_by(store: Store, key_id: int) -> list[str]:
+    """The queued ones come first, so that cancelling them in this order starts no other."""
+    query = select(jobs.c.id).where(jobs.c.status.in_(UNFINISHED), jobs.c.sender_id == key_id)
+    with store.read() as connection:
+        return list(connection.scalars(query.order_by(jobs.c.status)))
+
+
+def status_of(store: Store, job_id: str) -> Status | None:
+    """Whoever's job it is."""
+    with store.read() as connection:
+        return connection.scalar(select(jobs.c.status).where(jobs.c.id == job_id))
+
+
+def is_expired(time: datetime) -> ColumnElement[bool]:
+    """A job that was begun in time keeps its further attempts."""
+    return (jobs.c.status == "queued") & (jobs.c.expires_at <= time) & (jobs.c.attempts == 0)
+
+
+def expire(store: Store) -> list[str]:
+    """Fail the jobs that were not started by their `expires_at`."""
+    with store.read() as connection:
+        late = is_expired(now(connection))
+        found = connection.execute(select(jobs.c.id, jobs.c.expires_at).where(late).limit(_BATCH)).all()
+    expired = []
+    for job_id, expires_at in found:
+        message = f"No worker had started the job by its expires_at, {expires_at:%F %T} UTC."
+        with store.write() as connection:
+            if conclude(connection, job_id, late, Outcome.without_result("failed", "expired", message)):
+                expired.append(job_id)
+    return expired
+
+
 def cancel(store: Store, job_id: str) -> bool:
     """End an unfinished job. Its worker finds the claim gone at the next heartbeat, and kills the solver."""
     outcome = Outcome.without_result("cancelled", "cancelled", "The job was cancelled.")
@@ -194,7 +257,7 @@ def cancel(store: Store, job_id: str) -> bool:
 
 def remove(store: Store, job_id: str) -> None:
     """Delete a finished job, with all that belongs to it."""
-    with store.write() as connection:
+    with store.write(_DELETE_PATIENCE_S) as connection:
         connection.execute(delete(jobs).where(jobs.c.id == job_id, jobs.c.status.in_(FINISHED)))
 
 
@@ -208,7 +271,7 @@ def purge(store: Store, older_than: timedelta) -> int:
             batch = connection.scalars(old).all()
         if not batch:
             return total
-        with store.write() as connection:
+        with store.write(_DELETE_PATIENCE_S) as connection:
             total += connection.execute(delete(jobs).where(jobs.c.id.in_(batch))).rowcount
 
 

@@ -15,6 +15,8 @@ from essop.states import Status
 from solver_core.schema.failure import JobError
 
 Row = dict[str, Any]
+# So that no statement comes near the database's time-out.
+_BATCH = 5000
 
 
 @dataclass(frozen=True)
@@ -31,21 +33,22 @@ class Outcome:
 
 def conclude(connection: Connection, job_id: str, provided: ColumnElement[bool], outcome: Outcome) -> bool:
     """End the job if the condition still holds. Of all who race to end it, one alone gets True."""
+    content = json.loads(outcome.document)
+    safe = content["safe"] if content.get("kind") == "evaluation" else None
     finished_at = now(connection)
     change = update(jobs).where(jobs.c.id == job_id, provided)
-    change = change.values(status=outcome.status, finished_at=finished_at, claim=None, lease_expires_at=None)
+    change = change.values(status=outcome.status, safe=safe, finished_at=finished_at, claim=None, lease_expires_at=None)
     job = connection.execute(change.returning(jobs.c.lane, jobs.c.created_at, jobs.c.started_at)).first()
     if job is None:
         return False
-    for table, rows in _rows(outcome).items():
-        if rows:
-            connection.execute(insert(table), [{"job_id": job_id, **row} for row in rows])
+    for table, rows in _rows(outcome, content).items():
+        for start in range(0, len(rows), _BATCH):
+            connection.execute(insert(table), [{"job_id": job_id, **row} for row in rows[start : start + _BATCH]])
     tallies.count_job(connection, job.lane, outcome.status, job.created_at, job.started_at, finished_at)
     return True
 
 
-def _rows(outcome: Outcome) -> dict[Table, list[Row]]:
-    content = json.loads(outcome.document)
+def _rows(outcome: Outcome, content: Row) -> dict[Table, list[Row]]:
     if outcome.status != "succeeded":
         return {errors: [{"code": content["code"], "document": outcome.document}]}
     rows: dict[Table, list[Row]] = {results: [{"document": outcome.document}]}

@@ -6,13 +6,11 @@ from sqlalchemy import Connection, inspect, text
 
 from app.settings import Settings
 from app.store import StoreUnavailableError
-from app.store.database import Store, advisory_lock
+from app.store.database import Store
 from app.store.tables import SCHEMA_VERSION
 
 if TYPE_CHECKING:
     from alembic.config import Config
-
-_MIGRATION = -1  # a subject for advisory_lock that is no key's id
 
 
 class WrongSchemaError(StoreUnavailableError):
@@ -23,9 +21,13 @@ class WrongSchemaError(StoreUnavailableError):
 
 def version(store: Store) -> str | None:
     with store.read() as connection:
-        if not inspect(connection).has_table("alembic_version"):
-            return None
-        return connection.scalar(text("SELECT version_num FROM alembic_version"))
+        return stored_version(connection)
+
+
+def stored_version(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.scalar(text("SELECT version_num FROM alembic_version"))
 
 
 def require_current(store: Store) -> None:
@@ -42,15 +44,13 @@ def migrate(store: Store) -> None:
         raise WrongSchemaError(found)
     from alembic import command
 
-    with store.write() as connection:
-        advisory_lock(connection, _MIGRATION)
-        command.upgrade(alembic_config(connection), "head")
+    command.upgrade(alembic_config(store), "head")
 
 
-def alembic_config(connection: Connection) -> "Config":
+def alembic_config(store: Store) -> "Config":
     from alembic.config import Config
 
-    config = Config(attributes={"connection": connection})
+    config = Config(attributes={"store": store})
     config.set_main_option("script_location", "migrations:.")
     return config
 

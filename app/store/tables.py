@@ -20,10 +20,14 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     Uuid,
+    false,
     text,
 )
 
-SCHEMA_VERSION = "0001"
+SCHEMA_VERSION = "0002"
+# PostgreSQL cannot index the whole of a long name.
+INDEXED_NAME_LENGTH = 200
+INDEXED_NAME = f"substr(name, 1, {INDEXED_NAME_LENGTH})"
 
 
 class UtcTime(TypeDecorator[datetime]):
@@ -53,6 +57,12 @@ def _required(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind, nullable=False) for name in names]
 
 
+def _list_index(filters: str) -> Index:
+    """Each combination of a list's filters has its index, so that no page reads rows that it does not show."""
+    columns: list[Any] = [text(INDEXED_NAME) if column == "name" else column for column in filters.split("_")]
+    return Index(f"ix_jobs_key_{filters}", "key_id", *columns, "id")
+
+
 api_keys = Table(
     "api_keys",
     metadata,
@@ -60,6 +70,13 @@ api_keys = Table(
     *_required(Text, "name", "sha256"),
     Column("created_at", UtcTime, nullable=False),
     Column("revoked_at", UtcTime),
+    # The key whose jobs it shares.
+    Column("shares_with", Integer),
+    Column("read_only", Boolean, nullable=False, server_default=false()),
+    # The secret from before a rotation.
+    Column("previous_sha256", Text),
+    Column("previous_until", UtcTime),
+    Index("ix_api_keys_previous_sha256", "previous_sha256"),
     Index("ix_api_keys_sha256", "sha256", unique=True),
     Index(
         "ix_api_keys_live_name",
@@ -75,7 +92,13 @@ jobs = Table(
     "jobs",
     metadata,
     Column("id", _UUID, primary_key=True),
+    # Whose job it is, and which of the keys that share those jobs sent it.
     Column("key_id", Integer, nullable=False),
+    Column("sender_id", Integer, nullable=False, server_default="0"),
+    Column("kind", Text, nullable=False, server_default="schedule"),
+    Column("safe", Boolean),
+    Column("priority", Integer, nullable=False, server_default="5"),
+    Column("expires_at", UtcTime),
     Column("name", Text),
     *_required(Text, "lane", "status"),
     Column("time_limit_s", Double, nullable=False),
@@ -90,11 +113,13 @@ jobs = Table(
     Column("lease_expires_at", UtcTime),
     Column("progress", JSON(none_as_null=True)),
     Index("ix_jobs_key", "key_id", "id"),
-    Index("ix_jobs_key_status", "key_id", "status", "id"),
+    *map(_list_index, ("name", "kind", "status", "name_kind", "name_status", "kind_status", "name_kind_status")),
+    Index("ix_jobs_expiry", "status", "expires_at"),
     Index("ix_jobs_queue", "status", "lane", "id"),
     Index("ix_jobs_idempotency", "key_id", "idempotency_key", unique=True),
     Index("ix_jobs_finished_at", "finished_at"),
 )
+Index("ix_jobs_turn", jobs.c.status, jobs.c.lane, jobs.c.sender_id, jobs.c.priority.desc(), jobs.c.id)
 
 # JSON as text, so that the API can send it on without parsing it.
 requests = Table("requests", metadata, _job_id(), Column("document", Text, nullable=False))
@@ -155,6 +180,18 @@ workers = Table(
     Column("pid", Integer, nullable=False),
     Column("expires_at", UtcTime, nullable=False),
 )
+
+# When each key last had a job started.
+turns = Table(
+    "turns",
+    metadata,
+    Column("lane", Text, primary_key=True),
+    Column("sender_id", Integer, primary_key=True),
+    Column("taken_at", UtcTime, nullable=False),
+)
+
+# Empty, but for the moment in which readiness is checked after a failed write.
+write_probes = Table("write_probes", metadata, Column("padding", Text, nullable=False))
 
 # Running totals for the metrics. They outlive a purge, and reading them does not slow as the jobs pile up.
 tallies = Table(

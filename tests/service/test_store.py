@@ -17,12 +17,13 @@ from sqlalchemy import inspect, text
 from app.http.intake import read_submission
 from app.settings import Settings
 from app.store import claims, jobs, keys, schema, tallies
+from app.store.keys import Caller
 from app.store.outcomes import Outcome
 from app.store.tables import SCHEMA_VERSION, metadata
 from solver_core import Iteration, solve
 from tests.service.support import small_job
 
-KEY = 1
+KEY, LANE = 1, "day-ahead"
 FAILURE = Outcome.without_result("failed", "test", "It failed.")
 LOG = [Iteration(iteration=n, lower=1.0, upper=None, gap=None, scenarios=n, seconds=0.1) for n in (1, 2, 3)]
 
@@ -44,7 +45,7 @@ def success():
 
 def submit(store, idempotency_key=None, key_id=KEY, max_queued=1000, **fields):
     submission = read_submission(json.dumps(small_job() | fields).encode(), Settings())
-    return jobs.submit(store, key_id, submission, idempotency_key, max_queued)[0].summary.id
+    return jobs.submit(store, Caller(key_id, key_id), submission, idempotency_key, max_queued)[0].summary.id
 
 
 def race(function, runners=8):
@@ -52,17 +53,24 @@ def race(function, runners=8):
         return list(pool.map(function, range(runners)))
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_migrations_from_empty_match_the_tables_even_when_they_race(empty):
     assert schema.version(empty.store) is None
     assert [done.returncode for done in race(lambda _: empty.run("migrate"), 2)] == [0, 0]
     with empty.store.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
-        head = ScriptDirectory.from_config(schema.alembic_config(connection)).get_current_head()
+        head = ScriptDirectory.from_config(schema.alembic_config(empty.store)).get_current_head()
         # Alembic's comparison leaves primary keys out.
         for name, table in metadata.tables.items():
             assert (
                 inspect(connection).get_pk_constraint(name)["constrained_columns"] == table.primary_key.columns.keys()
             )
+    # It also leaves out SQLite's indexes on an expression, which a batch migration drops.
+    catalogue = (
+        "SELECT indexname FROM pg_indexes" if "database_url" in empty.settings else "SELECT name FROM sqlite_master"
+    )
+    indexes = {index.name for table in metadata.tables.values() for index in table.indexes}
+    assert indexes <= {name for (name,) in empty.sql(catalogue)}
     assert schema.version(empty.store) == head == SCHEMA_VERSION
 
 
@@ -82,17 +90,17 @@ def test_a_newer_schema_is_refused(store):
 
 
 def test_one_of_many_racing_workers_gets_the_claim(store):
-    job_id = submit(store)
-    assert sum(won is not None for won in race(lambda _: claims.claim(store, job_id, 60))) == 1
+    submit(store)
+    assert sum(won is not None for won in race(lambda _: claims.claim_next(store, LANE, 60))) == 1
 
 
 def test_a_stale_worker_cannot_touch_a_newer_attempt(store):
     job_id = submit(store)
-    stale = claims.claim(store, job_id, 0.01).claim
+    stale = claims.claim_next(store, LANE, 0.01).claim
     assert claims.heartbeat(store, stale, 0.01, LOG)
     time.sleep(0.03)
     assert claims.expire_leases(store, max_attempts=3) == [stale]
-    fresh = claims.claim(store, job_id, 60).claim
+    fresh = claims.claim_next(store, LANE, 60).claim
 
     assert not claims.heartbeat(store, stale, 60, LOG)
     assert not claims.finish(store, stale, FAILURE, LOG)
@@ -111,9 +119,9 @@ def test_a_stale_worker_cannot_touch_a_newer_attempt(store):
 def test_attempts_are_capped_but_a_hand_back_is_free(store):
     job_id = submit(store)
     for _ in range(3):
-        assert claims.hand_back(store, claims.claim(store, job_id, 60).claim)
+        assert claims.hand_back(store, claims.claim_next(store, LANE, 60).claim)
     for status in ("queued", "failed"):
-        claims.claim(store, job_id, 0)
+        claims.claim_next(store, LANE, 0)
         time.sleep(0.01)
         claims.expire_leases(store, max_attempts=2)
         assert jobs.summary(store, KEY, job_id).status == status
@@ -122,7 +130,7 @@ def test_attempts_are_capped_but_a_hand_back_is_free(store):
 
 def test_a_repeated_heartbeat_stores_each_iteration_once(store):
     job_id = submit(store)
-    claim = claims.claim(store, job_id, 60).claim
+    claim = claims.claim_next(store, LANE, 60).claim
     for count in (2, 2, 3):
         claims.heartbeat(store, claim, 60, LOG[:count])
         assert jobs.iterations(store, job_id) == LOG[:count]
@@ -132,7 +140,7 @@ def test_a_repeated_heartbeat_stores_each_iteration_once(store):
 def test_a_cancel_that_races_the_result_leaves_one_outcome(store):
     for _ in range(10):
         job_id = submit(store)
-        claim = claims.claim(store, job_id, 60).claim
+        claim = claims.claim_next(store, LANE, 60).claim
         rivals = [(jobs.cancel, job_id), (claims.finish, claim, success(), LOG)]
         cancelled, finished = race(lambda n, rivals=rivals: rivals[n][0](store, *rivals[n][1:]), 2)
         state = jobs.state(store, KEY, job_id)
@@ -146,7 +154,7 @@ def test_an_outcome_that_cannot_be_stored_leaves_no_part_behind(store):
     result = json.loads(success().document)
     result["relaxation_gaps"][0]["mean"] = None
     with pytest.raises(Exception, match=r"(?i)not.null"):
-        claims.finish(store, claims.claim(store, job_id, 60).claim, Outcome("succeeded", json.dumps(result)), LOG)
+        claims.finish(store, claims.claim_next(store, LANE, 60).claim, Outcome("succeeded", json.dumps(result)), LOG)
     state = jobs.state(store, KEY, job_id)
     assert (state.summary.status, state.result) == ("running", None)
 
@@ -171,18 +179,18 @@ def test_the_queue_limit_holds_in_a_race_and_for_each_key_and_lane(store):
 
 
 def test_only_overdue_jobs_are_announced_again(store):
-    waiting, requeued = submit(store), submit(store)
-    claims.hand_back(store, claims.claim(store, requeued, 60).claim)
+    requeued, waiting = submit(store), submit(store)
+    claims.hand_back(store, claims.claim_next(store, LANE, 60).claim)
     assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == [requeued]
     assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == []
     assert claims.overdue(store, "day-ahead", messages=2, after_s=0) == []
     assert claims.overdue(store, "study", messages=0, after_s=0) == []
-    assert claims.overdue(store, "day-ahead", messages=0, after_s=0) == [waiting, requeued]
+    assert claims.overdue(store, "day-ahead", messages=0, after_s=0) == [requeued, waiting]
 
 
 def test_a_purge_takes_old_finished_jobs_with_all_their_rows(empty, store):
     old, queued = submit(store), submit(store)
-    claims.finish(store, claims.claim(store, old, 60).claim, success(), LOG)
+    claims.finish(store, claims.claim_next(store, LANE, 60).claim, success(), LOG)
     children = [name for name, table in metadata.tables.items() if "job_id" in table.c]
 
     def tables_with_its_rows():

@@ -1,13 +1,12 @@
 """Liveness and readiness. Neither needs a key."""
 
 from collections import Counter
-from typing import Literal
 
 from fastapi import APIRouter, Response
 
 from app.http.dependencies import ServicesDep
 from app.http.problems import MEDIA_TYPE, RETRY_LATER, title
-from app.store import DAY_AHEAD, STUDY, StoreUnavailableError, schema, workers
+from app.store import DAY_AHEAD, STUDY, StoreUnavailableError, probe, schema, workers
 from app.store.tables import SCHEMA_VERSION
 from essop.replies import Liveness, NotReady, Readiness
 
@@ -23,19 +22,19 @@ async def get_liveness() -> Liveness:
 @router.get("/readyz", response_model=Readiness, responses={503: {"model": NotReady, "description": "Not ready."}})
 def get_readiness(services: ServicesDep) -> Readiness | Response:
     """Whether a job sent now would run: the database, its schema, the broker and the workers."""
-    database: Literal["ok", "unreachable"] = "ok"
-    version, alive = None, Counter[str]()
+    version, alive, outage = None, Counter[str](), None
     try:
         version = schema.version(services.store)
         if version == SCHEMA_VERSION:
             alive = workers.alive(services.store)
-    except StoreUnavailableError:
-        database = "unreachable"
+            probe.require_writable(services.store)
+    except StoreUnavailableError as error:
+        outage = str(error)
     broker_answers = services.dispatcher.broker_answers()
 
     obstacles = []
-    if database != "ok":
-        obstacles.append("the database is unreachable")
+    if outage:
+        obstacles.append(outage)
     elif version != SCHEMA_VERSION:
         obstacles.append(str(schema.WrongSchemaError(version)))
     elif not alive[DAY_AHEAD]:
@@ -44,7 +43,7 @@ def get_readiness(services: ServicesDep) -> Readiness | Response:
         obstacles.append("the broker is unreachable")
     readiness = Readiness(
         ready=not obstacles,
-        database=database,
+        database="unreachable" if outage else "ok",
         schema_version=version,
         expected_schema_version=SCHEMA_VERSION,
         broker="not_used" if broker_answers is None else "ok" if broker_answers else "unreachable",

@@ -1,20 +1,24 @@
 """Submit jobs, follow them, and fetch what they produce."""
 
 import logging
+import re
+from dataclasses import replace
+from datetime import datetime
 from typing import Annotated
 from uuid import UUID
 
 from fastapi import APIRouter, Header, Query, Request, Response
+from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field
 from starlette.concurrency import run_in_threadpool
 
-from app.http.dependencies import JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
-from app.http.intake import read_submission
+from app.http.dependencies import CallerDep, JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
+from app.http.intake import is_same_job, read_submission
 from app.http.problems import RETRY_LATER, ProblemError, documented
 from app.settings import variable
 from app.store import jobs
 from app.store.database import Store
 from essop.replies import IterationLog, JobPage, JobState, JobSummary, parse_result
-from essop.states import UNFINISHED, Status
+from essop.states import DEFAULT_PRIORITY, HIGHEST_PRIORITY, UNFINISHED, Kind, Status
 from solver_core import Job, Result
 from solver_core.formats.schedule_csv import schedule_csv
 
@@ -23,6 +27,19 @@ router = APIRouter(prefix="/jobs", tags=["jobs"])
 
 # Up to this size, a document is parsed in a few milliseconds: less than a trip to a helper process.
 _SMALL_BYTES = 64_000
+
+
+def _restore_plus(text: object) -> object:
+    """A query string turns the + of an offset into a space."""
+    return re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$", r"\1+\2", text) if isinstance(text, str) else text
+
+
+def _plausible(time: datetime) -> datetime:
+    """A bare 60, meant as seconds from now, would be read as a time in 1970."""
+    if not 2000 <= time.year < 3000:
+        raise ValueError("must be a time in the years 2000 to 2999, such as 2026-01-15T12:00:00Z")
+    return time
+
 
 IdempotencyKey = Annotated[
     str | None,
@@ -35,28 +52,45 @@ IdempotencyKey = Annotated[
 Wait = Annotated[
     float, Query(ge=0, le=300, description="Hold the reply until the job ends, for at most this many seconds.")
 ]
+Priority = Annotated[
+    int, Query(ge=0, le=HIGHEST_PRIORITY, description="Keys take turns. Within a key, the highest goes first.")
+]
+ExpiresAt = Annotated[
+    Annotated[AwareDatetime, BeforeValidator(_restore_plus), AfterValidator(_plausible)] | None,
+    Query(description="If it has not started by then, the job fails as `expired`. Such as 2026-01-15T12:00:00Z."),
+]
+JobName = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
 
 
 @router.post("", status_code=202, response_model=JobState, responses=documented(409, 429))
 async def submit_job(
-    request: Request, services: ServicesDep, key_id: KeyId, idempotency_key: IdempotencyKey = None
+    request: Request,
+    services: ServicesDep,
+    caller: CallerDep,
+    idempotency_key: IdempotencyKey = None,
+    priority: Priority = DEFAULT_PRIORITY,
+    expires_at: ExpiresAt = None,
 ) -> Response:
     """Queue a job. Once this answers 202, the job will reach a final state whatever fails."""
     settings, body = services.settings, await request.body()
     run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
-    submission = await run(read_submission, body, settings)
+    submission = replace(await run(read_submission, body, settings), priority=priority, expires_at=expires_at)
     try:
         state, is_new = await run_in_threadpool(
-            jobs.submit, services.store, key_id, submission, idempotency_key, settings.max_queued_jobs
+            jobs.submit, services.store, caller, submission, idempotency_key, settings.max_queued_jobs
         )
-    except jobs.IdempotencyConflictError:
-        raise ProblemError(409, "This Idempotency-Key was already used for a different job.") from None
+    except jobs.IdempotencyConflictError as conflict:
+        earlier = (await run_in_threadpool(jobs.documents, services.store, conflict.job_id)).request
+        compare = run if len(earlier) <= _SMALL_BYTES else services.job_parser
+        if not await compare(is_same_job, earlier, submission.document):
+            raise ProblemError(409, "This Idempotency-Key was already used for a different job.") from None
+        state, is_new = await run_in_threadpool(_state, services.store, caller.owner_id, conflict.job_id), False
     except jobs.QueueFullError:
         limit = f"{settings.max_queued_jobs} queued {submission.lane} jobs ({variable('max_queued_jobs')})"
         raise ProblemError(429, f"This key is at its limit of {limit}.", RETRY_LATER) from None
     job_id = state.summary.id
     if is_new:
-        log.info("job accepted", extra={"job_id": job_id, "lane": submission.lane, "key_id": key_id})
+        log.info("job accepted", extra={"job_id": job_id, "lane": submission.lane, "key_id": caller.key_id})
         services.dispatcher.announce(job_id, submission.lane)
     return _reply(state, 202, {"Location": f"/jobs/{job_id}"})
 
@@ -68,10 +102,23 @@ def list_jobs(
     status: Annotated[Status | None, Query(description="Only jobs with this status.")] = None,
     before: Annotated[UUID | None, Query(description="The `next` of the previous page.")] = None,
     limit: Annotated[int, Query(ge=1, le=500, description="Most jobs on a page.")] = 50,
+    name: Annotated[JobName | None, Query(description="Only jobs with exactly this name.")] = None,
+    kind: Annotated[Kind | None, Query(description="Only schedules, or only studies of this kind.")] = None,
 ) -> JobPage:
     """This key's jobs, newest first."""
-    listing = jobs.page(store, key_id, status, str(before) if before else None, limit)
+    listing = jobs.page(store, key_id, status, str(before) if before else None, limit, name=name, kind=kind)
     return JobPage.model_validate(listing, from_attributes=True)
+
+
+@router.get("/latest", response_model=JobState, responses=documented(404))
+def get_latest_schedule(
+    store: StoreDep, key_id: KeyId, name: Annotated[JobName, Query(description="The job's exact name.")]
+) -> Response:
+    """The newest job of this name that gave a schedule, with its result. Check that its `timestamps` are today's."""
+    found = jobs.page(store, key_id, "succeeded", limit=1, name=name, kind="schedule").items
+    if not found:
+        raise ProblemError(404, "No job of this name has a schedule.")
+    return _reply(_state(store, key_id, found[0].id))
 
 
 @router.get("/{id}", response_model=JobState, responses=documented(404))
@@ -113,23 +160,23 @@ async def get_schedule_csv(store: StoreDep, job: OwnJob, offload: OffloadDep) ->
 
 
 @router.post("/{id}/cancel", response_model=JobState, responses=documented(404, 409))
-def cancel_job(store: StoreDep, key_id: KeyId, job: OwnJob) -> Response:
+def cancel_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> Response:
     """Stop a queued or running job. Cancelling twice is harmless."""
     if jobs.cancel(store, job.id):
-        log.info("job cancelled", extra={"job_id": job.id, "key_id": key_id})
-    state = _state(store, key_id, job.id)
+        log.info("job cancelled", extra={"job_id": job.id, "key_id": caller.key_id})
+    state = _state(store, caller.owner_id, job.id)
     if state.summary.status != "cancelled":
         raise ProblemError(409, f"The job has already ended: its status is {state.summary.status}.")
     return _reply(state)
 
 
 @router.delete("/{id}", status_code=204, responses=documented(404, 409))
-def delete_job(store: StoreDep, key_id: KeyId, job: OwnJob) -> None:
+def delete_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> None:
     """Remove a finished job, with its request, result, schedule and iterations."""
     if job.status in UNFINISHED:
         raise ProblemError(409, f"The job is {job.status}: cancel it first.")
     jobs.remove(store, job.id)
-    log.info("job deleted", extra={"job_id": job.id, "key_id": key_id})
+    log.info("job deleted", extra={"job_id": job.id, "key_id": caller.key_id})
 
 
 def _state(store: Store, key_id: int, job_id: str) -> jobs.State:
