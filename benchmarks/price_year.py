@@ -12,7 +12,7 @@ from typing import Any
 from benchmarks.jobs import two_feeder_at
 from solver_core import SolveError, example_job, solve
 from solver_core.formats.inputs import InputFile, ReadOptions
-from solver_core.formats.prices import PriceFile
+from solver_core.formats.series.prices import PriceFile
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from solver_core.formats.draft import CandidateSite
     from solver_core.formats.inputs import InputFile, ReadOptions
+    from solver_core.formats.networks.draft import CandidateSite
 
 _NETWORK_HELP = "pandapower JSON, a MATPOWER .m case, or tables of buses and branches in CSV or .xlsx"
 _PRICES_HELP = "a table of times and prices, Elexon's market index or an ENTSO-E export, in CSV or .xlsx"
@@ -71,7 +71,7 @@ def _import_network(args: argparse.Namespace) -> int:
 
 
 def _import_prices(args: argparse.Namespace) -> int:
-    from solver_core.formats.prices import import_prices
+    from solver_core.formats.series.prices import import_prices
 
     imported = import_prices(_read(args.file), args.day, _options(args))
     return _print(imported.job_part(), imported.notes)

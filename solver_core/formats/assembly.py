@@ -7,13 +7,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from solver_core.formats.draft import CandidateSite, Entry, candidate_sites
-from solver_core.formats.forecasts import apply_forecast_table
-from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
+from solver_core.formats.inputs import DEFAULTS, Entry, InputFile, ReadOptions
 from solver_core.formats.job_json import parse_json
-from solver_core.formats.networks import import_network, is_json
-from solver_core.formats.prices import import_prices
+from solver_core.formats.networks.draft import CandidateSite, candidate_sites
+from solver_core.formats.networks.reading import import_network, is_json
 from solver_core.formats.refusal import refusal
+from solver_core.formats.series.forecasts import apply_forecast_table
+from solver_core.formats.series.prices import import_prices
 from solver_core.schema.forecast import Forecast
 from solver_core.schema.network import Network
 from solver_core.schema.parsing import parse_job

@@ -1,10 +1,12 @@
 """What every importer takes."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from solver_core.formats.text import Text, decode
 
+# A part of a job, as plain data.
+Entry = dict[str, Any]
 DecimalMark = Literal["point", "comma"]
 DateOrder = Literal["day-first", "month-first"]
 

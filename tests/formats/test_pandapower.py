@@ -168,6 +168,20 @@ def test_limits_follow_derating_parallel_lines_and_permitted_loading():
     ]
 
 
+@pytest.mark.parametrize(("values", "percent"), [({}, 100), ({"max_loading_percent": 80.0, "df": 0.5}, 40)])
+def test_a_transformer_keeps_its_permitted_loading(values, percent):
+    net = small()
+    change("trafo", parallel=2, **values)(net)
+    unit = import_network(saved(net)).network["transformers"][0]
+    assert (unit["rating_kva"], unit["max_loading_percent"]) == (50_000, percent)
+
+
+def test_storage_is_a_fixed_load():
+    net = small()
+    pp.create_storage(net, 3, -0.5, 1)
+    assert import_network(saved(net)).forecast["loads"][-1] == {"bus": "3", "p_kw": -500, "deviation": 0}
+
+
 def test_what_cannot_be_modelled_is_named_whether_refused_or_skipped():
     net = small()
     pp.create_gen(net, 2, 1)

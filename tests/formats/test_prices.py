@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from solver_core.formats.inputs import ReadOptions
-from solver_core.formats.prices import import_prices
+from solver_core.formats.series.prices import import_prices
 from tests.formats.support import SAVED_AS, continental, file, refusal_of, sample, workbook
 
 DAY = date(2026, 1, 15)

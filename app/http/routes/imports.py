@@ -9,11 +9,11 @@ from pydantic import BaseModel, ConfigDict
 from app.http.dependencies import OffloadDep, SettingsDep
 from app.settings import Settings
 from solver_core.formats.assembly import assemble_job
-from solver_core.formats.draft import CandidateSite
 from solver_core.formats.inputs import DateOrder, DecimalMark, InputFile, ReadOptions
 from solver_core.formats.networks import import_network
-from solver_core.formats.prices import import_prices
+from solver_core.formats.networks.draft import CandidateSite
 from solver_core.formats.refusal import refusal
+from solver_core.formats.series.prices import import_prices
 from solver_core.schema.types import Output
 
 router = APIRouter(prefix="/imports", tags=["imports"])

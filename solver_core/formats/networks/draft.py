@@ -5,17 +5,15 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from solver_core.formats.inputs import ReadOptions
-from solver_core.formats.numerals import tidy
+from solver_core.formats.inputs import Entry, ReadOptions
 from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
+from solver_core.formats.tables.numerals import tidy
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.network import Bus, Network
 from solver_core.schema.parsing import parse_job
 from solver_core.schema.topology import Node, Topology, end_buses, trace
 from solver_core.schema.types import Output
-
-Entry = dict[str, Any]
 
 _NETWORK_PARTS = ("buses", "sources", "branches", "transformers", "shunts", "switches")
 _FORECAST_PARTS = ("loads", "generation")

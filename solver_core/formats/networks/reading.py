@@ -3,14 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from solver_core.formats.draft import Draft, ImportedNetwork
-from solver_core.formats.grid import read_grids
 from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
 from solver_core.formats.job_json import parse_json
-from solver_core.formats.matpower import read_matpower
-from solver_core.formats.network_tables import read_network_tables
-from solver_core.formats.pandapower_json import is_pandapower, read_pandapower
+from solver_core.formats.networks.draft import Draft, ImportedNetwork
+from solver_core.formats.networks.matpower import read_matpower
+from solver_core.formats.networks.network_tables import read_network_tables
+from solver_core.formats.networks.pandapower import is_pandapower, read_pandapower
 from solver_core.formats.refusal import listing, refusal
+from solver_core.formats.tables.sheet import read_sheets
 from solver_core.formats.text import Text
 from solver_core.schema.errors import InvalidJobError
 
@@ -21,11 +21,11 @@ _MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ 
 def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) -> ImportedNetwork:
     """Read one pandapower JSON file, one MATPOWER case, or any number of CSV files and workbooks."""
     draft = Draft(listing(file.name for file in files))
-    grids = []
+    sheets = []
     for file in files:
         text = None if file.is_workbook else _text(file, options)
         if text is None or not (is_json(text.content) or _MATLAB.search(text.content)):
-            grids += read_grids(file, options, draft.notes)
+            sheets += read_sheets(file, options, draft.notes)
             continue
         if len(files) > 1:
             raise refusal(file.name, "this file is a whole network, so give it alone")
@@ -37,7 +37,7 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
         else:
             raise refusal(file.name, "this JSON is not a pandapower network, as pandapower.to_json writes one")
         return draft.finish(options)
-    read_network_tables(grids, draft, options)
+    read_network_tables(sheets, draft, options)
     return draft.finish(options)
 
 

@@ -1,4 +1,4 @@
-"""The table inside a grid: its header, its columns and its values."""
+"""The table inside a sheet: its header, its columns and its values."""
 
 import math
 import re
@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from solver_core.formats.grid import Grid, Row, cell_text
 from solver_core.formats.inputs import DecimalMark, ReadOptions
-from solver_core.formats.numerals import evident_decimal_mark, in_doubt, is_blank, readings
 from solver_core.formats.refusal import quoted, refusal
+from solver_core.formats.tables.numerals import evident_decimal_mark, in_doubt, is_blank, readings
+from solver_core.formats.tables.sheet import Row, Sheet, cell_text
 from solver_core.schema.errors import InvalidJobError
 
 HEADER_SEARCH_ROWS = 60
@@ -55,29 +55,29 @@ def columns_of(header: Row, units: Row | None = None) -> list[Column]:
     return columns
 
 
-def find_header(grid: Grid, is_header: Callable[[Row], bool]) -> int | None:
+def find_header(sheet: Sheet, is_header: Callable[[Row], bool]) -> int | None:
     """The position of the fullest row near the top that `is_header` accepts. Titles above it are narrower."""
-    candidates = [position for position, row in enumerate(grid.rows[:HEADER_SEARCH_ROWS]) if is_header(row)]
-    return max(candidates, key=lambda position: sum(cell != "" for cell in grid.rows[position].cells), default=None)
+    candidates = [position for position, row in enumerate(sheet.rows[:HEADER_SEARCH_ROWS]) if is_header(row)]
+    return max(candidates, key=lambda position: sum(cell != "" for cell in sheet.rows[position].cells), default=None)
 
 
 class Table:
     """The rows below a header, less a row of units, repeats of the header and totals at the foot."""
 
-    def __init__(self, grid: Grid, header: Row, rows: list[Row], options: ReadOptions, notes: list[str]) -> None:
-        self.where, self.title = grid.where, grid.title
-        self._separator, self._decimal = grid.separator, options.decimal
+    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], options: ReadOptions, notes: list[str]) -> None:
+        self.where, self.title = sheet.where, sheet.title
+        self._separator, self._decimal = sheet.separator, options.decimal
         units = rows[0] if rows and is_units_row(rows[0]) else None
         self.columns = columns_of(header, units)
         self.rows = [row for row in rows if row is not units and row.cells != header.cells]
         while self.rows and _is_summary(self.rows[-1]):
             notes.append(f"{self.where}: row {self.rows.pop().number} is a total, and was left out.")
         # In a workbook, what stands beside a table is a remark. In CSV it means that the cells have slipped.
-        if grid.separator and (long := next((row for row in self.rows if len(row.cells) > len(header.cells)), None)):
+        if sheet.separator and (long := next((row for row in self.rows if len(row.cells) > len(header.cells)), None)):
             raise refusal(
                 self.where,
                 f"row {long.number} has {len(long.cells)} cells, but the header has {len(header.cells)}: name every "
-                f"column, and put quotes around a value that holds {grid.separator!r}, such as a decimal comma",
+                f"column, and put quotes around a value that holds {sheet.separator!r}, such as a decimal comma",
             )
 
     def error(self, row: Row, column: Column, problem: str) -> InvalidJobError:

@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Sheet:
     """One CSV file, or one sheet of a workbook (then `separator` is None). `title` is the file's or sheet's name."""
 
     where: str
@@ -50,7 +50,7 @@ class Grid:
     separator: str | None
 
 
-def read_grids(file: InputFile, options: ReadOptions, notes: list[str]) -> list[Grid]:
+def read_sheets(file: InputFile, options: ReadOptions, notes: list[str]) -> list[Sheet]:
     if file.is_workbook:
         return _read_workbook(file, options.max_unzipped_bytes)
     text = file.text(options)
@@ -76,7 +76,7 @@ def _trimmed(number: int, cells: list[Cell]) -> Iterator[Row]:
         yield Row(number, cells)
 
 
-def _read_csv(name: str, content: str) -> Grid:
+def _read_csv(name: str, content: str) -> Sheet:
     declared = re.match(r'"?sep=(.)"?\n', content, re.IGNORECASE)
     separator = declared[1] if declared and declared[1] in _SEPARATORS else _likeliest_separator(content)
     reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
@@ -91,7 +91,7 @@ def _read_csv(name: str, content: str) -> Grid:
             line = reader.line_num + 1
     except csv.Error as error:
         raise refusal(name, f'row {line} is not valid CSV ({error}): look for an unclosed quote (")') from None
-    return Grid(name, re.split(r"[/\\]", name)[-1], rows, separator)
+    return Sheet(name, re.split(r"[/\\]", name)[-1], rows, separator)
 
 
 def _likeliest_separator(content: str) -> str:
@@ -105,7 +105,7 @@ def _likeliest_separator(content: str) -> str:
     return max(_SEPARATORS, key=agreement)
 
 
-def _read_workbook(file: InputFile, max_unzipped_bytes: int) -> list[Grid]:
+def _read_workbook(file: InputFile, max_unzipped_bytes: int) -> list[Sheet]:
     import openpyxl  # Slow to import, and most files are not workbooks.
 
     try:
@@ -138,7 +138,7 @@ def _check_archive(file: InputFile, max_unzipped_bytes: int) -> None:
                 raise refusal(file.name, f"{message}: open the workbook in a spreadsheet program and save it")
 
 
-def _sheets(name: str, book: Any, cells_left: int) -> Iterator[Grid]:
+def _sheets(name: str, book: Any, cells_left: int) -> Iterator[Sheet]:
     for sheet in book.worksheets:
         where = f"{name}, sheet {quoted(sheet.title)}"
         sheet.reset_dimensions()  # Some writers declare a wrong size, which would cut the table short.
@@ -149,7 +149,7 @@ def _sheets(name: str, book: Any, cells_left: int) -> Iterator[Grid]:
                 raise refusal(where, "the sheet spans more cells than max_unzipped_bytes allows")
             rows += _trimmed(number, [_workbook_cell(value) for value in values])
         if rows:
-            yield Grid(where, sheet.title, rows, None)
+            yield Sheet(where, sheet.title, rows, None)
 
 
 def _workbook_cell(value: object) -> Cell:

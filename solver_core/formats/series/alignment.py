@@ -4,11 +4,11 @@ from bisect import bisect_left, bisect_right
 from datetime import UTC, datetime, timedelta
 
 from solver_core.formats.inputs import ReadOptions
-from solver_core.formats.numerals import tidy
-from solver_core.formats.prices import ImportedPrices
 from solver_core.formats.refusal import listing, refusal
-from solver_core.formats.table import Column, Table
-from solver_core.formats.time_table import Moment, Timeline
+from solver_core.formats.series.prices import ImportedPrices
+from solver_core.formats.series.time_table import Moment, TimeIndex
+from solver_core.formats.tables.numerals import tidy
+from solver_core.formats.tables.table import Column, Table
 
 
 class Alignment:
@@ -16,15 +16,15 @@ class Alignment:
 
     def __init__(self, table: Table, prices: ImportedPrices, options: ReadOptions, notes: list[str]) -> None:
         self.table = table
-        self.timeline = Timeline(table, options, notes, prices.start.date())
+        self.times = TimeIndex(table, options, notes, prices.start.date())
         first = prices.start.astimezone(UTC)
         self._edges = [first + index * prices.step for index in range(len(prices.per_mwh) + 1)]
         self._check_the_clocks(prices)
-        starts = [moment.start for moment in self.timeline.moments]
+        starts = [moment.start for moment in self.times.moments]
         earliest = starts[max(bisect_right(starts, first) - 1, 0)]
-        moments = self.timeline.moments[bisect_left(starts, earliest) : bisect_left(starts, self._edges[-1])]
+        moments = self.times.moments[bisect_left(starts, earliest) : bisect_left(starts, self._edges[-1])]
         # Rows a day or more apart are a gap in the table, not its step.
-        if len(moments) < 2 or (step := self.timeline.step_of(moments)) >= timedelta(days=1):
+        if len(moments) < 2 or (step := self.times.step_of(moments)) >= timedelta(days=1):
             raise self._uncovered(prices, self._edges[:-1])
         self._shares = self._overlaps(moments, step, prices.step)
         gaps = [edge for edge, shares in zip(self._edges, self._shares, strict=False) if _total(shares) < 1 - 1e-9]
@@ -47,15 +47,15 @@ class Alignment:
 
     def _check_the_clocks(self, prices: ImportedPrices) -> None:
         """A forecast an hour out would overload a cable, so a zone is assumed only where it cannot matter."""
-        if self.timeline.zone_assumed == prices.zone_assumed:
+        if self.times.zone_assumed == prices.zone_assumed:
             return
-        if self.timeline.zone_assumed:
+        if self.times.zone_assumed:
             zone, silent = prices.zone or prices.start.tzinfo, "its times name no zone"
             offsets = {edge.astimezone(zone).utcoffset() for edge in self._edges}
             offsets |= {timedelta(days=1) - (self._edges[-1] - self._edges[0])}
         else:
             silent = "the prices' times name no zone"
-            offsets = {m.offset for m in self.timeline.moments if self._edges[0] <= m.start < self._edges[-1]}
+            offsets = {m.offset for m in self.times.moments if self._edges[0] <= m.start < self._edges[-1]}
         if offsets - {timedelta(0)}:
             problem = f"{silent}, and may be local or UTC, so prices and forecast cannot be lined up"
             raise refusal(self.table.where, f"{problem}: name the zone with --timezone, or in the header as time (UTC)")
@@ -75,7 +75,7 @@ class Alignment:
     def _uncovered(self, prices: ImportedPrices, gaps: list[datetime]) -> Exception:
         clocks = listing((f"{gap.astimezone(prices.zone or prices.start.tzinfo):%H:%M}" for gap in gaps), 8)
         problem = f"no forecast for {len(gaps)} of the {len(self._edges) - 1} steps of {prices.start.date()}: {clocks}"
-        return refusal(self.table.where, f"{problem}. The table runs from {self.timeline.extent()}")
+        return refusal(self.table.where, f"{problem}. The table runs from {self.times.extent()}")
 
 
 def _total(shares: list[tuple[Moment, float]]) -> float:

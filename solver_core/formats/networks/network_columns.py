@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Literal
 
-from solver_core.formats.grid import Row
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.table import Column, Table, columns_of, key_of
+from solver_core.formats.tables.sheet import Row
+from solver_core.formats.tables.table import Column, Table, columns_of, key_of
 
 Kind = Literal["buses", "branches", "transformers", "powers"]
 

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from solver_core.formats.alignment import Alignment
-from solver_core.formats.draft import Entry
-from solver_core.formats.inputs import InputFile, ReadOptions
-from solver_core.formats.numerals import readings, tidy
-from solver_core.formats.prices import ImportedPrices
+from solver_core.formats.inputs import Entry, InputFile, ReadOptions
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.table import Column, key_of
-from solver_core.formats.time_table import find_time_table
+from solver_core.formats.series.alignment import Alignment
+from solver_core.formats.series.prices import ImportedPrices
+from solver_core.formats.series.time_table import find_time_table
+from solver_core.formats.tables.numerals import readings, tidy
+from solver_core.formats.tables.table import Column, key_of
 
 # Each list of the forecast, with the column that scales those of its entries that have no other.
 _CATCH_ALL = {"loads": "load", "generation": "generation"}
@@ -92,7 +91,7 @@ class _Forecaster:
         """Fill `profiles` and `powers`, and return the columns that are neither."""
         unmatched, first_for = [], dict[object, Column]()
         for column in self.alignment.table.columns:
-            if column in self.alignment.timeline.columns:
+            if column in self.alignment.times.columns:
                 continue
             spellings = (column.title, _loose(column.title), column.name, _loose(column.name))
             profile = next((self.profile_names[name] for name in spellings if name in self.profile_names), None)

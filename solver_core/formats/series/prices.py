@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from solver_core.formats.grid import Row
 from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
-from solver_core.formats.numerals import readings, tidy
-from solver_core.formats.price_units import currency_of, factor_to_mwh, is_per_energy
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.table import Column, Table, key_of
-from solver_core.formats.time_table import Moment, Timeline, find_time_table
+from solver_core.formats.series.price_units import currency_of, factor_to_mwh, is_per_energy
+from solver_core.formats.series.time_table import Moment, TimeIndex, find_time_table
+from solver_core.formats.tables.numerals import readings, tidy
+from solver_core.formats.tables.sheet import Row
+from solver_core.formats.tables.table import Column, Table, key_of
 from solver_core.schema.job import Prices
 
 _PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|preço|prijs|pris|hinta|cena|tariff")
@@ -50,24 +50,24 @@ class PriceFile:
         self._notes: list[str] = []
         self._table = table = find_time_table(file, ("price",), options, self._notes)
         provider = _keep_one_market(table, self._notes)
-        self._timeline = Timeline(table, options, self._notes, wanted_day)
-        is_elexon = provider or self._timeline.by_settlement_period
+        self._times = TimeIndex(table, options, self._notes, wanted_day)
+        is_elexon = provider or self._times.by_settlement_period
         self._volume = next((column for column in table.columns if "volume" in column.key and is_elexon), None)
         if provider and not self._volume:
             raise refusal(table.where, "the volume column is missing, and only it shows which of the prices are real")
-        self._price = _price_column(table, self._timeline.columns, options.price_column)
+        self._price = _price_column(table, self._times.columns, options.price_column)
         self._currency = currency_of(table, self._price, options.currency, bool(provider), self._notes)
         self._to_mwh = factor_to_mwh(table, self._price, bool(provider), self._notes)
-        if self._timeline.zone_assumed:
+        if self._times.zone_assumed:
             self._notes.append(f"{table.where}: the times name no zone, so UTC was taken. --timezone sets another.")
 
     def day(self, day: date) -> ImportedPrices:
-        timeline, where = self._timeline, self._table.where
-        moments = timeline.on(day)
+        times, where = self._times, self._table.where
+        moments = times.on(day)
         if not moments:
-            raise refusal(where, f"there are no prices for {day}: the file runs from {timeline.extent()}")
-        start, end = timeline.bounds_of(day)
-        step = timeline.step_of(moments)
+            raise refusal(where, f"there are no prices for {day}: the file runs from {times.extent()}")
+        start, end = times.bounds_of(day)
+        step = times.step_of(moments)
         if step < timedelta(minutes=1) or (end - start) % step:
             raise refusal(where, f"steps of {step.total_seconds() / 60:g} minutes cannot make up {day}")
         values: list[float | None] = [None] * ((end - start) // step)
@@ -84,9 +84,9 @@ class PriceFile:
         except ValidationError as error:
             detail = error.errors()[0]
             raise refusal(where, f"{quoted(detail['input'])} is out of range: {detail['msg'].lower()}") from None
-        local_start = timeline.local(start, moments[0])
-        zone = local_start.tzinfo if timeline.zone or self._options.timezone else None
-        return ImportedPrices(local_start, step, per_mwh, self._currency, notes, zone, timeline.zone_assumed)
+        local_start = times.local(start, moments[0])
+        zone = local_start.tzinfo if times.zone or self._options.timezone else None
+        return ImportedPrices(local_start, step, per_mwh, self._currency, notes, zone, times.zone_assumed)
 
     def _value(self, row: Row) -> float | None:
         # With no trades, Elexon prints a price of 0 that is no price.
@@ -99,7 +99,7 @@ class PriceFile:
         self, day: date, values: list[float | None], start: datetime, step: timedelta, notes: list[str]
     ) -> list[float]:
         """The values with each gap on the straight line between its neighbours, which may lie in another day."""
-        where, moments = self._table.where, self._timeline.on(day)
+        where, moments = self._table.where, self._times.on(day)
         known = {float(index): value for index, value in enumerate(values) if value is not None}
         missing = [index for index, value in enumerate(values) if value is None]
         if not missing:
@@ -111,9 +111,9 @@ class PriceFile:
         gaps = f"{len(missing)} of the {len(values)} steps of {day}: {listing(names)}"
         if not self._options.interpolate:
             cause = " (a period with zero volume has no price)" if self._volume else ""
-            advice = ", or --timezone if the clocks went forward" if self._timeline.zone_assumed else ""
+            advice = ", or --timezone if the clocks went forward" if self._times.zone_assumed else ""
             raise refusal(where, f"no price for {gaps}{cause}. Use --interpolate to fill the gaps{advice}")
-        before, after = (self._timeline.on(day + timedelta(days=shift)) for shift in (-1, 1))
+        before, after = (self._times.on(day + timedelta(days=shift)) for shift in (-1, 1))
         for edge, neighbours in ((0, before[::-1]), (len(values) - 1, after)):
             for moment in neighbours if edge in missing else []:
                 if (value := self._value(moment.row)) is not None:
@@ -126,8 +126,8 @@ class PriceFile:
 
     def _step_name(self, index: int, instant: datetime, moments: list[Moment]) -> str:
         near = next((moment for moment in moments if moment.start >= instant), moments[-1])
-        clock = f"{self._timeline.local(instant, near):%H:%M}"
-        numbered = self._timeline.by_settlement_period and not self._options.timezone
+        clock = f"{self._times.local(instant, near):%H:%M}"
+        numbered = self._times.by_settlement_period and not self._options.timezone
         return f"period {index + 1} ({clock})" if numbered else clock
 
 

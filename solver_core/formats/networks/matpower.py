@@ -2,8 +2,8 @@
 
 import math
 
-from solver_core.formats.draft import Draft
-from solver_core.formats.matlab import INDEXES, Case, parse_case
+from solver_core.formats.networks.draft import Draft
+from solver_core.formats.networks.matlab import INDEXES, Case, parse_case
 from solver_core.formats.refusal import listing, quoted, refusal
 
 Record = dict[str, float]

@@ -8,12 +8,20 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from itertools import pairwise
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from solver_core.formats.dates import OrderNeededError, Stamp, is_date, read_stamp, split_interval
-from solver_core.formats.grid import Cell, Grid, Row, cell_text, read_grids
 from solver_core.formats.inputs import DateOrder, InputFile, ReadOptions
-from solver_core.formats.numerals import is_blank
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.table import HEADER_SEARCH_ROWS, Column, Table, columns_of, find_header, is_units_row, key_of
+from solver_core.formats.series.dates import OrderNeededError, Stamp, is_date, read_stamp, split_interval
+from solver_core.formats.tables.numerals import is_blank
+from solver_core.formats.tables.sheet import Cell, Row, Sheet, cell_text, read_sheets
+from solver_core.formats.tables.table import (
+    HEADER_SEARCH_ROWS,
+    Column,
+    Table,
+    columns_of,
+    find_header,
+    is_units_row,
+    key_of,
+)
 from solver_core.schema.errors import InvalidJobError
 
 SETTLEMENT_PERIOD = timedelta(minutes=30)
@@ -60,12 +68,12 @@ def time_zone(name: str) -> tzinfo:
 
 def find_time_table(file: InputFile, sheet_words: tuple[str, ...], options: ReadOptions, notes: list[str]) -> Table:
     """The file's one table of times. Of several sheets, the one whose name holds one of `sheet_words`."""
-    found = [(grid, *split) for grid in read_grids(file, options, notes) if (split := _header_and_rows(grid))]
+    found = [(sheet, *split) for sheet in read_sheets(file, options, notes) if (split := _header_and_rows(sheet))]
     if not found:
         raise refusal(file.name, "no table of times was found: it needs a column named time, like 2026-01-31 18:30")
     named = [entry for entry in found if any(word in key_of(entry[0].title) for word in sheet_words)]
     if len(found) > 1 and len(named) != 1:
-        sheets = listing(quoted(grid.title) for grid, _, _ in found)
+        sheets = listing(quoted(sheet.title) for sheet, _, _ in found)
         raise refusal(file.name, f"the sheets {sheets} all hold times: have {sheet_words[0]!r} in the name of just one")
     table = Table(*(found[0] if len(found) == 1 else named[0]), options, notes)
     if not table.rows:
@@ -73,22 +81,22 @@ def find_time_table(file: InputFile, sheet_words: tuple[str, ...], options: Read
     return table
 
 
-def _header_and_rows(grid: Grid) -> tuple[Row, list[Row]] | None:
+def _header_and_rows(sheet: Sheet) -> tuple[Row, list[Row]] | None:
     def names_a_time(row: Row) -> bool:
         # Details above a table, such as "Date, 12 Jan 2026" and "Time, 09:30", are no header.
         dated = any(_is_written_date(cell) or re.match(r"\d\d?:\d\d", cell_text(cell)) for cell in row.cells)
         return len(row.cells) > 1 and not dated and any(_TIME_NAME.fullmatch(c.key) for c in columns_of(row))
 
-    position = find_header(grid, names_a_time)
+    position = find_header(sheet, names_a_time)
     if position is not None:
-        return grid.rows[position], grid.rows[position + 1 :]
+        return sheet.rows[position], sheet.rows[position + 1 :]
     # A header in another language, or none: the table starts where the first column turns to dates.
-    for position, row in enumerate(grid.rows[:HEADER_SEARCH_ROWS]):
+    for position, row in enumerate(sheet.rows[:HEADER_SEARCH_ROWS]):
         if len(row.cells) > 1 and _is_written_date(row.cells[0]):
             if position == 0:
-                return (Row(0, ["time", "value"]), grid.rows) if len(row.cells) == 2 else None
-            position -= 2 if position > 1 and is_units_row(grid.rows[position - 1]) else 1
-            return grid.rows[position], grid.rows[position + 1 :]
+                return (Row(0, ["time", "value"]), sheet.rows) if len(row.cells) == 2 else None
+            position -= 2 if position > 1 and is_units_row(sheet.rows[position - 1]) else 1
+            return sheet.rows[position], sheet.rows[position + 1 :]
     return None
 
 
@@ -97,7 +105,7 @@ def _is_written_date(cell: Cell) -> bool:
     return isinstance(cell, str) and not cell.isdigit() and is_date(cell)
 
 
-class Timeline:
+class TimeIndex:
     """A table's rows in order of time.
 
     `columns` are those that tell the time. `zone` is that of the file's clock: None where each row has its own offset.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
-from solver_core.formats.draft import Draft
 from solver_core.formats.job_json import parse_json
+from solver_core.formats.networks.draft import Draft
 from solver_core.formats.refusal import listing, quoted, refusal
 
 _READ = ("bus", "ext_grid", "gen", "line", "trafo", "switch", "shunt", "ward", "load", "sgen", "storage", "motor")
@@ -87,14 +87,14 @@ def read_pandapower(data: dict[str, Any], draft: Draft) -> None:
         net = parse_json(net, draft.where)
     if not isinstance(net, dict) or not _is_frame(net.get("bus")):
         raise refusal(draft.where, "the pandapower network has no bus table: save it again with pandapower.to_json")
-    _Reader(net, draft).read()
+    _NetReader(net, draft).read()
 
 
 def _is_frame(value: object) -> bool:
     return isinstance(value, dict) and value.get("_class") in ("DataFrame", "GeoDataFrame")
 
 
-class _Reader:
+class _NetReader:
     def __init__(self, net: dict[str, Any], draft: Draft) -> None:
         self.net, self.draft = net, draft
         self.buses = {bus.index: bus for bus in self.rows("bus")}
@@ -266,10 +266,11 @@ class _Reader:
                 factor = 1e3 * element.number("scaling", 1)
                 p_kw, q_kvar = factor * element.number("p_mw"), factor * element.number("q_mvar")
                 self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element))
+                if table == "storage":
+                    self.draft.parts[part][-1]["deviation"] = 0  # A battery follows its set point.
+                    batteries.append(element.id)
                 if any(element.optional(name) for name in element.values if str(name).startswith("const_")):
                     self.draft.unsupported(element.id, "load that depends on the voltage", "constant power")
-                if table == "storage":
-                    batteries.append(element.id)
         if batteries:
             self.draft.note(f"{listing(batteries)}: taken as fixed loads. To schedule one, make it a device instead.")
         for motor, bus in self.active("motor"):

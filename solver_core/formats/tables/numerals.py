@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from solver_core.formats.grid import Cell
 from solver_core.formats.inputs import DecimalMark
+from solver_core.formats.tables.sheet import Cell
 
 _PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
     "point": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII),

@@ -3,7 +3,7 @@
 import re
 
 from solver_core.formats.refusal import listing, refusal
-from solver_core.formats.table import Column, Table
+from solver_core.formats.tables.table import Column, Table
 
 _PER_ENERGY = re.compile(r"(?P<money>[^\s/(\[]*?) ?(?:/|per)? ?(?P<energy>[mk]wh)\b")
 _HUNDREDTH = re.compile(r"(?:€|euro?)?(?:p|pence|c|ct|cents?|¢|snt|öre|øre|ore|rp|gr)\.?€?")

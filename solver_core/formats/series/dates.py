@@ -9,8 +9,8 @@ from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
-from solver_core.formats.grid import Cell
 from solver_core.formats.inputs import DateOrder
+from solver_core.formats.tables.sheet import Cell
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}

@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from solver_core.formats.draft import Draft
-from solver_core.formats.grid import Grid, Row
 from solver_core.formats.inputs import ReadOptions
-from solver_core.formats.network_columns import Kind, kind_of, match_columns
-from solver_core.formats.numerals import is_blank
+from solver_core.formats.networks.draft import Draft
+from solver_core.formats.networks.network_columns import Kind, kind_of, match_columns
 from solver_core.formats.refusal import MOST_FAULTS, quoted, refusal
-from solver_core.formats.table import Column, Table, find_header, key_of
+from solver_core.formats.tables.numerals import is_blank
+from solver_core.formats.tables.sheet import Row, Sheet
+from solver_core.formats.tables.table import Column, Table, find_header, key_of
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
@@ -71,23 +71,23 @@ class _Record:
         return word in _YES if word else default
 
 
-def read_network_tables(grids: list[Grid], draft: Draft, options: ReadOptions) -> None:
+def read_network_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions) -> None:
     records: dict[Kind, list[_Record]] = {kind: [] for kind in _REQUIRED}
-    for grid in grids:
-        position = find_header(grid, lambda row: kind_of(row) is not None)
-        kind = None if position is None else kind_of(grid.rows[position])
+    for sheet in sheets:
+        position = find_header(sheet, lambda row: kind_of(row) is not None)
+        kind = None if position is None else kind_of(sheet.rows[position])
         if position is not None and kind is not None:
-            above = (row for row in grid.rows[: max(position - 1, 0)] if kind_of(row) not in (None, kind))
+            above = (row for row in sheet.rows[: max(position - 1, 0)] if kind_of(row) not in (None, kind))
             if other := next(above, None):
-                rows = f"rows {other.number} and {grid.rows[position].number}"
-                raise refusal(grid.where, f"{rows} each start a table: give each its own file or sheet")
-            table = Table(grid, grid.rows[position], grid.rows[position + 1 :], options, draft.notes)
+                rows = f"rows {other.number} and {sheet.rows[position].number}"
+                raise refusal(sheet.where, f"{rows} each start a table: give each its own file or sheet")
+            table = Table(sheet, sheet.rows[position], sheet.rows[position + 1 :], options, draft.notes)
             records[kind] += _records(table, kind, draft.notes)
-        elif grid.separator is None:
-            draft.notes.append(f"{grid.where} was not used: it is no table of buses, branches, transformers or loads.")
+        elif sheet.separator is None:
+            draft.notes.append(f"{sheet.where} was not used: it is no table of buses, branches, transformers or loads.")
         else:
             raise refusal(
-                grid.where,
+                sheet.where,
                 "this is not pandapower JSON, a MATPOWER case or a table of the network. A bus table needs the columns "
                 "id and vn_kv; a branch table from_bus, to_bus, r_ohm and x_ohm",
             )
@@ -95,7 +95,7 @@ def read_network_tables(grids: list[Grid], draft: Draft, options: ReadOptions) -
         raise refusal(draft.where, "there are no buses: add a table with the columns id, vn_kv and source")
     if len(records["buses"]) > 1 and not records["branches"] and not records["transformers"]:
         raise refusal(draft.where, "there are no branches: add a table with the columns from_bus, to_bus, r_ohm, x_ohm")
-    reader = _Reader(draft)
+    reader = _TableReader(draft)
     reader.each(records["buses"], reader.read_bus)
     reader.each(records["buses"] + records["powers"], reader.read_powers)
     reader.each(records["branches"], reader.read_branch)
@@ -122,7 +122,7 @@ def _records(table: Table, kind: Kind, notes: list[str]) -> list[_Record]:
     return [_Record(table, columns, row) for row in table.rows]
 
 
-class _Reader:
+class _TableReader:
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
         self.faults: list[Fault] = []

@@ -1,0 +1,1 @@
+"""Prices, forecasts and measurements: tables whose rows are moments in time."""
