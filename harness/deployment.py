@@ -15,7 +15,12 @@ import psutil
 import psycopg
 import redis
 from sqlalchemy import make_url, text
+from starlette.testclient import TestClient
 
+from app.http.api import create_app
+from app.http.dependencies import Services
+from app.http.offload import Offload, stop_helpers
+from app.http.watcher import Watcher
 from app.settings import Settings
 from app.store import keys, schema
 from app.store.database import Store
@@ -157,6 +162,17 @@ class Service(Process):
         return state
 
 
+class _NoWorkers:
+    def announce(self, job_id, lane):
+        pass
+
+    def broker_answers(self):
+        return None
+
+    def close(self):
+        pass
+
+
 class Deployment:
     """One database, and the processes on it. The keywords are settings."""
 
@@ -165,7 +181,8 @@ class Deployment:
         self.directory, self.processes = directory, []
         self.settings = {"data_dir": directory / "data", **settings}
         defaults = {name: field.get_default(call_default_factory=True) for name, field in Settings.model_fields.items()}
-        self.store = Store(Settings(**defaults | self.settings))
+        self.resolved = Settings(**defaults | self.settings)
+        self.store = Store(self.resolved)
 
     def environment(self, **settings):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("ESSOP_")}
@@ -188,8 +205,9 @@ class Deployment:
         schema.migrate(self.store)
         return self
 
-    def create_key(self, name):
-        return keys.create(self.migrate().store, name)
+    def create_key(self, name, same_jobs_as=None, read_only=False):
+        store = self.migrate().store
+        return keys.create(store, name, keys.named(store, same_jobs_as) if same_jobs_as else None, read_only)
 
     def sql(self, statement, **parameters):
         with self.store.read() as connection:
@@ -199,6 +217,17 @@ class Deployment:
         service = self._start(Service, ["serve", "--port", str(port), *arguments], settings)
         service.connect()
         return service
+
+    @contextmanager
+    def api_alone(self):
+        """A client of the API in this process. No worker runs, so each job stays as it is."""
+        settings, offload = self.resolved, Offload(self.resolved)
+        services = Services(settings, self.store, _NoWorkers(), Watcher(self.store), offload, offload)
+        try:
+            with TestClient(create_app(services), base_url="http://localhost") as client:
+                yield client
+        finally:
+            stop_helpers()
 
     def worker(self, *arguments, **settings):
         return self._start(Process, ["worker", *arguments], settings)

@@ -13,6 +13,7 @@ import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import redis
 
 from harness.deployment import until
@@ -29,11 +30,31 @@ def free_port():
 
 def find_program(name):
     """Debian keeps PostgreSQL's server programs off the PATH."""
-    return shutil.which(name) or max(glob.glob(f"/usr/lib/postgresql/*/bin/{name}"), default=None)
+    return (
+        shutil.which(name)
+        or shutil.which(name, path="/usr/sbin")
+        or max(glob.glob(f"/usr/lib/postgresql/*/bin/{name}"), default=None)
+    )
 
 
 def missing_program():
     return next((f"{name} is not installed" for name in ("pg_ctl", "redis-server") if not find_program(name)), None)
+
+
+@contextmanager
+def _frozen(server):
+    """SIGSTOP for it and its children. Its sockets stay open, and nothing answers on them."""
+    server.suspend()
+    family = [server, *server.children()]
+    try:
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        yield
+    finally:
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
 
 
 class Postgres:
@@ -55,6 +76,10 @@ class Postgres:
         if (self._directory / "data/postmaster.pid").exists():
             self._control("stop", "-m", "immediate")
 
+    def frozen(self):
+        pid = int((self._directory / "data/postmaster.pid").read_text().split()[0])
+        return _frozen(psutil.Process(pid))
+
     def _control(self, *arguments):
         command = [find_program("pg_ctl"), "-D", str(self._directory / "data"), *arguments]
         done = subprocess.run(command, user=self._user, cwd=self._directory, capture_output=True, text=True)
@@ -62,13 +87,18 @@ class Postgres:
 
 
 class Redis:
-    def __init__(self, directory):
+    def __init__(self, directory, certificate=None):
+        """With a file that holds a certificate and its key, it speaks only TLS."""
         self._directory, self._port, self._process = directory, free_port(), None
+        self._certificate = certificate
         self.password = os.urandom(12).hex()
-        self.url = f"redis://:{self.password}@127.0.0.1:{self._port}"
+        self.url = f"{'rediss' if certificate else 'redis'}://:{self.password}@127.0.0.1:{self._port}"
 
     def start(self):
         options = ["--bind", "127.0.0.1", "--port", str(self._port), "--save", "", "--requirepass", self.password]
+        if self._certificate:
+            options += ["--port", "0", "--tls-port", str(self._port), "--tls-auth-clients", "no"]
+            options += ["--tls-cert-file", str(self._certificate), "--tls-key-file", str(self._certificate)]
         self._process = subprocess.Popen(["redis-server", *options], cwd=self._directory, stdout=subprocess.DEVNULL)
         until(self._answers, timeout_s=20)
 
@@ -77,12 +107,16 @@ class Redis:
             self._process.kill()
             self._process.wait()
 
+    def frozen(self):
+        return _frozen(psutil.Process(self._process.pid))
+
     def flush(self):
         with redis.Redis.from_url(self.url) as client:
             client.flushall()
 
     def _answers(self):
-        with suppress(redis.ConnectionError), redis.Redis.from_url(self.url, retry=None) as client:
+        url = f"{self.url}?ssl_cert_reqs=none" if self._certificate else self.url
+        with suppress(redis.ConnectionError), redis.Redis.from_url(url, retry=None) as client:
             return client.ping()
 
 

@@ -53,6 +53,12 @@ def deploy(request, tmp_path_factory):
         yield make
 
 
+@pytest.fixture(params=["embedded", "celery"], ids=["sqlite", "postgresql"])
+def empty(request, deploy):
+    """A deployment on each database, with no tables yet."""
+    return deploy(request.param)
+
+
 @pytest.fixture(scope="session")
 def embedded(tmp_path_factory):
     """The deployment behind `service`."""

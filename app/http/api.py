@@ -22,6 +22,8 @@ _DESCRIPTION = """Robust day-ahead schedules for energy-storage soft open points
 
 `POST /jobs` queues a job, and `GET /jobs/{id}?wait=60` answers as soon as it ends. Units are in the field names.
 Once a key exists, press **Authorize** and paste it."""
+# Generated clients know each model by its name, and Pydantic renames one whose input and output come to differ.
+_RELEASED_NAMES = {HttpProblem.__name__: "Problem", "Uncertainty-Input": "Uncertainty"}
 _SECURITY_SCHEMES = {
     "bearer": {"type": "http", "scheme": "bearer", "description": "A key from `essop keys create`."},
     "basic": {"type": "http", "scheme": "basic", "description": "Any user name, and the key as the password."},
@@ -73,8 +75,10 @@ def openapi_document() -> dict[str, Any]:
     for path, operations in document["paths"].items():
         for operation in operations.values():
             _describe_access(path, operation)
-    # Generated clients know this model by the name that it has always had in the document.
-    document = json.loads(json.dumps(document).replace(HttpProblem.__name__, "Problem"))
+    text = json.dumps(document)
+    for name, released in _RELEASED_NAMES.items():
+        text = text.replace(name, released)
+    document = json.loads(text)
     document["components"]["schemas"] = dict(sorted(document["components"]["schemas"].items()))
     return document
 

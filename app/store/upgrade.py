@@ -3,6 +3,7 @@
 import logging
 import os
 import sqlite3
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -65,9 +66,12 @@ def _row_counts(connection: Connection) -> Counter[str]:
 
 
 def _references(connection: Connection) -> set[str]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*expression-based index")
+        foreign_keys = inspect(connection).get_multi_foreign_keys()
     return {
         f"{name} to {key['referred_table']} (on delete {key.get('options', {}).get('ondelete')})"
-        for (_, name), keys in inspect(connection).get_multi_foreign_keys().items()
+        for (_, name), keys in foreign_keys.items()
         for key in keys
     }
 

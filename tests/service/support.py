@@ -28,6 +28,10 @@ def wait_for(service, job_id, **expected):
     until(lambda: expected.items() <= service.state(job_id).items())
 
 
+def bearer(key):
+    return {"Authorization": f"Bearer {key}"}
+
+
 def problem(reply, status):
     """The reply's body, which must be an RFC 9457 problem with this status."""
     assert reply.status_code == status, reply.text

@@ -28,11 +28,6 @@ FAILURE = Outcome.without_result("failed", "test", "It failed.")
 LOG = [Iteration(iteration=n, lower=1.0, upper=None, gap=None, scenarios=n, seconds=0.1) for n in (1, 2, 3)]
 
 
-@pytest.fixture(params=["embedded", "celery"], ids=["sqlite", "postgresql"])
-def empty(request, deploy):
-    return deploy(request.param)
-
-
 @pytest.fixture
 def store(empty):
     return empty.migrate().store

@@ -1,0 +1,185 @@
+"""A program that was written against release 57cb56e keeps working."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from app.http.api import openapi_document
+from tests.promises import surface
+from tests.promises.release_files import RELEASE, differences, read
+from tests.service.support import overloaded_job, small_job
+
+RELEASED = read("surface.json")
+LIMITS = {"maximum", "minimum", "exclusiveMaximum", "exclusiveMinimum", "maxLength", "minLength", "pattern"}
+LIMITS |= {"maxItems", "minItems"}
+
+
+class Comparison:
+    """Today's document must take all that the released one took, and give all that it gave."""
+
+    def __init__(self, then, now):
+        self.documents, self.compared = (then, now), {}
+
+    def breaks(self):
+        then, now = (document["paths"] for document in self.documents)
+        for path, operations in then.items():
+            for method, old in operations.items():
+                new = now.get(path, {}).get(method)
+                yield from self._operation(old, new, f"{method} {path}") if new else [f"{method} {path} is gone"]
+        then, now = (document["components"]["schemas"] for document in self.documents)
+        yield from (f"the model {name} is gone" for name in then if name not in now)
+
+    def _operation(self, old, new, where):
+        yield from differences(old["operationId"], new["operationId"], where)
+        yield from self._schema(*(_as_schema(each.get("parameters", ())) for each in (old, new)), where, True)
+        for status, body in {**old["responses"], "request": old.get("requestBody", {})}.items():
+            content = (new.get("requestBody", {}) if status == "request" else new["responses"].get(status, {})).get(
+                "content", {}
+            )
+            for media_type, was in body.get("content", {}).items():
+                if media_type not in content:
+                    yield f"{where} {status} is no longer {media_type}"
+                else:
+                    # /request gives back the caller's own job, which is in a new form only if it was sent in one.
+                    is_input = status == "request" or (where.endswith("/request") and status == "200")
+                    yield from self._schema(was["schema"], content[media_type]["schema"], where, is_input)
+
+    def _forms(self, schema, document):
+        if "$ref" in schema:
+            return self._forms(document["components"]["schemas"][schema["$ref"].rpartition("/")[2]], document)
+        members = schema.get("anyOf") or schema.get("oneOf")
+        return [form for member in members for form in self._forms(member, document)] if members else [schema]
+
+    def _schema(self, old, new, where, is_input):
+        if "default" in old and is_input and old["default"] != new.get("default"):
+            yield f"{where} has another default"
+        olds, news = map(self._forms, (old, new), self.documents)
+        for form in olds:
+            yield from min((self._form(form, other, where, is_input) for other in news), key=len)
+        if not is_input and (more := {form.get("type") for form in news} - {form.get("type") for form in olds}):
+            yield f"{where} may now be {more}"
+
+    def _form(self, old, new, where, is_input):
+        if (key := (id(old), id(new), is_input)) not in self.compared:
+            self.compared[key] = list(self._compare_forms(old, new, where, is_input)), old, new
+        return self.compared[key][0]
+
+    def _compare_forms(self, old, new, where, is_input):
+        if old.get("type") != new.get("type"):
+            yield f"{where} has another type"
+            return
+        values = [form.get("enum") or ([form["const"]] if "const" in form else None) for form in (old, new)]
+        if values[1] and not set(values[0] or [object()]) <= set(values[1]):
+            yield f"{where} has lost a value"
+        required = [set(form.get("required", ())) for form in (old, new)]
+        for name in required[1] - required[0] if is_input else required[0] - required[1]:
+            yield f"{where}.{name} is {'now required' if is_input else 'no longer always given'}"
+        if is_input:
+            yield from (f"{where} has another {limit}" for limit in LIMITS & set(new) if old.get(limit) != new[limit])
+        for name, field in old.get("properties", {}).items():
+            if name in new.get("properties", {}):
+                yield from self._schema(field, new["properties"][name], f"{where}.{name}", is_input)
+            else:
+                yield f"{where}.{name} is gone"
+        for part in ("items", "additionalProperties"):
+            if isinstance(old.get(part), dict) and isinstance(new.get(part), dict):
+                yield from self._schema(old[part], new[part], f"{where}[]", is_input)
+
+
+def _as_schema(parameters):
+    return {
+        "properties": {each["name"]: each["schema"] for each in parameters},
+        "required": [each["name"] for each in parameters if each.get("required")],
+    }
+
+
+def test_the_released_openapi_document_is_a_subset_of_todays():
+    assert list(Comparison(RELEASED["openapi"], openapi_document()).breaks()) == []
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda models: models["Bounds"]["properties"].pop("upper"), "upper is gone"),
+        (lambda models: models["Bounds"]["properties"]["gap"].update(type="string"), "another type"),
+        (lambda models: models["Options"]["properties"]["gap"].update(default=0.1), "another default"),
+        (lambda models: models["Options"]["properties"]["solver"]["enum"].remove("scip"), "lost a value"),
+        (lambda models: models["Options"].update(required=["gap"]), "now required"),
+    ],
+)
+def test_the_comparison_notices_a_break(change, words):
+    changed = read("surface.json")["openapi"]
+    change(changed["components"]["schemas"])
+    assert words in str(list(Comparison(RELEASED["openapi"], changed).breaks()))
+
+
+def test_the_released_commands_flags_and_settings_remain():
+    today = surface.commands()
+    for command, arguments in RELEASED["commands"].items():
+        for name, was in arguments.items():
+            now = today[command][name]
+            assert now["default"] == was["default"] and now["required"] <= was["required"], (command, name)
+            assert now["nargs"] == was["nargs"] or (was["nargs"] is None and now["nargs"] in ("+", "*", "?")), name
+            assert now["choices"] is None or set(was["choices"]) <= set(now["choices"]), (command, name)
+        assert not [name for name, now in today[command].items() if now["required"] and name not in arguments]
+    assert list(differences(RELEASED["settings"], surface.settings())) == []
+
+
+def test_the_released_python_names_and_arguments_remain():
+    today = surface.python_names()
+    assert len(RELEASED["python"]) > 100
+    for name, parameters in RELEASED["python"].items():
+        assert today[name][: len(parameters)] == parameters, name
+        assert all(default or "VAR" in kind for _, kind, default in today[name][len(parameters) :]), name
+
+
+RELEASED_PROGRAM = """
+import json, sys, httpx, app.client
+from app.schemas import JobPage, NotReady, Problem, Readiness
+from solver_core import InvalidJobError
+
+assert "client.zip" in app.client.__file__
+url, jobs = sys.argv[1], json.load(sys.stdin)
+with app.client.Client(url, "") as client:
+    ids = [client.submit(job).id for job in jobs]
+    states = [client.wait(job_id, timeout_s=200) for job_id in ids]
+    for job in jobs[:2]:
+        states.append(client.wait(client.submit(job | {"study": {"kind": "evaluation", "devices": [
+            device.model_dump() for device in states[0].result.devices]}}).id))
+    states.append(client.cancel(client.submit(jobs[0] | {"study": {"kind": "stochastic", "runs": 500}}).id))
+    assert client.iterations(ids[0]) and client.schedule_csv(ids[0]).startswith(b"step,")
+    try:
+        client.submit({})
+    except InvalidJobError as error:
+        assert error.faults
+    for model, path in [(JobPage, "/jobs?limit=9"), (Readiness, "/readyz"), (Problem, "/nowhere")]:
+        model.model_validate_json(httpx.get(url + path).content)
+print(json.dumps([[state.status, type(state.result or state.error).__name__] for state in states]))
+"""
+
+
+def test_the_released_client_reads_todays_replies(service, tmp_path):
+    studies = {"budget_sweep": {"budgets": [0, 1]}, "loss_models": {}, "stochastic": {"scenarios": [2], "runs": 2}}
+    jobs = [small_job(), overloaded_job(), small_job(time_limit_s=1e-6)]
+    jobs += [small_job(risk_samples=200) | {"uncertainty": {"budget": "auto", "deviation": 0.1, "target_pocv": 0.2}}]
+    jobs += [small_job() | {"study": {"kind": kind, **fields}} for kind, fields in studies.items()]
+    done = subprocess.run(
+        [sys.executable, "-c", RELEASED_PROGRAM, service.url],
+        input=json.dumps(jobs),
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(RELEASE / "client.zip"), "no_proxy": "127.0.0.1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    results = ["Result", "BudgetSweepResult", "LossModelsResult", "StochasticResult", *["EvaluationResult"] * 2]
+    assert json.loads(done.stdout) == [
+        ["succeeded", "Result"],
+        ["infeasible", "JobError"],
+        ["failed", "JobError"],
+        *(["succeeded", name] for name in results),
+        ["cancelled", "JobError"],
+    ]

@@ -1,0 +1,86 @@
+"""What release 57cb56e stored opens whole, on SQLite and on PostgreSQL."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import pytest
+from sqlalchemy import inspect
+
+from app.store import schema
+from app.store.tables import SCHEMA_VERSION
+from essop import JobState
+from tests.promises.release_files import differences, restore
+from tests.service.support import bearer, problem, small_job
+
+
+@pytest.fixture
+def release(empty):
+    return restore(empty)
+
+
+def test_every_stored_value_survives_the_migration(empty, release):
+    with empty.store.read() as connection:
+        columns = {table: found for (_, table), found in inspect(connection).get_multi_columns().items()}
+    del columns["alembic_version"]
+
+    def contents():
+        return {
+            table: sorted(map(repr, empty.sql(f"SELECT {', '.join(column['name'] for column in found)} FROM {table}")))
+            for table, found in columns.items()
+        }
+
+    before = contents()
+    assert len(before) == 11 and all(before.values())
+    assert schema.version(empty.migrate().store) == SCHEMA_VERSION
+    assert contents() == before
+
+
+def test_the_replies_are_the_same(empty, release):
+    with empty.migrate().api_alone() as http:
+        for name, replies in release["replies"].items():
+            for path, (status, text) in replies.items():
+                reply = http.get(path, headers=bearer(release["keys"][name]))
+                assert reply.status_code == status, path
+                if path.endswith(".csv") and status == 200:
+                    assert reply.text == text
+                else:
+                    assert list(differences(json.loads(text), reply.json())) == [], path
+        problem(http.get("/jobs", headers=bearer(release["keys"]["retired"])), 401)
+
+        headers = bearer(release["keys"]["scada"]) | {"Idempotency-Key": "monday"}
+        assert (
+            http.post("/jobs", json=release["repeat"]["job"], headers=headers).json()["id"] == release["repeat"]["id"]
+        )
+        problem(http.post("/jobs", json=small_job(seed=1), headers=headers), 409)
+
+
+def test_old_jobs_get_their_kind_verdict_and_sender(empty, release):
+    with empty.migrate().api_alone() as http:
+        http.headers.update(bearer(release["keys"]["planning"]))
+        items = http.get("/jobs").json()["items"]
+        assert [(job["kind"], job["safe"]) for job in items] == [
+            ("evaluation", False),
+            ("evaluation", True),
+            *((kind, None) for kind in ("stochastic", "loss_models", "budget_sweep", "schedule")),
+        ]
+        assert http.get("/jobs/latest", params={"name": items[-1]["name"]}).json()["id"] == items[-1]["id"]
+    assert empty.sql("SELECT id FROM jobs WHERE sender_id != key_id") == []
+
+
+def test_serve_upgrades_by_itself_finishes_the_old_jobs_and_draws_every_report(deploy):
+    deployment = deploy()
+    release = restore(deployment)
+    api, statuses = deployment.serve(), []
+    for name in ("scada", "planning"):
+        api.http.headers.update(bearer(release["keys"][name]))
+        for job in json.loads(release["replies"][name]["/jobs"][1])["items"]:
+            statuses.append((job["status"], JobState(**api.finish(job["id"])).status))
+            assert "</html>" in api.http.get(f"/jobs/{job['id']}/report").raise_for_status().text
+    assert {("queued", "succeeded"), ("running", "succeeded")} <= set(statuses)
+
+    copy = deployment.settings["data_dir"] / "essop.sqlite3.schema-0001.bak"
+    assert str(copy) in api.output() and copy.stat().st_mode & 0o077 == 0
+    with closing(sqlite3.connect(copy)) as kept:
+        assert kept.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
+        assert kept.execute("SELECT count(*) FROM requests").fetchall() == deployment.sql("SELECT count(*) FROM jobs")
