@@ -12,6 +12,8 @@ x-essop: &essop
   environment:
     ESSOP_DATABASE_URL: postgresql://essop:${POSTGRES_PASSWORD:?set it in .env}@postgres/essop
     ESSOP_BROKER_URL: redis://:${REDIS_PASSWORD:?set it in .env}@redis
+    # A proxy on the host, or in another container, reaches the API from one of Docker's networks.
+    ESSOP_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-127.0.0.1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16}
 
 x-long-running: &long-running
   restart: unless-stopped
@@ -66,7 +68,7 @@ services:
     <<: [*essop, *long-running]
     command: [essop, worker]
     healthcheck:
-      test: [CMD, python, -m, worker.health]
+      test: [CMD, python, -P, -m, worker.health]
       interval: 30s
       start_period: 30s
 

@@ -177,11 +177,14 @@ def page(
 ) -> Listing:
     """Each filter is exact, and None admits all: a `key_id` of None lists every key's jobs."""
     query = _SUMMARIES.order_by(jobs.c.id.desc()).limit(limit + 1)
-    for column, value in {"key_id": key_id, "status": status, "kind": kind, "name": name}.items():
+    for column, value in {"key_id": key_id, "status": status, "kind": kind}.items():
         if value is not None:
             query = query.where(jobs.c[column] == value)
     if name is not None:
         query = query.where(literal_column(INDEXED_NAME) == name[:INDEXED_NAME_LENGTH])
+        if len(name) >= INDEXED_NAME_LENGTH:
+            # Given the bare column, SQLite would put its value in the expression above, and miss the index.
+            query = query.where(jobs.c.name.concat("") == name)
     if before:
         query = query.where(jobs.c.id < before)
     with store.read() as connection:

@@ -1,6 +1,6 @@
 """Submit jobs while everything is killed in turn, on private servers, and check that none is lost or stored twice.
 
-`python -m tests.service.fault_run` is the full run: 200 jobs and 28 faults.
+`python -m tests.service.fault_run` is the full run: 2,000 jobs from two keys, and 36 faults.
 """
 
 import argparse
@@ -18,10 +18,10 @@ import psutil
 from app.store import StoreUnavailableError
 from harness.deployment import Deployment, until
 from harness.servers import free_port, private_servers
-from tests.service.support import problem, small_job
+from tests.service.support import bearer, problem, small_job
 
 # Faults come far more often here than in service, so one job may well meet several.
-SETTINGS = {"lease_s": 3, "max_attempts": 10}
+SETTINGS = {"lease_s": 3, "max_attempts": 10, "database_timeout_s": 1}
 LANE = ("--lane", "day-ahead")
 
 
@@ -29,8 +29,9 @@ class FaultRun:
     def __init__(self, deployment, postgres, broker, seed):
         self.deployment, self.postgres, self.broker, self.random = deployment, postgres, broker, random.Random(seed)
         self.port, self.frozen = free_port(), []
+        self.keys = [deployment.create_key(name) for name in ("planning", "scada")]
         self.workers = [deployment.worker(*LANE) for _ in range(2)]
-        self.api = deployment.serve(port=self.port).wait_until_ready(workers=2)
+        self.api = self._serve().wait_until_ready(workers=2)
         self.url, self.posts, self.accepted_without_broker = self.api.url, [], []
         self.faults = [
             self.kill_solver,
@@ -40,6 +41,8 @@ class FaultRun:
             self.restart_postgres,
             self.restart_redis,
             self.broker.flush,
+            self.freeze_postgres,
+            self.freeze_redis,
         ]
 
     def kill_solver(self):
@@ -54,27 +57,41 @@ class FaultRun:
 
     def kill_api(self):
         self.api.kill()
-        self.api = self.deployment.serve(port=self.port)
+        self.api = self._serve()
 
     def restart_postgres(self):
         self.postgres.crash()
-        self._thaw()
-        for reply in (self.api.http.get("/jobs"), self.api.http.post("/jobs", json=small_job())):
-            problem(reply, 503)
-            assert int(reply.headers["retry-after"]) > 0
-        assert problem(self.api.http.get("/readyz"), 503)["database"] == "unreachable"
-        assert self.api.http.get("/healthz").status_code == 200
-        time.sleep(1)
+        self._see_the_database_gone()
         self.postgres.start()
+
+    def freeze_postgres(self):
+        with self.postgres.frozen():
+            self._see_the_database_gone()
+
+    def _see_the_database_gone(self):
+        self._thaw()
+        asked = [("GET", "/jobs"), ("POST", "/jobs"), ("GET", "/readyz")]
+        with ThreadPoolExecutor() as pool:
+            replies = list(pool.map(lambda request: self.api.http.request(*request, json=small_job()), asked))
+        assert all(problem(reply, 503) and int(reply.headers["retry-after"]) > 0 for reply in replies)
+        assert replies[-1].json()["database"] == "unreachable"
+        assert self.api.http.get("/healthz").status_code == 200
 
     def restart_redis(self):
         self.broker.crash()
+        self._see_the_broker_gone()
+        self.broker.start()
+
+    def freeze_redis(self):
+        with self.broker.frozen():
+            self._see_the_broker_gone()
+
+    def _see_the_broker_gone(self):
         assert problem(self.api.http.get("/readyz"), 503)["broker"] == "unreachable"
         self.accepted_without_broker.append(self.api.submit(small_job()))
         # The jobs in hand end while it is down, so that their acknowledgements fail.
         self._thaw()
         until(lambda: not any(map(_has_job, self.workers)))
-        self.broker.start()
 
     def run(self, jobs, rounds):
         """The ids of the accepted jobs. Each fault strikes with a batch of them on its way."""
@@ -85,7 +102,7 @@ class FaultRun:
                 held = round_number % 2 == 0
                 if held:
                     self._freeze()
-                self.posts += [pool.submit(self._post, number) for number in range(index, jobs - rounds, len(plan))]
+                self.posts += [pool.submit(self._post, number) for number in range(index, jobs - 2 * rounds, len(plan))]
                 until(self._has_started_a_job)
                 time.sleep(0 if held else self.random.uniform(0, 0.3))
                 fault()
@@ -95,13 +112,18 @@ class FaultRun:
         until(self._drained, timeout_s=180)
         return accepted
 
+    def _serve(self):
+        api = self.deployment.serve(port=self.port)
+        api.http.headers.update(bearer(self.keys[0]))
+        return api
+
     def _post(self, number):
-        """As a careful client would: the same key until it is accepted."""
+        """As a careful client would: one idempotency key until it is accepted. Both API keys use the same ones."""
 
         def attempt():
             with suppress(httpx.TransportError):
-                headers = {"Idempotency-Key": str(number)}
-                reply = client.post("/jobs", json=small_job(), headers=headers)
+                headers = {"Idempotency-Key": str(number // 2)} | bearer(self.keys[number % 2])
+                reply = client.post("/jobs", json=small_job(), headers=headers, params={"priority": number % 10})
                 assert reply.status_code in (202, 503), reply.text
                 return reply.json().get("id")
 
@@ -155,6 +177,11 @@ def fault_run(directory, jobs, rounds, seed=0):
             accepted = run.run(jobs, rounds)
             sql = deployment.sql
             assert len(set(accepted)) == jobs
+            of_second_key = (jobs - 2 * rounds) // 2
+            assert sql("SELECT count(*) FROM jobs GROUP BY key_id ORDER BY key_id") == [
+                (jobs - of_second_key,),
+                (of_second_key,),
+            ]
             assert not (errors := sql("SELECT document FROM errors")), errors
             succeeded = [(job_id, "succeeded") for job_id in sorted(accepted)]
             assert sql("SELECT id::text, status FROM jobs ORDER BY id") == succeeded
@@ -173,7 +200,11 @@ def fault_run(directory, jobs, rounds, seed=0):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2000)
+    options = parser.parse_args()
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
-        by_attempts = fault_run(Path(scratch), jobs=200, rounds=4, seed=parser.parse_args().seed)
-    print(f"200 jobs succeeded once each in {time.monotonic() - began:.0f} s. Jobs by attempts: {by_attempts}")
+        by_attempts = fault_run(Path(scratch), options.jobs, rounds=4, seed=options.seed)
+    print(
+        f"{options.jobs} jobs succeeded once each in {time.monotonic() - began:.0f} s. Jobs by attempts: {by_attempts}"
+    )

@@ -100,11 +100,19 @@ def test_bad_input_exits_2_with_the_cause(save, tmp_path, capsys, job, arguments
     assert json.loads((tmp_path / "job.json").read_text()) == job
 
 
-def test_an_id_cannot_drive_the_terminal(save, capsys):
-    job = small_job()
-    job["devices"][0]["id"] = "[red]\x1b[2J"
-    assert main(["solve", save(job)]) == 0
-    assert r"[red]\x1b[2J" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    ("job", "exit_code"),
+    [(small_job(), 0), (overloaded_job(), 3), (small_job() | {"devices": 2 * small_job()["devices"]}, 2)],
+)
+def test_an_id_cannot_drive_the_terminal_or_forge_a_line(save, capsys, job, exit_code):
+    forged, text = "[red]\x1b[2J\nResult\u202e\u2028\u2067", json.dumps(job)
+    for name in ("es-sop", "town-cable", job["devices"][0]["terminals"][0]["bus"]):
+        text = text.replace(json.dumps(name), json.dumps(name + forged))
+    assert main(["solve", save(json.loads(text))]) == exit_code
+    shown = "".join(capsys.readouterr())
+    assert r"[red]\x1b[2J\nResult\u202e\u2028\u2067" in shown
+    assert not set(shown) & set("\x1b\u202e\u2028\u2067")
+    assert sum(line.strip().startswith("Result") for line in shown.splitlines()) == (exit_code == 0)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +124,8 @@ def test_an_id_cannot_drive_the_terminal(save, capsys):
         ("ESSOP_DATABASE_URL", "postgresql://user:top@secret@localhost/essop", "migrate", "percent-encode"),
         ("ESSOP_DATABASE_URL", "sqlite:///:memory:", "migrate", "sqlite:///FILE"),
         ("ESSOP_BROKER_URL", "redis://:secret/x@localhost", "migrate", "percent-encode"),
+        ("ESSOP_BROKER_URL", "rediss://:secret@localhost?ssl_cert_reqs=true", "migrate", "must be required"),
+        ("ESSOP_TRUSTED_PROXIES", "nginx", "migrate", "ESSOP_TRUSTED_PROXIES: must be * or IP addresses"),
         ("ESSOP_BROKER_URL", "", "worker", "set ESSOP_BROKER_URL"),
     ],
 )

@@ -5,6 +5,7 @@ import socket
 from contextlib import closing
 from http.client import HTTPResponse
 
+import openpyxl
 import pytest
 
 from app.http.intake import read_submission
@@ -78,11 +79,21 @@ def test_a_large_body_is_refused_before_it_has_all_arrived(limited, path, declar
 
 
 def test_limits_reach_the_client_as_problems(limited):
-    assert "8 levels" in problem(limited.http.post("/jobs", content="[" * 9 + "]" * 9), 422)["detail"]
+    too_deep = problem(limited.http.post("/jobs", content="[" * 9 + "]" * 9), 422)["detail"]
+    assert "8 levels" in too_deep and "(ESSOP_MAX_JSON_DEPTH)" in too_deep
     job = small_job()
     job["network"]["buses"].append({"id": "sixth", "vn_kv": 11})
     assert "ESSOP_MAX_BUSES" in problem(limited.http.post("/jobs", json=job), 422)["detail"]
     problem(limited.http.post("/jobs", content=b"x", headers={"Content-Encoding": "gzip"}), 415)
+
+
+def test_a_workbook_over_its_limit_names_the_setting_by_route_and_by_command(deploy, tmp_path):
+    openpyxl.Workbook().save(book := tmp_path / "grid.xlsx")
+    deployment = deploy(max_unzipped_bytes=1000).migrate()
+    with deployment.api_alone() as http:
+        reply = http.post("/imports/network", files={"file": (book.name, book.read_bytes())})
+    assert "(ESSOP_MAX_UNZIPPED_BYTES)" in problem(reply, 422)["detail"]
+    assert "(ESSOP_MAX_UNZIPPED_BYTES)" in deployment.run("import", "network", book).stderr
 
 
 def test_a_full_queue_gets_429_but_a_repeat_is_still_answered(limited):

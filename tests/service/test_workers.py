@@ -6,6 +6,7 @@ A solver that is suspended stands for one that hangs: its job stays `running` fo
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -114,6 +115,16 @@ def test_iterations_appear_while_a_job_runs_and_cancel_stops_it(running):
     until(lambda: not is_alive(solver), timeout_s=2)
     assert running.outcome(api.submit(small_job())) == ("succeeded", 1)
     assert (running.outcome(job_id), running.outcome(behind)) == (("cancelled", 1), ("cancelled", 0))
+
+
+def test_workers_honour_priority_and_expiry(running):
+    api, (held, solver) = running.api, running.hang()
+    low, usual, high = (api.submit(small_job(), params={"priority": priority}) for priority in (0, 5, 9))
+    late = api.submit(small_job(), params={"priority": 9, "expires_at": datetime.now(UTC) + timedelta(seconds=0.3)})
+    assert api.finish(late)["error"]["code"] == "expired"
+    solver.resume()
+    starts = [api.finish(job_id)["started_at"] for job_id in (held, high, usual, low)]
+    assert starts == sorted(starts)
 
 
 def test_studies_do_not_hold_up_a_day_ahead_job(running):
