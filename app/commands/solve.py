@@ -28,6 +28,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="RESULT", help="write the result's JSON here; - for standard output")
     parser.add_argument("--csv", metavar="FILE", help="write the schedule here, one row a step")
     parser.add_argument("--report", metavar="FILE", help="write a page of plots here, as HTML")
+    parser.add_argument("--timezone", type=_zone, metavar="ZONE", help="the report's time zone, such as Europe/London")
 
 
 def solve_and_print(job: "Job", args: argparse.Namespace) -> int:
@@ -66,6 +67,15 @@ def _budget(text: str) -> int | str:
     if text != "auto" and not (text.isascii() and text.isdigit()):
         raise argparse.ArgumentTypeError(f"must be a whole number from 0 up, or auto, not {text!r}")
     return text if text == "auto" else int(text)
+
+
+def _zone(text: str) -> str:
+    from app.report.zones import zone_named
+
+    try:
+        return zone_named(text).key
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -115,7 +125,7 @@ def write_files(
     if args.report:
         from app.report import render_report
 
-        _write(args.report, render_report(job, result, error, log).encode())
+        _write(args.report, render_report(job, result, error, log, timezone=args.timezone).encode())
 
 
 def _write(name: str, content: bytes) -> None:

@@ -16,10 +16,16 @@ def render_report(
     iterations: Sequence[Iteration] = (),
     *,
     job_id: str | None = None,
+    timezone: str | None = None,
 ) -> str:
-    """The page for a job's result or its error. With `job_id`, it links to the service's other routes for that job."""
+    """The page for a job's result or its error. With `job_id`, it links to the service's other routes for that job.
+
+    `timezone` names the zone of its times, such as Europe/London. Without it they keep the offset of the job's start.
+    """
     # The API process lists jobs with this package's templates, and has no use for matplotlib.
     from app.report.page import build_page
     from app.report.templating import render
+    from app.report.zones import zone_named
 
-    return render("report.html", page=build_page(job, result, error, iterations), job_id=job_id)
+    zone = zone_named(timezone) if timezone else None
+    return render("report.html", page=build_page(job, result, error, iterations, zone), job_id=job_id, zone=zone)

@@ -35,6 +35,7 @@ class Listing:
     rows: list[list[str]]
     word_columns: tuple[int, ...] = (0,)
     fold: str = ""
+    total_row: int | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Verdict:
     explanation: str
     tiles: list[Tile] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

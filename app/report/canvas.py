@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from app.report.timeline import Timeline
 from app.report.words import visible
+from app.report.zones import abbreviation
 from solver_core.arrays import Floats
 
 INK, GREY, PALE, RED, AMBER = "#1f2933", "#6b7683", "#e6e9ed", "#b3261e", "#b86e00"
@@ -106,7 +107,7 @@ def time_panels(
         # Line by line, since matplotlib centres a block of lines by the widths in its own font.
         for row, line in enumerate(label.splitlines()):
             figure.text(x, baseline - 11 * row / height, line, color=GREY, ha="center")
-    figure.text((left - 30) / WIDTH, baseline, timeline.zone, color=GREY, ha="right")
+    figure.text((left - 30) / WIDTH, baseline, abbreviation(timeline.start), color=GREY, ha="right")
     return figure, stack
 
 

@@ -8,11 +8,24 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section
+from app.report.busbars import busbar_sections
 from app.report.canvas import BAND, BLUE, INK, RED
+from app.report.levers import has_levers
 from app.report.timeline import Timeline
-from app.report.words import ABSENT, LIMIT_NAMES, bus_name, count, first_few, number, percent, quantity, shortened
+from app.report.words import (
+    ABSENT,
+    LIMIT_NAMES,
+    bus_name,
+    count,
+    first_few,
+    number,
+    percent,
+    power,
+    quantity,
+    shortened,
+)
 from solver_core import Job
-from solver_core.schema.failure import Violation
+from solver_core.schema.failure import Relief, Violation
 from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
 
 MOST_FEEDERS = 6
@@ -41,10 +54,27 @@ def marks(limits: Sequence[TightLimit | Violation]) -> dict[Place, int]:
 
 
 def headroom_sections(job: Job, timeline: Timeline, headroom: Headroom) -> list[Section]:
-    voltage = Section("voltage", "Voltage", [_voltage_plot(job, timeline, headroom)])
-    if not headroom.feeders:
-        return [voltage]
-    return [Section("loading", "Feeder loading", _loading_blocks(job, timeline, headroom.feeders)), voltage]
+    sections = [Section("voltage", "Voltage", [_voltage_plot(job, timeline, headroom)])]
+    if headroom.feeders:
+        sections.insert(0, Section("loading", "Feeder loading", _loading_blocks(job, timeline, headroom.feeders)))
+    return [*sections, *busbar_sections(job, timeline, headroom.busbars)]
+
+
+def remedy(relief: Relief) -> str:
+    """What goes with its size."""
+    change = "less demand" if relief.direction == "less_demand" else "less generation or more demand"
+    return f"{change} at {shortened(bus_name(relief.bus), 30)}"
+
+
+def causes_key(limits: Sequence[TightLimit | Violation]) -> str:
+    """How to read the column of causes."""
+    causes = [cause for limit in limits for cause in limit.causes]
+    key = "↑ is more load and less generation than forecast, and ↓ the reverse."
+    if any(cause.kind in ("source", "regulation") for cause in causes):
+        key += " A source or busbar is “high” or “low” within its band of voltage."
+    if any(map(_part_of_range, causes)):
+        key += " A percentage is the part of its range that an error takes."
+    return key
 
 
 def _room(limit: TightLimit) -> str:
@@ -65,7 +95,7 @@ def tightest_listings(timeline: Timeline, tightest: Sequence[TightLimit], number
     return [Listing(headers, rows, (0, 1, 2, 3, 9), fold) for rows, fold in parts if rows]
 
 
-def violations_section(timeline: Timeline, violations: Sequence[Violation], introduction: str) -> Section:
+def violations_section(job: Job, timeline: Timeline, violations: Sequence[Violation], subject: str) -> Section:
     numbers = marks(violations)
     headers = [*_where_headers(timeline), "Allowed", "Worst case", "Shortfall", "Driven by errors at"]
     rows = [
@@ -76,14 +106,30 @@ def violations_section(timeline: Timeline, violations: Sequence[Violation], intr
         ]
         for found in violations
     ]
-    words = (0, 1, 2, 3, 8)
+    notes = []
+    if any(found.relief for found in violations):
+        headers.append("Cleared by")
+        for row, found in zip(rows, violations, strict=True):
+            row.append(f"{power(found.relief.kw)} {remedy(found.relief)}" if found.relief else ABSENT)
+        notes.append("“Cleared by” is one change of active power that would clear that violation, taken by itself.")
+    if job.devices and any(found.within_reach is not None for found in violations):
+        headers.append("Within reach")
+        for row, found in zip(rows, violations, strict=True):
+            row.append({True: "yes", False: "no", None: ABSENT}[found.within_reach])
+        notes.append("Out of reach, the devices' terminals at full power take less than a tenth of the shortfall away.")
+    if any(found.limit == "voltage_collapse" for found in violations):
+        notes.append("For a voltage collapse, “allowed” is the share of its net demand that the feeder can carry.")
+    if any(found.limit == "tap_range" for found in violations):
+        notes.append(
+            "For a tap range, “allowed” is the end tap's ratio, and the worst case is the ratio that is needed."
+        )
+    words = (0, 1, 2, 3, 8, 9, 10)
+    introduction = f"{subject} these violations, worst first. {causes_key(violations)}"
     blocks: list[Plot | Listing | str] = [introduction, _violations_plot(timeline, violations, numbers)]
     blocks.append(Listing(headers, rows[:_OPEN_ROWS], words))
     if rest := rows[_OPEN_ROWS:]:
         blocks.append(Listing(headers, rest, words, f"The next {count(len(rest), 'violation')}"))
-    if any(found.limit == "voltage_collapse" for found in violations):
-        blocks.append("For a voltage collapse, “allowed” is the share of its net demand that the feeder can carry.")
-    return Section("violations", "Where and when", blocks)
+    return Section("violations", "Where and when", [*blocks, *notes])
 
 
 def _where_headers(timeline: Timeline) -> list[str]:
@@ -96,9 +142,21 @@ def _where_and_when(timeline: Timeline, limit: TightLimit | Violation, numbers: 
 
 
 def _causes(causes: Sequence[Cause]) -> str:
-    return (
-        first_few([f"{shortened(cause.bus, 30)}\xa0{'↑' if cause.theta > 0 else '↓'}" for cause in causes], 2) or ABSENT
-    )
+    return first_few([_cause(cause) + _part_of_range(cause) for cause in causes], 2) or ABSENT
+
+
+def _cause(cause: Cause) -> str:
+    where = shortened(cause.bus, 30)
+    if cause.kind in ("source", "regulation"):
+        return (
+            f"{'source' if cause.kind == 'source' else 'busbar'}\xa0{where}\xa0{'high' if cause.theta > 0 else 'low'}"
+        )
+    arrow = "↑" if cause.theta > 0 else "↓"
+    return f"{where}\xa0(shared)\xa0{arrow}" if cause.kind == "shared" else f"{where}\xa0{arrow}"
+
+
+def _part_of_range(cause: Cause) -> str:
+    return f"\xa0{percent(abs(cause.theta), 0)}" if abs(cause.theta) < 0.995 else ""
 
 
 def _violations_plot(timeline: Timeline, violations: Sequence[Violation], numbers: dict[Place, int]) -> Plot:
@@ -118,15 +176,20 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
     return Plot("The steps in which each element breaks a limit", canvas.as_svg(figure), caption=caption)
 
 
+def _idle_name(job: Job) -> str | None:
+    """What the curves `without_devices` show, where they differ from the forecast's."""
+    return "nothing done" if has_levers(job) else "no device" if job.devices else None
+
+
 def _curve_keys(job: Job) -> list[Key]:
     keys = [Key("Forecast", BLUE), Key("Up to the worst case", BAND, "band")]
-    return [*keys, Key("Forecast with no device", INK, "dotted")] if job.devices else keys
+    return [*keys, Key(f"Forecast with {idle}", INK, "dotted")] if (idle := _idle_name(job)) else keys
 
 
 def _draw_curves(axes: Axes, job: Job, timeline: Timeline, curves: Curves, scale: float = 1) -> None:
     forecast, worst = scale * canvas.held(curves.forecast), scale * canvas.held(curves.worst_case)
     axes.fill_between(timeline.edges, forecast, worst, step="post", color=BAND, linewidth=0)
-    if job.devices:
+    if _idle_name(job):
         canvas.draw_steps(axes, scale * np.array(curves.without_devices, dtype=float), INK, ":", 1.1)
     canvas.draw_steps(axes, forecast[:-1], BLUE, width=1.5 if timeline.steps <= 100 else 1)
 
@@ -154,10 +217,10 @@ def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoadin
     if len(ranked) > len(shown):
         caption += f" Of the {len(ranked):,} feeders, the {len(shown)} most loaded are plotted."
     plot = Plot("Loading of each feeder over time", canvas.as_svg(figure), legend, caption=caption)
-    return [plot, _feeder_listing(timeline, ranked)]
+    return [plot, _feeder_listing(job, timeline, ranked)]
 
 
-def _feeder_listing(timeline: Timeline, ranked: Sequence[FeederLoading]) -> Listing:
+def _feeder_listing(job: Job, timeline: Timeline, ranked: Sequence[FeederLoading]) -> Listing:
     rows = []
     for feeder in ranked[:_MOST_ROWS]:
         loading, peaks = feeder.loading, [ABSENT] * 3
@@ -166,9 +229,11 @@ def _feeder_listing(timeline: Timeline, ranked: Sequence[FeederLoading]) -> List
             without = percent(max(idle)) if len(idle) == timeline.steps else "collapse"
             peaks = [percent(max(loading.forecast)), percent(max(loading.worst_case)), without]
         when = timeline.label(int(np.argmax((loading or feeder.current_a).worst_case)))
-        head = [number(value, 1) for value in (max(feeder.current_a.worst_case), feeder.max_current_a)]
-        rows.append([feeder.element, when, *peaks, *head])
-    peak_headers = [f"Peak at ({timeline.zone})", "Forecast", "Worst case", "With no device"]
+        limit = number(feeder.max_current_a, 1)
+        if by_step := feeder.max_current_a_by_step:
+            limit = f"{number(min(by_step), 1)} to {number(max(by_step), 1)}"
+        rows.append([feeder.element, when, *peaks, number(max(feeder.current_a.worst_case), 1), limit])
+    peak_headers = [f"Peak at ({timeline.zone})", "Forecast", "Worst case", f"With {_idle_name(job) or 'no device'}"]
     which = "each feeder" if len(rows) == len(ranked) else f"the {len(rows)} most loaded feeders"
     return Listing(["Feeder", *peak_headers, "Worst at head, A", "Limit at head, A"], rows, (0, 1), f"Peaks of {which}")
 

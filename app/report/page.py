@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from zoneinfo import ZoneInfo
 
 from app.report import canvas, limits, verdict
 from app.report.blocks import Listing, Page, Plot, Section
 from app.report.convergence import solver_sections
+from app.report.costs import cost_sections
+from app.report.levers import has_levers, lever_sections
 from app.report.network import network_plot
 from app.report.schedule import inputs_plot, schedule_blocks
 from app.report.studies import study_section
@@ -18,12 +21,13 @@ from solver_core.schema.failure import JobError, Violation
 from solver_core.schema.result import Headroom
 from solver_core.schema.study_result import EvaluationResult
 
-_ARROWS = "↑ is more load and less generation than forecast, and ↓ the reverse."
 _USED_UP = "Headroom is what is left in the worst case, so a limit that shapes the schedule has almost none."
 
 
-def build_page(job: Job, result: AnyResult | None, error: JobError | None, iterations: Sequence[Iteration]) -> Page:
-    timeline = Timeline.of(job)
+def build_page(
+    job: Job, result: AnyResult | None, error: JobError | None, iterations: Sequence[Iteration], zone: ZoneInfo | None
+) -> Page:
+    timeline = Timeline.of(job, zone)
     with canvas.house_style():
         if error is not None and result is None:
             top, sections = verdict.error_verdict(timeline, error), _error_sections(job, timeline, error, iterations)
@@ -33,7 +37,7 @@ def build_page(job: Job, result: AnyResult | None, error: JobError | None, itera
             top = verdict.result_verdict(job, timeline, result)
             sections = [*_result_sections(job, timeline, result), *solver_sections(job, result, iterations)]
         else:
-            top, sections = verdict.study_verdict(job, timeline, result), [study_section(result)]
+            top, sections = verdict.study_verdict(job, timeline, result), [study_section(job, result)]
             if isinstance(result, EvaluationResult):
                 sections += _evaluation_sections(job, timeline, result)
     top = replace(top, warnings=[*top.warnings, *timeline.clock_change_warnings()])
@@ -43,19 +47,18 @@ def build_page(job: Job, result: AnyResult | None, error: JobError | None, itera
         count(len(job.network.buses), "bus", "buses"),
         count(len(job.devices), "device") if job.devices else "no device",
     ]
-    footer = (
-        f"essop {version('essop')}. Times are in {timeline.zone} throughout, and do not follow a clock change. "
-        "Steps are counted from 0."
-    )
-    has_schedule = isinstance(result, Result) and bool(result.devices)
+    clock = "and follow its clock changes" if timeline.follows_clock_changes else "throughout, whatever the clocks do"
+    footer = f"essop {version('essop')}. Times are in {timeline.zone} {clock}. Steps are counted from 0."
+    has_schedule = isinstance(result, Result) and bool(result.devices or result.curtailment or result.flexibility)
     return Page(job.name or "Unnamed job", facts, top, sections, footer, has_schedule)
 
 
 def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Section]:
     blocks = schedule_blocks(job, timeline, result.devices)
     return [
-        *([verdict.cost_section(job, result.cost)] if job.devices else []),
+        *cost_sections(job, result.cost),
         Section("schedule", "Schedule" if job.devices else "Prices and forecast", blocks),
+        *lever_sections(job, timeline, result.curtailment, result.flexibility),
         *limits.headroom_sections(job, timeline, result.headroom),
         _tightest_section(job, timeline, result.headroom),
     ]
@@ -65,9 +68,10 @@ def _error_sections(job: Job, timeline: Timeline, error: JobError, iterations: S
     """`error.unsafe_schedule` is left out on purpose: a plot of it would pass for a schedule."""
     if not error.violations:
         return [] if job.study or error.code == "infeasible" else solver_sections(job, None, iterations)
-    subject = "Even the schedule that breaks the limits least leaves" if job.devices else "The network has"
+    can_act = job.devices or has_levers(job)
+    subject = "Even the schedule that breaks the limits least leaves" if can_act else "The network has"
     return [
-        limits.violations_section(timeline, error.violations, f"{subject} these violations, worst first. {_ARROWS}"),
+        limits.violations_section(job, timeline, error.violations, subject),
         _broken_network_section(job, error.violations),
         Section("forecast", "Prices and forecast", [inputs_plot(job, timeline)]),
     ]
@@ -76,10 +80,11 @@ def _error_sections(job: Job, timeline: Timeline, error: JobError, iterations: S
 def _evaluation_sections(job: Job, timeline: Timeline, study: EvaluationResult) -> list[Section]:
     sections = []
     if study.violations:
-        introduction = f"The given schedule has these violations, worst first. {_ARROWS}"
-        sections.append(limits.violations_section(timeline, study.violations, introduction))
+        sections.append(limits.violations_section(job, timeline, study.violations, "The given schedule has"))
+    sections += cost_sections(job, study.cost)
     title = "The given schedule" if study.safe else "The given schedule (not safe)"
     sections.append(Section("schedule", title, schedule_blocks(job, timeline, study.evaluated_devices)))
+    sections += lever_sections(job, timeline, study.evaluated_curtailment, study.evaluated_flexibility)
     if study.headroom:
         sections += limits.headroom_sections(job, timeline, study.headroom)
     if study.violations:
@@ -93,7 +98,8 @@ def _tightest_section(job: Job, timeline: Timeline, headroom: Headroom) -> Secti
     numbers = limits.marks(headroom.tightest)
     blocks: list[Plot | Listing | str] = [network_plot(job, numbers, canvas.AMBER, "Tightest, numbered as below")]
     if headroom.tightest:
-        blocks += [*limits.tightest_listings(timeline, headroom.tightest, numbers), f"{_USED_UP} {_ARROWS}"]
+        blocks += limits.tightest_listings(timeline, headroom.tightest, numbers)
+        blocks.append(f"{_USED_UP} {limits.causes_key(headroom.tightest)}")
     return Section("network", "Network and tightest limits", blocks)
 
 

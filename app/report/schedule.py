@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot
-from app.report.canvas import GREEN, GREY, INK, ORANGE, SERIES_COLOURS
+from app.report.canvas import GREEN, GREY, INK, ORANGE, RED, SERIES_COLOURS
 from app.report.timeline import Timeline
 from app.report.words import ABSENT, bus_name, count, number, shortened
 from solver_core import Job
@@ -18,7 +18,7 @@ from solver_core.schema.result import DeviceSchedule
 
 MOST_DEVICES = 6
 _MOST_TERMINALS = 12
-_MOST_CELLS = 20_000
+MOST_CELLS = 20_000
 
 
 def inputs_plot(job: Job, timeline: Timeline) -> Plot:
@@ -30,7 +30,7 @@ def inputs_plot(job: Job, timeline: Timeline) -> Plot:
     legend = []
     for label, entries, colour in (("Load", job.forecast.loads, GREY), ("Generation", job.forecast.generation, ORANGE)):
         if entries:
-            canvas.draw_steps(power, _total_kw(job, entries) / 1000, colour)
+            canvas.draw_steps(power, total_kw(job, entries) / 1000, colour)
             legend.append(Key(label, colour))
     _draw_zero(power)
     return Plot("Price, load and generation over time", canvas.as_svg(figure), [Key("Price", INK), *legend])
@@ -49,7 +49,7 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
         )
     if len(schedules) > 1:
         blocks.append(_overview(schedules, timeline))
-    tabulate = timeline.steps * sum(2 * len(schedule.terminals) + 5 for schedule in shown) <= _MOST_CELLS
+    tabulate = timeline.steps * sum(2 * len(schedule.terminals) + 5 for schedule in shown) <= MOST_CELLS
     for schedule in shown:
         blocks.append(_device_plot(devices[schedule.id], schedule, timeline))
         if tabulate:
@@ -57,9 +57,8 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
     return blocks if tabulate else [*blocks, "The set-points are too many to list here. They are in the JSON."]
 
 
-def _total_kw(job: Job, entries: Sequence[PowerForecast]) -> Floats:
-    profiles = {name: np.array(values) for name, values in job.forecast.profiles.items()}
-    total = np.zeros(len(job.prices.per_mwh))
+def total_kw(job: Job, entries: Sequence[PowerForecast]) -> Floats:
+    profiles, total = job.forecast.profiles, np.zeros(len(job.prices.per_mwh))
     for entry in entries:
         total += np.multiply(entry.p_kw, 1.0 if entry.profile is None else profiles[entry.profile])
     return total
@@ -115,6 +114,10 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         _draw_charge(charge[0], device.storage, storage.soc_kwh)
         size = f"{device.storage.power_kw:,g} kW, {device.storage.capacity_kwh:,g} kWh"
         legend += [Key(f"Battery ({size}), positive discharging", GREEN, "fill"), Key("Charge limits", GREY, "dashed")]
+        if np.any(device.storage.reserve_kwh):
+            reserve_kwh = np.broadcast_to(device.storage.reserve_kwh, timeline.steps)
+            charge[0].plot(timeline.edges[1:], reserve_kwh, ":", color=INK, linewidth=1.1)
+            legend.append(Key("Reserve", INK, "dotted"))
     # A solver's crumbs must not be blown up to look like set-points.
     least_kva = 0.05 * max(terminal.rating_kva for terminal in device.terminals)
     for axes in (active, reactive):
@@ -122,6 +125,11 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         low, high = axes.get_ylim()
         axes.set_ylim(min(low, -least_kva), max(high, least_kva))
     _draw_states(state, states)
+    outages = [~np.broadcast_to(terminal.available, timeline.steps) for terminal in device.terminals[:_MOST_TERMINALS]]
+    if np.any(outages):
+        for row, is_out in enumerate(outages):
+            state.broken_barh(_runs(is_out.tolist()), (row - 0.32, 0.64), color=RED, alpha=0.25, lw=0)
+        legend.append(Key("Not available", RED, "fill"))
     hidden = len(schedule.terminals) - len(terminals)
     return Plot(
         f"Power, state and charge of {device.id} over time",
@@ -138,9 +146,14 @@ def _draw_zero(axes: Axes) -> None:
 
 def _draw_states(axes: Axes, states: Sequence[tuple[str, list[bool], str]]) -> None:
     for row, (_, on, colour) in enumerate(states):
-        changes = np.flatnonzero(np.diff([False, *on, False])).reshape(-1, 2)
-        axes.broken_barh([(first, end - first) for first, end in changes], (row - 0.32, 0.64), color=colour, lw=0)
+        axes.broken_barh(_runs(on), (row - 0.32, 0.64), color=colour, lw=0)
     canvas.name_rows(axes, [name for name, _, _ in states])
+
+
+def _runs(flags: Sequence[bool]) -> list[tuple[int, int]]:
+    """The first step and the length of each run of true values."""
+    changes = np.flatnonzero(np.diff([False, *flags, False])).reshape(-1, 2)
+    return [(first, end - first) for first, end in changes]
 
 
 def _draw_charge(axes: Axes, storage: Storage, soc_kwh: Sequence[float]) -> None:

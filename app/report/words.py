@@ -10,6 +10,7 @@ LIMIT_NAMES = {
     "low_voltage": "low voltage",
     "high_voltage": "high voltage",
     "voltage_collapse": "voltage collapse",
+    "tap_range": "tap range",
 }
 # Control characters, and the marks that would reverse the text that follows an id.
 _INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -39,6 +40,16 @@ def number(value: float | None, decimals: int = 2) -> str:
 
 def money(value: float | None, currency: str) -> str:
     return ABSENT if value is None else f"{number(value)} {currency}"
+
+
+def energy(kwh: float) -> str:
+    if kwh >= 10_000:
+        return _measure(kwh / 1000, 1, "MWh")
+    return _measure(kwh, 0, "kWh")
+
+
+def power(kw: float) -> str:
+    return _measure(kw, 1, "kW")
 
 
 def percent(share: float | None, decimals: int = 1) -> str:

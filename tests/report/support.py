@@ -1,12 +1,17 @@
 """Jobs for the report's tests, and a reader for its pages."""
 
+from contextlib import contextmanager
 from functools import cache
 from html.parser import HTMLParser
 
-from app.report import render_report
+import numpy as np
+import pytest
+
+from app.report import canvas, render_report
 from solver_core import SolveError, parse_job, run
 from tests.service.support import small_job
 
+AS_BROWSER = {"Accept": "text/html,application/xhtml+xml,*/*;q=0.8"}
 # Each would break a page, a plot or a spreadsheet that took it for anything but text.
 AWKWARD = {
     "name": "<script>document.title='ran'</script>{{ 7*7 }}",
@@ -49,6 +54,30 @@ def report(data):
     return Document(render_report(*outcome(data)))
 
 
+@contextmanager
+def recorded_panels():
+    """Every panel that is drawn meanwhile, by the start of its title."""
+    found, add_panel = {}, canvas.add_panel
+
+    def recording(figure, title, *place):
+        found[title.split(",")[0]] = add_panel(figure, title, *place)
+        return found[title.split(",")[0]]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(canvas, "add_panel", recording)
+        yield found
+
+
+def has_line(axes, x, y):
+    wanted = np.array([x, y], dtype=float).T
+    lines = [line.get_xydata() for line in axes.lines]
+    return any(line.shape == wanted.shape and np.allclose(line, wanted, equal_nan=True) for line in lines)
+
+
+def has_steps(axes, values):
+    return has_line(axes, [0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6], np.repeat(values, 2))
+
+
 class Document(HTMLParser):
     """A page's tags, attributes and table rows, and its text by section."""
 
@@ -56,6 +85,7 @@ class Document(HTMLParser):
         super().__init__()
         self.html, self.tags, self.attributes, self.rows, self.plot_labels = html, [], [], [], []
         self.sections, self._section, self._tag = {"": ""}, "", ""
+        self._in_cell = False
         self.feed(html)
         self.text = " ".join(self.sections.values())
 
@@ -70,15 +100,17 @@ class Document(HTMLParser):
             self.rows.append([])
         elif tag in ("td", "th"):
             self.rows[-1].append("")
+            self._in_cell = True
 
     def handle_endtag(self, tag):
         self._tag = ""
+        self._in_cell &= tag not in ("td", "th")
         if tag == "section":
             self._section = ""
 
     def handle_data(self, data):
         data = data.replace("\xa0", " ").replace("−", "-")
-        if self._tag in ("td", "th"):
+        if self._in_cell:
             self.rows[-1][-1] += data
         elif self._tag == "text":
             self.plot_labels.append(data)

@@ -37,7 +37,8 @@ def test_the_verdict_and_costs_come_first(page):
         assert f"{label} {value:.2f} GBP" in page.sections["verdict"]
     assert f"loading {100 * peak:.1f} % Feeder town-cable, 15 Jan 16:00" in page.sections["verdict"]
     parts = (cost.network_losses, cost.device_losses, cost.arbitrage, cost.total, cost.without_devices)
-    assert ["On the forecast, GBP", *(f"{part:.2f}" for part in parts)] in page.rows
+    labels = ("Network losses", "Device losses", "Arbitrage", "Total", "With no device")
+    assert page.rows[1:6] == [[label, f"{part:.2f}"] for label, part in zip(labels, parts, strict=True)]
 
 
 def test_the_set_points_are_the_results(page):

@@ -7,38 +7,20 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from app.report import canvas, render_report
+from app.report import render_report
 from app.report.layout import lay_out, outward
 from app.report.timeline import Timeline
 from solver_core import parse_job
 from solver_core.schema.topology import Node
-from tests.report.support import Document, report, small_outcome
+from tests.report.support import Document, has_line, has_steps, recorded_panels, report, small_outcome
 from tests.service.support import small_job
 
 
 @pytest.fixture(scope="module")
 def panels():
-    """Every panel of the small job's report, by the start of its title."""
-    found, add_panel = {}, canvas.add_panel
-
-    def recording(figure, title, *place):
-        found[title.split(",")[0]] = add_panel(figure, title, *place)
-        return found[title.split(",")[0]]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(canvas, "add_panel", recording)
+    with recorded_panels() as found:
         render_report(*small_outcome())
     return found
-
-
-def has_line(axes, x, y):
-    wanted = np.array([x, y], dtype=float).T
-    lines = [line.get_xydata() for line in axes.lines]
-    return any(line.shape == wanted.shape and np.allclose(line, wanted, equal_nan=True) for line in lines)
-
-
-def has_steps(axes, values):
-    return has_line(axes, [0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6], np.repeat(values, 2))
 
 
 def assert_shows(axes, curves, scale=1):

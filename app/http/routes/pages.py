@@ -1,50 +1,115 @@
-"""Pages for people: the list of jobs, and each job's report."""
+"""Pages for people: the list of jobs, and each job's progress and report."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, Any, Literal, get_args
+from urllib.parse import urlencode
 from uuid import UUID
 
 from fastapi import APIRouter, Query
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, RedirectResponse
+from pydantic import BaseModel, ConfigDict, model_validator
 from starlette.concurrency import run_in_threadpool
 
-from app.http.dependencies import KeyId, OffloadDep, OwnJob, StoreDep
+from app.http.browser import ViewerDep
+from app.http.dependencies import CallerDep, OffloadDep, OwnJob, StoreDep
 from app.http.problems import ProblemError, documented
+from app.http.routes.jobs import JobName, cancel_job
 from app.report import render_report
-from app.report.templating import CONTENT_SECURITY_POLICY, render
+from app.report.job_list import KIND_NAMES, JobRow, bounds_bars
+from app.report.templating import render
 from app.store import jobs
 from essop.replies import parse_result
-from essop.states import UNFINISHED
+from essop.states import UNFINISHED, Kind, Status
 from solver_core import Iteration, Job
 from solver_core.schema.failure import JobError
 
 router = APIRouter(tags=["pages"], default_response_class=HTMLResponse)
 
-_HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "Cache-Control": "private, no-cache"}
+
+class ListFilter(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    name: JobName | None = None
+    """Only jobs with exactly this name."""
+    kind: Kind | None = None
+    """Only schedules, or only studies of this kind."""
+    status: Status | None = None
+    """Only jobs with this status."""
+    before: UUID | None = None
+    """Only jobs older than this one."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """A form sends its empty fields too."""
+        return {name: value for name, value in values.items() if value != ""}
+
+    def query(self, **changes: object) -> str:
+        return urlencode({name: value for name, value in (dict(self) | changes).items() if value is not None})
 
 
 @router.get("/")
 def get_job_list(
-    store: StoreDep,
-    key_id: KeyId,
-    before: Annotated[UUID | None, Query(description="Only jobs older than this one.")] = None,
+    store: StoreDep, caller: CallerDep, viewer: ViewerDep, chosen: Annotated[ListFilter, Query()]
 ) -> HTMLResponse:
     """This key's recent jobs, with links to their reports."""
-    page = jobs.page(store, key_id, before=str(before) if before else None)
-    return HTMLResponse(render("jobs.html", jobs=page, older=before is not None), headers=_HEADERS)
+    before = str(chosen.before) if chosen.before else None
+    listing = jobs.page(store, caller.owner_id, chosen.status, before, name=chosen.name, kind=chosen.kind)
+    html = render(
+        "jobs.html",
+        rows=[JobRow.of(job, viewer.zone) for job in listing.items],
+        names=sorted({job.name for job in listing.items if job.name}),
+        next=listing.next,
+        chosen=chosen,
+        kinds=KIND_NAMES,
+        statuses=get_args(Status),
+        zone=viewer.zone,
+        read_only=caller.read_only,
+    )
+    return viewer.page(html)
 
 
 @router.get("/jobs/{id}/report", responses=documented(404, 409))
-async def get_report(store: StoreDep, job: OwnJob, offload: OffloadDep) -> HTMLResponse:
-    """The outcome of a finished job, as one page of plots that works offline."""
-    if job.status in UNFINISHED:
+async def get_report(
+    store: StoreDep,
+    caller: CallerDep,
+    job: OwnJob,
+    offload: OffloadDep,
+    viewer: ViewerDep,
+    refresh: Annotated[bool, Query(description="Whether the page of an unfinished job reloads itself.")] = True,
+) -> HTMLResponse:
+    """The outcome of a finished job, as one page of plots that works offline.
+
+    Until the job ends the status is 409, and for a browser the body is a page that shows the progress.
+    """
+    if job.status in UNFINISHED and not viewer.is_browser:
         raise ProblemError(409, f"The job has no report until it ends: its status is {job.status}.")
-    documents = await run_in_threadpool(jobs.documents, store, job.id)
     iterations = await run_in_threadpool(jobs.iterations, store, job.id)
-    return HTMLResponse(await offload(_report, job.id, documents, iterations), headers=_HEADERS)
+    if job.status in UNFINISHED:
+        values = {"job": job, "row": JobRow.of(job, viewer.zone), "bars": bounds_bars(iterations)}
+        # Still 409, so that no script saves this page as the report.
+        return viewer.page(render("progress.html", **values, refresh=refresh, read_only=caller.read_only), 409)
+    documents = await run_in_threadpool(jobs.documents, store, job.id)
+    return viewer.page(await offload(_report, job.id, documents, iterations, viewer.zone.key if viewer.zone else None))
 
 
-def _report(job_id: str, documents: jobs.Documents, iterations: Sequence[Iteration]) -> str:
+class _CancelOrigin(ListFilter):
+    back: Literal["list", "report"] = "report"
+
+
+@router.post("/jobs/{id}/report/cancel", include_in_schema=False)
+def cancel_from_page(
+    store: StoreDep, caller: CallerDep, job: OwnJob, origin: Annotated[_CancelOrigin, Query()]
+) -> RedirectResponse:
+    """The Cancel button. If the job ended first, the page that follows shows how."""
+    with suppress(ProblemError):
+        cancel_job(store, caller, job)
+    return RedirectResponse(f"../../../?{origin.query(back=None)}" if origin.back == "list" else "../report", 303)
+
+
+def _report(job_id: str, documents: jobs.Documents, iterations: Sequence[Iteration], timezone: str | None) -> str:
     result = parse_result(documents.result) if documents.result else None
     error = JobError.model_validate_json(documents.error) if documents.error else None
-    return render_report(Job.model_validate_json(documents.request), result, error, iterations, job_id=job_id)
+    job = Job.model_validate_json(documents.request)
+    return render_report(job, result, error, iterations, job_id=job_id, timezone=timezone)

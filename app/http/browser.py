@@ -1,0 +1,55 @@
+"""What every page for people shares: its headers, and the reader's time zone."""
+
+from dataclasses import dataclass
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from fastapi import Depends, Query, Request
+from fastapi.responses import HTMLResponse
+
+from app.report.templating import CONTENT_SECURITY_POLICY
+from app.report.zones import zone_named
+from solver_core import InvalidJobError
+from solver_core.schema.failure import Fault
+
+PAGE_HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "Cache-Control": "private, no-cache"}
+_ZONE_COOKIE = "essop_timezone"
+_COOKIE_LIFE_S = 400 * 86_400
+
+
+@dataclass(frozen=True)
+class Viewer:
+    """Who looks at a page. A program that fetches one is not a browser, and gets no cookie."""
+
+    is_browser: bool
+    zone: ZoneInfo | None
+    chose_zone: bool
+
+    def page(self, html: str, status: int = 200) -> HTMLResponse:
+        reply = HTMLResponse(html, status, PAGE_HEADERS)
+        if self.is_browser and self.chose_zone:
+            if self.zone:
+                reply.set_cookie(_ZONE_COOKIE, self.zone.key, _COOKIE_LIFE_S, httponly=True)
+            else:
+                reply.delete_cookie(_ZONE_COOKIE)
+        return reply
+
+
+def _viewer(
+    request: Request,
+    timezone: Annotated[
+        str | None, Query(description="The zone in which to show times, such as Europe/London. A browser keeps it.")
+    ] = None,
+) -> Viewer:
+    accepted = request.headers.get("accept", "")
+    name = request.cookies.get(_ZONE_COOKIE) if timezone is None else timezone
+    try:
+        zone = zone_named(name) if name else None
+    except ValueError as error:
+        if timezone:
+            raise InvalidJobError([Fault(field="timezone", message=str(error))]) from None
+        zone = None  # A bad cookie must not lock its browser out of every page.
+    return Viewer("text/html" in accepted and "json" not in accepted, zone, chose_zone=timezone is not None)
+
+
+ViewerDep = Annotated[Viewer, Depends(_viewer)]
