@@ -4,14 +4,21 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; d
 	$$name -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# A file's tests share their fixtures, so each file stays in one process. tests/conftest.py puts the longest first.
+PARALLEL := --numprocesses auto --maxprocesses 6 --dist loadfile --no-loadscope-reorder
+QUICK := tests/engine/test_validation.py tests/engine/test_power_flow.py tests/promises/test_interfaces.py \
+	tests/service/test_store.py tests/service/test_sharing.py tests/service/test_upgrade.py
 
-.PHONY: run test lint bench openapi pins
+.PHONY: run test quick lint bench openapi pins
 
 run: .venv/installed
 	$(BIN)/essop serve --demo $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
+
+quick: .venv/installed-dev
+	$(BIN)/pytest $(QUICK) -k 'not (postgresql or race or client)' $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -70,9 +70,10 @@ def fill(deployment: Deployment, api: Service, jobs: int) -> dict[str, list[str]
     ids = copy_job(deployment.store, api.finish(example_job("small"))["id"], range(jobs))
     # Otherwise the disk is still busy with the gigabyte of copies, and that is what gets measured.
     os.sync()
-    # Full pages from any depth, and two statuses, which would each scan the table but for their index.
+    # Full pages from any depth, and filters, which would each scan the table but for their index.
     pages = [f"/jobs?before={job_id}" for job_id in random.Random(0).sample(ids[:-50], 8)]
     lists = [*pages, "/jobs", "/jobs?status=failed", "/jobs?status=succeeded"]
+    lists += ["/jobs?name=small", "/jobs?name=elsewhere", "/jobs?kind=evaluation", "/jobs/latest?name=small"]
     return {"poll": [f"/jobs/{job_id}" for job_id in ids], "list": lists}
 
 

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import time
 import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, Self, TypeVar
 
 import httpx
 import psutil
@@ -27,10 +29,13 @@ from app.store.database import Store
 
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://127.0.0.1/postgres")
 REDIS_URL = os.environ.get("TEST_REDIS_URL", "redis://127.0.0.1")
+T = TypeVar("T")
+Started = TypeVar("Started", bound="Process")
+Json = dict[str, Any]
 ESSOP = str(Path(sys.executable).with_name("essop"))
 
 
-def until(condition, timeout_s=90, interval_s=0.05):
+def until(condition: Callable[[], T | None], timeout_s: float = 90, interval_s: float = 0.05) -> T:
     """The first true value of the condition."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
@@ -40,13 +45,13 @@ def until(condition, timeout_s=90, interval_s=0.05):
     return value
 
 
-def is_alive(process):
+def is_alive(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
 
 
-def missing_server():
+def missing_server() -> str | None:
     """What is absent of PostgreSQL and Redis, or None."""
     try:
         psycopg.connect(POSTGRES_URL, connect_timeout=3).close()
@@ -61,7 +66,7 @@ def missing_server():
 
 
 @contextmanager
-def celery_settings():
+def celery_settings() -> Iterator[dict[str, str]]:
     """A new database and queue prefix on the shared servers, removed afterwards."""
     name = f"essop_test_{uuid.uuid4().hex[:12]}"
     with psycopg.connect(POSTGRES_URL, autocommit=True) as admin:
@@ -79,7 +84,7 @@ def celery_settings():
 class Process:
     """An `essop` command that runs until it is stopped."""
 
-    def __init__(self, arguments, environment, log_path):
+    def __init__(self, arguments: list[str], environment: dict[str, str], log_path: Path) -> None:
         self.log_path = log_path
         with log_path.open("wb") as log:
             self.popen = subprocess.Popen(
@@ -92,19 +97,19 @@ class Process:
             )
         self._root = psutil.Process(self.popen.pid)
 
-    def output(self):
+    def output(self) -> str:
         return self.log_path.read_text()
 
-    def records(self):
+    def records(self) -> list[Json]:
         return [json.loads(line) for line in self.output().splitlines() if line.startswith("{")]
 
-    def family(self):
+    def family(self) -> list[psutil.Process]:
         """It and its live descendants."""
         with suppress(psutil.NoSuchProcess):
             return [process for process in [self._root, *self._root.children(recursive=True)] if is_alive(process)]
         return []
 
-    def lane(self, lane="day-ahead"):
+    def lane(self, lane: str = "day-ahead") -> psutil.Process | None:
         """The lane's worker process, or None."""
         for process in self.family():
             with suppress(psutil.NoSuchProcess):
@@ -112,18 +117,18 @@ class Process:
                     return process
         return None
 
-    def solver(self, lane="day-ahead"):
+    def solver(self, lane: str = "day-ahead") -> psutil.Process | None:
         """The lane's solver child, or None."""
         with suppress(psutil.NoSuchProcess):
             if worker := self.lane(lane):
                 return next(filter(is_alive, worker.children()), None)
         return None
 
-    def stop(self):
+    def stop(self) -> int:
         self.popen.terminate()
         return self.popen.wait(60)
 
-    def kill(self):
+    def kill(self) -> None:
         """SIGKILL for it and its descendants at once, as in a power cut."""
         for process in self.family():
             with suppress(psutil.NoSuchProcess):
@@ -134,8 +139,8 @@ class Process:
 class Service(Process):
     """`essop serve`."""
 
-    def connect(self):
-        def address():
+    def connect(self) -> None:
+        def address() -> re.Match[str] | None:
             assert self.popen.poll() is None, self.output()
             return re.search(r"listening on (http://[\w.:]+)", self.output())
 
@@ -143,19 +148,19 @@ class Service(Process):
         self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         self.http.get("/healthz").raise_for_status()
 
-    def wait_until_ready(self, workers=1):
+    def wait_until_ready(self, workers: int = 1) -> Self:
         until(lambda: (state := self.http.get("/readyz").json())["ready"] and state["workers"] >= workers)
         return self
 
-    def submit(self, job, **options):
+    def submit(self, job: Json, **options: Any) -> str:
         reply = self.http.post("/jobs", json=job, **options)
         assert reply.status_code == 202, reply.text
         return reply.json()["id"]
 
-    def state(self, job_id, wait=0):
+    def state(self, job_id: str, wait: float = 0) -> Json:
         return self.http.get(f"/jobs/{job_id}", params={"wait": wait}).raise_for_status().json()
 
-    def finish(self, job):
+    def finish(self, job: Json | str) -> Json:
         """The final state of a job, given as a dict to submit or as an id."""
         state = self.state(job if isinstance(job, str) else self.submit(job), wait=100)
         assert state["finished_at"], f"the job is still {state['status']}:\n{self.output()}"
@@ -163,34 +168,35 @@ class Service(Process):
 
 
 class _NoWorkers:
-    def announce(self, job_id, lane):
+    def announce(self, job_id: str, lane: str) -> None:
         pass
 
-    def broker_answers(self):
+    def broker_answers(self) -> None:
         return None
 
-    def close(self):
+    def close(self) -> None:
         pass
 
 
 class Deployment:
     """One database, and the processes on it. The keywords are settings."""
 
-    def __init__(self, directory, **settings):
+    def __init__(self, directory: Path, **settings: Any) -> None:
         directory.mkdir(parents=True, exist_ok=True)
-        self.directory, self.processes = directory, []
+        self.directory = directory
+        self.processes: list[Process] = []
         self.settings = {"data_dir": directory / "data", **settings}
         defaults = {name: field.get_default(call_default_factory=True) for name, field in Settings.model_fields.items()}
         self.resolved = Settings(**defaults | self.settings)
         self.store = Store(self.resolved)
 
-    def environment(self, **settings):
+    def environment(self, **settings: object) -> dict[str, str]:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("ESSOP_")}
         # Dozens of processes would each compile the source again.
         inherited.pop("PYTHONDONTWRITEBYTECODE", None)
         return inherited | {f"ESSOP_{name.upper()}": str(value) for name, value in (self.settings | settings).items()}
 
-    def run(self, *arguments, input=None, **settings):
+    def run(self, *arguments: object, input: str | None = None, **settings: object) -> subprocess.CompletedProcess[str]:
         """A command that ends by itself."""
         return subprocess.run(
             [ESSOP, *map(str, arguments)],
@@ -201,25 +207,24 @@ class Deployment:
             timeout=300,
         )
 
-    def migrate(self):
+    def migrate(self) -> Self:
         schema.migrate(self.store)
         return self
 
-    def create_key(self, name, same_jobs_as=None, read_only=False):
-        store = self.migrate().store
-        return keys.create(store, name, keys.named(store, same_jobs_as) if same_jobs_as else None, read_only)
+    def create_key(self, name: str) -> str | None:
+        return keys.create(self.migrate().store, name)
 
-    def sql(self, statement, **parameters):
+    def sql(self, statement: str, **parameters: object) -> Sequence[Any]:
         with self.store.read() as connection:
             return connection.execute(text(statement), parameters).all()
 
-    def serve(self, *arguments, port=0, **settings):
+    def serve(self, *arguments: str, port: int = 0, **settings: object) -> Service:
         service = self._start(Service, ["serve", "--port", str(port), *arguments], settings)
         service.connect()
         return service
 
     @contextmanager
-    def api_alone(self):
+    def api_alone(self) -> Iterator[TestClient]:
         """A client of the API in this process. No worker runs, so each job stays as it is."""
         settings, offload = self.resolved, Offload(self.resolved)
         services = Services(settings, self.store, _NoWorkers(), Watcher(self.store), offload, offload)
@@ -229,17 +234,17 @@ class Deployment:
         finally:
             stop_helpers()
 
-    def worker(self, *arguments, **settings):
+    def worker(self, *arguments: str, **settings: object) -> Process:
         return self._start(Process, ["worker", *arguments], settings)
 
-    def close(self):
+    def close(self) -> None:
         for process in self.processes:
             process.kill()
             if hasattr(process, "http"):
                 process.http.close()
         self.store.close()
 
-    def _start(self, kind, arguments, settings):
+    def _start(self, kind: type[Started], arguments: list[str], settings: Json) -> Started:
         log_path = self.directory / f"{len(self.processes)}-{arguments[0]}.log"
-        self.processes.append(kind(arguments, self.environment(**settings), log_path))
-        return self.processes[-1]
+        self.processes.append(process := kind(arguments, self.environment(**settings), log_path))
+        return process

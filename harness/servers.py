@@ -10,7 +10,8 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -19,7 +20,7 @@ import redis
 from harness.deployment import until
 
 
-def free_port():
+def free_port() -> int:
     """Below the range for outgoing connections, which could otherwise take the port during a restart."""
     for _ in range(100):
         port = 20_000 + int.from_bytes(os.urandom(2)) % 10_000
@@ -28,7 +29,7 @@ def free_port():
     raise OSError("found no free port")
 
 
-def find_program(name):
+def find_program(name: str) -> str | None:
     """Debian keeps PostgreSQL's server programs off the PATH."""
     return (
         shutil.which(name)
@@ -37,12 +38,12 @@ def find_program(name):
     )
 
 
-def missing_program():
+def missing_program() -> str | None:
     return next((f"{name} is not installed" for name in ("pg_ctl", "redis-server") if not find_program(name)), None)
 
 
 @contextmanager
-def _frozen(server):
+def _frozen(server: psutil.Process) -> Iterator[None]:
     """SIGSTOP for it and its children. Its sockets stay open, and nothing answers on them."""
     server.suspend()
     family = [server, *server.children()]
@@ -58,7 +59,7 @@ def _frozen(server):
 
 
 class Postgres:
-    def __init__(self, directory):
+    def __init__(self, directory: Path) -> None:
         self._directory, self._port = directory, free_port()
         self.url = f"postgresql://essop@127.0.0.1:{self._port}/postgres"
         # PostgreSQL refuses to run as root.
@@ -67,34 +68,35 @@ class Postgres:
             shutil.chown(directory, self._user)
         self._control("initdb", "-o", "--username=essop --auth=trust --encoding=UTF8 --no-locale --no-sync")
 
-    def start(self):
+    def start(self) -> None:
         options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
         self._control("start", "-o", options, "-l", str(self._directory / "log"))
 
-    def crash(self):
+    def crash(self) -> None:
         """Stop with no checkpoint, so that the next start has to recover."""
         if (self._directory / "data/postmaster.pid").exists():
             self._control("stop", "-m", "immediate")
 
-    def frozen(self):
+    def frozen(self) -> AbstractContextManager[None]:
         pid = int((self._directory / "data/postmaster.pid").read_text().split()[0])
         return _frozen(psutil.Process(pid))
 
-    def _control(self, *arguments):
-        command = [find_program("pg_ctl"), "-D", str(self._directory / "data"), *arguments]
+    def _control(self, *arguments: str) -> None:
+        command = [str(find_program("pg_ctl")), "-D", str(self._directory / "data"), *arguments]
         done = subprocess.run(command, user=self._user, cwd=self._directory, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
 
 
 class Redis:
-    def __init__(self, directory, certificate=None):
+    def __init__(self, directory: Path, certificate: Path | None = None) -> None:
         """With a file that holds a certificate and its key, it speaks only TLS."""
-        self._directory, self._port, self._process = directory, free_port(), None
+        self._directory, self._port = directory, free_port()
+        self._process: subprocess.Popen[bytes] | None = None
         self._certificate = certificate
         self.password = os.urandom(12).hex()
         self.url = f"{'rediss' if certificate else 'redis'}://:{self.password}@127.0.0.1:{self._port}"
 
-    def start(self):
+    def start(self) -> None:
         options = ["--bind", "127.0.0.1", "--port", str(self._port), "--save", "", "--requirepass", self.password]
         if self._certificate:
             options += ["--port", "0", "--tls-port", str(self._port), "--tls-auth-clients", "no"]
@@ -102,29 +104,31 @@ class Redis:
         self._process = subprocess.Popen(["redis-server", *options], cwd=self._directory, stdout=subprocess.DEVNULL)
         until(self._answers, timeout_s=20)
 
-    def crash(self):
+    def crash(self) -> None:
         if self._process:
             self._process.kill()
             self._process.wait()
 
-    def frozen(self):
+    def frozen(self) -> AbstractContextManager[None]:
+        assert self._process
         return _frozen(psutil.Process(self._process.pid))
 
-    def flush(self):
+    def flush(self) -> None:
         with redis.Redis.from_url(self.url) as client:
             client.flushall()
 
-    def _answers(self):
+    def _answers(self) -> bool:
         url = f"{self.url}?ssl_cert_reqs=none" if self._certificate else self.url
         with suppress(redis.ConnectionError), redis.Redis.from_url(url, retry=None) as client:
-            return client.ping()
+            return bool(client.ping())
+        return False
 
 
 @contextmanager
-def private_servers():
+def private_servers() -> Iterator[tuple[Postgres, Redis]]:
     # Not under pytest's directory, which only its owner may enter.
     with tempfile.TemporaryDirectory(prefix="essop-servers-") as directory:
-        servers = Postgres(Path(directory)), Redis(directory)
+        servers = Postgres(Path(directory)), Redis(Path(directory))
         try:
             for server in servers:
                 server.start()

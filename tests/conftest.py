@@ -9,6 +9,11 @@ import pytest
 from harness.deployment import Deployment, celery_settings, missing_server
 
 
+def pytest_collection_modifyitems(items):
+    """So that no core is left alone with a long file at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_fault_run.py", "test_workers.py"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _no_skips_in_ci((yield))
