@@ -20,8 +20,10 @@ from solver_core.schema.result import DeviceSchedule
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS = 100, 4, 10, 3
+_MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS, _MOST_LEVERS = 100, 4, 10, 3, 6
 _UNWRAPPED_WIDTH = 240
+# A header of two lines, and a cell for each step.
+StepColumn = tuple[tuple[str, str], list[str]]
 
 
 def load_job(path: str | Path) -> object:
@@ -93,7 +95,8 @@ def print_outcome(result: AnyResult) -> None:
         if len(result.timestamps) <= _MOST_STEPS and len(result.devices) <= _MOST_DEVICES:
             for device in result.devices:
                 _print_schedule(result, device)
-        elif result.devices:
+            _print_levers(result)
+        elif result.devices or result.curtailment or result.flexibility:
             _say("The schedule is too long to print. It is in the result's JSON and CSV.")
         _say("")
         for label, text in _summary(result):
@@ -124,17 +127,34 @@ def print_faults(faults: Sequence[Fault]) -> None:
 
 
 def _print_schedule(result: Result, device: DeviceSchedule) -> None:
-    columns: list[tuple[str | tuple[str, str], list[str]]] = [
-        ("Start (UTC)", [f"{start:%m-%d %H:%M}" for start in result.timestamps])
-    ]
+    columns: list[StepColumn] = []
     for terminal in device.terminals:
         columns.append(((terminal.bus, "kW"), _powers(terminal.p_kw, terminal.on)))
         columns.append(((terminal.bus, "kvar"), _powers(terminal.q_kvar, terminal.on)))
     if storage := device.storage:
         columns.append((("Battery", "kW"), _powers(storage.p_kw, storage.dcdc_on)))
         columns.append((("Charge at", "end, kWh"), [f"{charge:z.1f}" for charge in storage.soc_kwh[1:]]))
+    _print_steps(result, f"{device.id} (positive is into the network)", columns)
+
+
+def _print_levers(result: Result) -> None:
+    """Only those that the schedule uses."""
+    columns: list[StepColumn] = [
+        ((caps.id, "cap, kW"), ["none" if cap is None else f"{cap:z.1f}" for cap in caps.cap_kw])
+        for caps in result.curtailment
+        if any(cap is not None for cap in caps.cap_kw)
+    ]
+    columns += [((offer.id, "kW"), [f"{kw:z.1f}" for kw in offer.kw]) for offer in result.flexibility if any(offer.kw)]
+    if len(columns) > _MOST_LEVERS:
+        _say("", f"The schedule uses {len(columns)} caps and offers. They are in the result's JSON.")
+    elif columns:
+        _print_steps(result, "Caps on generators, and flexibility bought", columns)
+
+
+def _print_steps(result: Result, title: str, columns: list[StepColumn]) -> None:
     headers, values = zip(*columns, strict=True)
-    print_table(f"{device.id} (positive is into the network)", headers, zip(*values, strict=True))
+    starts = [f"{start:%m-%d %H:%M}" for start in result.timestamps]
+    print_table(title, ["Start (UTC)", *headers], zip(starts, *values, strict=True))
 
 
 def _powers(values: list[float], on: list[bool]) -> list[str]:
@@ -147,6 +167,8 @@ def _summary(result: Result) -> Iterator[tuple[str, str]]:
     yield "Result", f"{result.termination}; {assurance}"
     yield "Worst case", f"{bounds.upper:z.2f} {currency} (lower bound {bounds.lower:z.2f}, gap {bounds.gap:z.2%})"
     parts = f"network {cost.network_losses:z.2f}, devices {cost.device_losses:z.2f}, arbitrage {cost.arbitrage:z.2f}"
+    for lever in ("curtailment", "flexibility", "starts", "wear"):
+        parts += f", {lever} {amount:z.2f}" if (amount := getattr(cost, lever)) else ""
     yield "Forecast", f"{cost.total:z.2f} {currency} ({parts})"
     if cost.saving is not None and cost.without_devices is not None and result.devices:
         yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device"
@@ -157,7 +179,10 @@ def _summary(result: Result) -> Iterator[tuple[str, str]]:
         yield "Budget", f"{choice.budget}, chosen for a risk of at most {choice.target_pocv:.2%}"
     if risk := result.risk:
         bound = f"at most {risk.pocv_upper_95:.2%}, at 95% confidence"
-        yield "Risk", f"{risk.pocv:.2%} of {risk.samples} days break a limit ({bound})"
+        days = "past days" if risk.basis == "history" else "days"
+        yield "Risk", f"{risk.pocv:.2%} of {risk.samples} {days} break a limit ({bound})"
+        if risk.pocv_if_correlated is not None:
+            yield "", f"{risk.pocv_if_correlated:.2%} if the buses' errors are correlated"
     yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
 
 

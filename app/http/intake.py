@@ -85,8 +85,12 @@ def _counts(data: object) -> Iterator[Size]:
     yield "devices", _length(devices), "devices", "max_devices"
     lists = [*network.values()] if isinstance(network, dict) else []
     lists += [_member(forecast, name) for name in ("profiles", "loads", "generation")]
+    lists += [
+        _member(data, "flexibility"),
+        *(_member(_member(data, "uncertainty"), name) for name in ("shared", "history")),
+    ]
     lists += [_member(device, "terminals") for device in devices] if isinstance(devices, list) else []
-    yield "", sum(map(_length, lists)), "network elements, terminals and forecast entries", "max_elements"
+    yield "", sum(map(_length, lists)), "network elements, terminals, offers and forecast entries", "max_elements"
 
 
 def _effort(job: Job) -> Iterator[Size]:

@@ -85,7 +85,7 @@ def test_keys_from_creation_to_revocation(deploy):
             if path in public:
                 assert http.request(method, path).status_code == 200
                 continue
-            for wrong in ({}, bearer(key[:-1]), {"Authorization": "Basic !"}, {"Authorization": key}):
+            for wrong in ({}, bearer(key[:-1]), {"Authorization": "Basic !"}, {"Authorization": f"Token {key}"}):
                 reply = http.request(method, path, headers=wrong)
                 problem(reply, 401)
                 assert reply.headers["www-authenticate"].startswith("Basic ")
@@ -93,7 +93,7 @@ def test_keys_from_creation_to_revocation(deploy):
                 problem(http.request(method, path, headers=bearer(other_key)), 404)
     for path in ("/", "/docs/../jobs", "/docs/assets/%2e%2e/%2e%2e/jobs"):
         assert http.get(path).status_code in (401, 404)
-    assert [http.get(path).status_code for path in ("/docs", "/openapi.json")] == [200, 200]
+    assert [http.get(path).status_code for path in ("/docs", "/openapi.json", "/docs-drafts")] == [200, 200, 401]
 
     def listed(key):
         reply = http.get("/jobs", headers=bearer(key) | {"Host": "essop.example"})

@@ -10,6 +10,7 @@ from contextlib import suppress
 import pytest
 
 from app.cli import main
+from app.terminal import print_outcome
 from harness.deployment import ESSOP
 from solver_core import Result, solve
 from tests.service.support import overloaded_job, small_job
@@ -52,6 +53,21 @@ def test_solve_prints_a_summary_and_writes_its_files(save, tmp_path, capsys):
     assert printed.err == ""
     assert len((tmp_path / "s.csv").read_text().splitlines()) == 7
     assert "es-sop" in (tmp_path / "r.html").read_text()
+
+
+def test_the_summary_shows_the_levers_in_use_and_their_costs(capsys):
+    result = solve(small_job()).model_dump()
+    result["cost"] |= {"curtailment": 1.25, "wear": 0.5}
+    caps = {"bus": "a", "curtailed_kw": [0] * 6}
+    result["curtailment"] = [
+        caps | {"id": "farm", "cap_kw": [None] * 5 + [0]},
+        caps | {"id": "idle", "cap_kw": [None] * 6},
+    ]
+    result["flexibility"] = [{"id": "cold-store", "bus": "a", "kw": [0] * 5 + [42.5]}]
+    print_outcome(Result(**result))
+    shown = capsys.readouterr().out
+    assert ", curtailment 1.25, wear 0.50)" in shown and "farm" in shown and "idle" not in shown
+    assert ["0.0", "42.5"] in [line.split()[2:] for line in shown.splitlines()]
 
 
 def test_solve_works_in_a_pipe_and_takes_another_budget(essop):

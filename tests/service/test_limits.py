@@ -16,6 +16,13 @@ from tests.service.support import problem, small_job, wait_for
 
 SWEEP = {"study": {"kind": "budget_sweep", "budgets": [0, 1, 2]}}
 STOCHASTIC = {"study": {"kind": "stochastic", "scenarios": [7, 2], "runs": 4}}
+OFFER_AND_ERRORS = {
+    "flexibility": [{"id": "cold store", "bus": "town", "direction": "less_demand", "max_kw": 50, "price_per_mwh": 90}],
+    "uncertainty": {
+        "shared": [{"id": "weather", "applies_to": "loads", "deviation": 0.05}],
+        "history": [{"buses": ["town"], "forecast_kw": [[100] * 6] * 30, "measured_kw": [[101] * 6] * 30}],
+    },
+}
 TWO_DEVICES = {"devices": [small_job()["devices"][0] | {"id": name} for name in "ab"]}
 
 
@@ -26,6 +33,7 @@ TWO_DEVICES = {"devices": [small_job()["devices"][0] | {"id": name} for name in 
         ("max_steps", 6, {}),
         ("max_bus_steps", 30, {}),
         ("max_elements", 20, {}),
+        ("max_elements", 23, OFFER_AND_ERRORS),
         ("max_devices", 2, TWO_DEVICES),
         ("max_samples", 20, {}),
         ("max_time_limit_s", 300, {}),

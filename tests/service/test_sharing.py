@@ -91,6 +91,18 @@ def test_a_job_that_is_not_started_in_time_expires_and_never_runs(room):
     assert state.expires_at == datetime(2020, 1, 1, tzinfo=UTC)
 
 
+def test_a_job_that_is_cancelled_just_as_it_expires_has_one_outcome(room, monkeypatch):
+    job_id, write = room.send("scada", expires_at=PAST), room.store.write
+
+    def cancel_first():
+        monkeypatch.setattr(room.store, "write", write)
+        jobs.cancel(room.store, job_id)
+        return write()
+
+    monkeypatch.setattr(room.store, "write", cancel_first)
+    assert (jobs.expire(room.store), jobs.status_of(room.store, job_id)) == ([], "cancelled")
+
+
 def test_a_job_that_started_in_time_keeps_its_further_attempts(room):
     job_id, claim = room.send("scada", expires_at=FUTURE), room.claim()
     with room.store.write() as connection:

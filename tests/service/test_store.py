@@ -38,9 +38,9 @@ def success():
     return Outcome("succeeded", solve(small_job()).model_dump_json())
 
 
-def submit(store, idempotency_key=None, key_id=KEY, max_queued=1000, **fields):
+def submit(store, idempotency_key=None, key_id=KEY, owner_id=None, max_queued=1000, **fields):
     submission = read_submission(json.dumps(small_job() | fields).encode(), Settings())
-    return jobs.submit(store, Caller(key_id, key_id), submission, idempotency_key, max_queued)[0].summary.id
+    return jobs.submit(store, Caller(key_id, owner_id or key_id), submission, idempotency_key, max_queued)[0].summary.id
 
 
 def race(function, runners=8):
@@ -123,6 +123,18 @@ def test_attempts_are_capped_but_a_hand_back_is_free(store):
     assert json.loads(jobs.state(store, KEY, job_id).error)["code"] == "worker_lost"
 
 
+def test_a_heartbeat_renews_the_lease(store):
+    submit(store)
+    assert claims.heartbeat(store, claims.claim_next(store, LANE, 0).claim, 60, [])
+    assert claims.expire_leases(store, max_attempts=3) == []
+
+
+def test_an_unfinished_job_cannot_be_removed(store):
+    job_id = submit(store)
+    jobs.remove(store, job_id)
+    assert jobs.status_of(store, job_id) == "queued"
+
+
 def test_a_repeated_heartbeat_stores_each_iteration_once(store):
     job_id = submit(store)
     claim = claims.claim_next(store, LANE, 60).claim
@@ -170,6 +182,7 @@ def test_the_queue_limit_holds_in_a_race_and_for_each_key_and_lane(store):
 
     assert sum(race(accepted)) == 3
     assert submit(store, max_queued=3, key_id=2)
+    assert submit(store, max_queued=3, key_id=3, owner_id=KEY)
     assert submit(store, max_queued=3, study={"kind": "loss_models"})
 
 
@@ -179,6 +192,7 @@ def test_only_overdue_jobs_are_announced_again(store):
     assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == [requeued]
     assert claims.overdue(store, "day-ahead", messages=0, after_s=60) == []
     assert claims.overdue(store, "day-ahead", messages=2, after_s=0) == []
+    assert claims.overdue(store, "day-ahead", messages=1, after_s=0) == [requeued]
     assert claims.overdue(store, "study", messages=0, after_s=0) == []
     assert claims.overdue(store, "day-ahead", messages=0, after_s=0) == [requeued, waiting]
 
