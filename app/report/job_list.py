@@ -22,6 +22,7 @@ KIND_NAMES: dict[Kind, str] = {
 }
 _NAME_WIDTH = 48
 _MOST_BARS = 30
+_LEAST_SPAN = 0.05
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,12 @@ def bounds_bars(iterations: Sequence[Iteration]) -> list[BoundsBar]:
     """The latest comes first. A bar that lacks a bound runs to the edge."""
     latest = iterations[-_MOST_BARS:][::-1]
     known = [bound for state in latest for bound in (state.lower, state.upper) if bound is not None] or [0.0]
-    lowest, span = min(known), max(known) - min(known)
+    middle = (min(known) + max(known)) / 2
+    # A gap that is as good as closed must not fill the page's width.
+    span = max(max(known) - min(known), _LEAST_SPAN * abs(middle))
 
     def place(bound: float | None, edge: float) -> float:
-        return edge if bound is None else round(5 + 90 * (bound - lowest) / span, 2) if span else 50
+        return edge if bound is None else round(50 + 90 * (bound - middle) / span, 2) if span else 50
 
     return [
         BoundsBar(

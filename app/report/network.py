@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from markupsafe import Markup
@@ -9,7 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from app.report import canvas
 from app.report.blocks import Key, Plot, Swatch
-from app.report.canvas import GREEN, GREY, INK, WIDTH
+from app.report.canvas import GREEN, GREY, INK, PURPLE, WIDTH
 from app.report.layout import Spot, lay_out, outward
 from app.report.limits import Place
 from app.report.words import bus_name, count, first_few, shortened, visible
@@ -21,6 +22,7 @@ from solver_core.schema.topology import Element, Node, end_buses, trace
 Point = tuple[float, float]
 
 _MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 150, 26, 6, 12, 2500
+_MOST_SITES = 20
 _MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 320.0
 _CHARACTER_WIDTH = 4.1
 _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
@@ -28,12 +30,25 @@ _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 
 def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str) -> Plot:
     """`numbers` holds the elements to mark, in this colour and with this meaning."""
+    return _diagram(job, set(numbers), lambda drawing: drawing.marks(numbers, colour, meaning))
+
+
+def sites_plot(job: Job, sites: Sequence[Sequence[str]]) -> Plot:
+    """Each candidate site, given by its buses, bears its number."""
+    marked = sites[:_MOST_SITES]
+    plot = _diagram(job, {(bus, True) for buses in marked for bus in buses}, lambda drawing: drawing.sites(marked))
+    if len(marked) == len(sites):
+        return plot
+    return replace(plot, caption=f"{plot.caption} The first {len(marked)} of the {len(sites):,} sites are marked.")
+
+
+def _diagram(job: Job, marked: set[Place], draw_marks: Callable[["_Drawing"], None]) -> Plot:
     network, devices = job.network, job.devices[:_MOST_DEVICES]
     topology = trace(network)
     terminals = {terminal.bus for device in devices for terminal in device.terminals}
 
     def is_marked(node: Node) -> bool:
-        return node.bus in terminals or any(place in numbers for place in _places(node))
+        return node.bus in terminals or not marked.isdisjoint(_places(node))
 
     spots = lay_out(topology.roots, is_marked, _MOST_ROWS)
     drawing = _Drawing(spots, is_marked)
@@ -41,7 +56,7 @@ def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str)
     hidden_ties = drawing.ties(network)
     drawing.symbols()
     drawing.names()
-    drawing.marks(numbers, colour, meaning)
+    draw_marks(drawing)
     drawing.devices(devices)
 
     notes = ["A diagram, not a map: each step to the right is one element further from the source."]
@@ -182,6 +197,13 @@ class _Drawing:
                 self._badge(self.point(spot) if is_bus else self.middle(spot), str(numbers[name, is_bus]), colour, "o")
         if numbers:
             self.legend.append(Key(meaning, colour, "dot"))
+
+    def sites(self, sites: Sequence[Sequence[str]]) -> None:
+        for number, buses in enumerate(sites, start=1):
+            for bus in buses:
+                self._badge(self.buses[bus], str(number), PURPLE, "o")
+        if sites:
+            self.legend.append(Key("The two ends of a candidate site", PURPLE, "dot"))
 
     def devices(self, devices: Sequence[Device]) -> None:
         for index, device in enumerate(devices):

@@ -42,8 +42,7 @@ def build_page(
                 sections += _evaluation_sections(job, timeline, result)
     top = replace(top, warnings=[*top.warnings, *timeline.clock_change_warnings()])
     facts = [
-        timeline.span(),
-        f"{count(timeline.steps, 'step')} of {timeline.step_minutes:g} min",
+        *timeline.facts(),
         count(len(job.network.buses), "bus", "buses"),
         count(len(job.devices), "device") if job.devices else "no device",
     ]

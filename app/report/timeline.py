@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from app.report.words import count
 from app.report.zones import abbreviation
 from solver_core import Job
 from solver_core.arrays import Floats
@@ -61,6 +62,9 @@ class Timeline:
         """When a step starts."""
         moment = self.at(step)
         return f"{moment.day} {moment:%b} {self._unambiguous_clock(moment)}".replace(" ", "\xa0")
+
+    def facts(self) -> list[str]:
+        return [self.span(), f"{count(self.steps, 'step')} of {self.step_minutes:g} min"]
 
     def span(self) -> str:
         ends = self.start, self.at(self.steps)

@@ -108,5 +108,5 @@ def test_a_browser_logs_in_with_the_key_as_its_password(browser, deploy):
 def test_a_jobs_name_stays_text_on_the_root_page(open_page, service):
     job_id = service.finish(awkward(small_job()))["id"]
     page = open_page(service.url, home=f"{service.url}/")
-    assert page.locator("tr", has_text=job_id).locator("td").first.inner_text() == AWKWARD["name"]
+    assert page.locator("tr", has_text=job_id).locator("span").first.inner_text() == AWKWARD["name"]
     assert page.locator("script").count() == 0

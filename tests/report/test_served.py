@@ -61,6 +61,8 @@ def test_the_bars_of_the_bounds_share_one_scale():
     bounds = [(10, None), (10, 30), (19, 20)]
     log = [Iteration(iteration=1, lower=low, upper=high, gap=None, scenarios=1, seconds=1) for low, high in bounds]
     assert [(bar.start_percent, bar.end_percent) for bar in bounds_bars(log)] == [(45.5, 50), (5, 95), (5, 100)]
+    (closed,) = bounds_bars([log[0].model_copy(update={"upper": 10.001})])
+    assert closed.end_percent - closed.start_percent < 1
 
 
 def test_the_list_filters_tells_kinds_apart_and_shows_an_unsafe_evaluation_in_red(service):
@@ -77,8 +79,8 @@ def test_the_list_filters_tells_kinds_apart_and_shows_an_unsafe_evaluation_in_re
     assert [row[1:3] for row in page.rows[1:]] == [["Study: evaluation", "not safe"], ["Schedule", "succeeded"]]
     tones = [value for _, value in page.attributes if str(value).startswith("status ")]
     assert tones == ["status bad", "status good"]
-    assert len(page.rows[1][0]) <= 48 and ("title", name) in page.attributes
-    assert [row[5] for row in listed(kind="schedule").rows[1:]] == [schedule["id"]]
+    assert ("title", name) in page.attributes
+    assert [row[0] for row in listed(kind="schedule").rows[1:]] == [f"{name[:23]}…{name[-24:]} {schedule['id']}"]
     assert "No job matches" in listed(status="failed").text
 
     too_late = service.http.post(f"/jobs/{schedule['id']}/report/cancel", params={"back": "list", "kind": "schedule"})
