@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from functools import cache
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from app.report import canvas, render_report
 from solver_core import SolveError, parse_job, run
 from tests.service.support import small_job
 
+TUTORIAL = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
 AS_BROWSER = {"Accept": "text/html,application/xhtml+xml,*/*;q=0.8"}
 # Each would break a page, a plot or a spreadsheet that took it for anything but text.
 AWKWARD = {

@@ -1,12 +1,15 @@
 """The pages in headless Chromium, which can resolve no host and is refused every address but the service's."""
 
 import json
+import re
 
 import pytest
 
+from app.cli import main
 from app.report import render_report
-from tests.report.support import AWKWARD, awkward, outcome
-from tests.service.support import small_job
+from essop import samples
+from tests.report.support import AWKWARD, TUTORIAL, awkward, outcome
+from tests.service.support import slow_study, small_job
 
 playwright = pytest.importorskip("playwright.sync_api")
 
@@ -21,6 +24,12 @@ CLIPPED_LABELS = """() => [...document.querySelectorAll("svg text")].filter(text
     const inner = text.getBoundingClientRect(), outer = text.ownerSVGElement.getBoundingClientRect();
     return inner.left < outer.left || inner.right > outer.right || inner.top < outer.top || inner.bottom > outer.bottom;
 }).map(text => text.textContent)"""
+CUT_OFF_WITHOUT_A_CUE = """() => [...document.querySelectorAll("html, main *")].filter(box =>
+    box.scrollWidth > box.clientWidth + 1 && box.checkVisibility() && !box.closest("svg, input, select")
+    && !(box.matches(".scroll") && getComputedStyle(box, "::before").visibility == "visible")
+).map(box => box.outerHTML.slice(0, 80))"""
+# The statuses of a form with faults and of a job's progress.
+EXPECTED_STATUS = re.compile("status of (422|409)")
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +42,11 @@ def browser(chromium):
 def open_page(browser):
     """Opens an address. The test fails if the page then logs an error, or asks for anything not under `home`."""
     context, complaints = browser.new_context(), []
+    context.set_default_timeout(100_000)
+
+    def note_error(message):
+        if message.type == "error" and not EXPECTED_STATUS.search(message.text):
+            complaints.append(message.text)
 
     def open_page(url, home):
         def admit(route):
@@ -44,13 +58,76 @@ def open_page(browser):
         page = context.new_page()
         page.route("**", admit)
         page.on("pageerror", complaints.append)
-        page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+        page.on("console", note_error)
         page.goto(url)
         return page
 
     yield open_page
     context.close()
     assert complaints == []
+
+
+def look_at(page, path):
+    """Checks a desktop's width and a phone's, and leaves a picture of each in the test's folder."""
+    page.wait_for_load_state()
+    for width in (390, 1200):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.screenshot(path=f"{path}-{width}.png", full_page=True)
+        assert page.evaluate(CUT_OFF_WITHOUT_A_CUE) == []
+
+
+def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, service, tmp_path):
+    main(["samples", str(tmp_path)])
+    page = open_page(service.url, home=f"{service.url}/")
+    page.get_by_role("link", name="New job").click()
+    words_seen = page.locator("form").text_content() + page.title()
+    for field in ("network", "prices", "forecast"):
+        with page.expect_file_chooser() as chooser:
+            page.get_by_label(field.capitalize(), exact=True).click()
+        chooser.value.set_files([tmp_path / name for name in samples.FILE_NAMES[field]])
+    page.get_by_label("Day", exact=True).fill(samples.DAY)
+    page.get_by_role("button", name="Read the files").click()
+    assert "lack a voltage limit" in page.locator("#preview").inner_text()
+    assert {"Hilltop", "1", "2"} <= set(page.locator("#preview svg text").all_text_contents())
+    look_at(page, tmp_path / "form")
+    words_seen += page.locator("form").text_content()
+    assert [words for words in re.findall(r"\*\*(.*?)\*\*", TUTORIAL) if words not in words_seen] == []
+
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download the job").click()
+    job, by_terminal = json.loads(download.value.path().read_text()), json.loads(samples.content("devices.json"))
+    assert (job["devices"], job["uncertainty"]) == (by_terminal["devices"], by_terminal["uncertainty"])
+
+    page.get_by_role("button", name="Schedule").click()
+    page.get_by_role("heading", name="Safe schedule, proved").wait_for()
+    look_at(page, tmp_path / "report")
+
+    page.go_back()
+    page.get_by_label("Site", exact=True).select_option(label="No device: check the network alone")
+    page.get_by_role("button", name="Schedule").press("Enter")
+    rows = page.locator("#violations tbody tr")
+    rows.first.wait_for()
+    broken = {tuple(row.split("\t")[1:4:2]) for row in rows.all_inner_texts()}
+    assert broken == {("Town 1", f"15\xa0Jan\xa0{hour}:00") for hour in (17, 18, 19)}
+
+
+def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_page, service, tmp_path):
+    job_id = service.submit(slow_study() | {"name": "W" * 1000})
+    try:
+        progress = open_page(f"{service.url}/jobs/{job_id}/report", home=f"{service.url}/")
+        progress.locator(".bounds").wait_for()
+        listing = open_page(service.url, home=f"{service.url}/")
+        listing.get_by_label("Kind").select_option("budget_sweep")
+        listing.get_by_label("Time zone").select_option("Asia/Tokyo")
+        listing.get_by_role("button", name="Show").click()
+        listing.wait_for_url("**/?*")
+        look_at(listing, tmp_path / "list")
+        listing.locator("tr", has_text=job_id).get_by_role("button", name="Cancel").click()
+        row = listing.locator("tr", has_text=job_id).filter(has_text="cancelled")
+        assert "JST" in row.inner_text() and listing.get_by_label("Kind").input_value() == "budget_sweep"
+        progress.get_by_role("heading", name="Cancelled").wait_for()
+    finally:
+        service.http.post(f"/jobs/{job_id}/cancel")
 
 
 def test_a_saved_report_is_whole_with_no_network(open_page, tmp_path):

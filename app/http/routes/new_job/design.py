@@ -28,6 +28,7 @@ def suggestions(job: Job, sites: Sequence[CandidateSite], peak_kw: float) -> dic
     values = {"site": next(iter(site_choices(job, sites))), "name": job.name or "", "charge_percent": "50"}
     values |= {"rating_kva": f"{size_kw:.0f}", "power_kw": f"{size_kw:.0f}", "capacity_kwh": f"{2 * size_kw:.0f}"}
     stated = job.uncertainty.model_fields_set
+    values |= {"deviation": "", "budget": ""}
     if "deviation" not in stated:
         values["deviation"] = "auto" if job.uncertainty.history else "10"
     if "budget" not in stated:

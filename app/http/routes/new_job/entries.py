@@ -30,6 +30,7 @@ class Entries:
     values: dict[str, str] = field(default_factory=dict)
     files: dict[str, list[InputFile]] = field(default_factory=dict)
     packed: dict[str, list[str]] = field(default_factory=dict)
+    suggested: dict[str, str] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
     needs_review: bool = False
 
@@ -37,6 +38,7 @@ class Entries:
     def read(cls, form: FormData, max_body_bytes: int) -> Self:
         """A file that is chosen replaces those that its field had kept."""
         entries = cls()
+        entries.suggested = {name: str(form[key]) for name in DESIGN_FIELDS if (key := f"suggested_{name}") in form}
         for name, declared in ALL_FIELDS.items():
             if not declared.takes_files:
                 if isinstance(value := form.get(name), str):
@@ -48,9 +50,9 @@ class Entries:
         if any(entries.packed.get(name, []) != form.getlist(f"kept_{name}") for name in _SOURCES_OF_SUGGESTIONS):
             # What was suggested for other files must not override the devices or the errors that these bring.
             entries.needs_review = True
-            for name in DESIGN_FIELDS:
-                if entries.values.get(name) == form.get(f"suggested_{name}", ""):
-                    del entries.values[name]
+            entries.values = {
+                name: text for name, text in entries.values.items() if text != entries.suggested.get(name)
+            }
         entries._drop_what_cannot_come_back(max_body_bytes)
         return entries
 

@@ -51,6 +51,7 @@ def form_page(
         more_fields=MORE_FIELDS,
         design_groups=DESIGN_GROUPS,
         values=values,
+        suggested=preview.suggestions if preview else entries.suggested,
         file_names={name: [file.name for file in files] for name, files in entries.files.items() if files},
         packed=entries.packed,
         faults=dict(by_field),
