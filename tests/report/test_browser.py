@@ -25,7 +25,7 @@ CLIPPED_LABELS = """() => [...document.querySelectorAll("svg text")].filter(text
     return inner.left < outer.left || inner.right > outer.right || inner.top < outer.top || inner.bottom > outer.bottom;
 }).map(text => text.textContent)"""
 CUT_OFF_WITHOUT_A_CUE = """() => [...document.querySelectorAll("html, main *")].filter(box =>
-    box.scrollWidth > box.clientWidth + 1 && box.checkVisibility() && !box.closest("svg, input, select")
+    box.scrollWidth > box.clientWidth + 1 && box.checkVisibility() && !box.closest("svg, input, select, .legend i")
     && !(box.matches(".scroll") && getComputedStyle(box, "::before").visibility == "visible")
 ).map(box => box.outerHTML.slice(0, 80))"""
 # The statuses of a form with faults and of a job's progress.

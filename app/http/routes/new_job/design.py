@@ -12,6 +12,8 @@ from solver_core.formats.refusal import fault, quoted
 from solver_core.schema.failure import Fault
 
 FROM_FILES, OTHER_BUSES, NO_DEVICE = "files", "other", "none"
+# A large network has many feeders, not larger ones.
+_LARGEST_SUGGESTED_KW = 1000
 
 
 def site_choices(job: Job, sites: Sequence[CandidateSite]) -> dict[str, str]:
@@ -24,7 +26,7 @@ def site_choices(job: Job, sites: Sequence[CandidateSite]) -> dict[str, str]:
 
 def suggestions(job: Job, sites: Sequence[CandidateSite], peak_kw: float) -> dict[str, str]:
     """First values that suit the network's size. A field stays empty where the files have a value for it."""
-    size_kw = max(float(f"{peak_kw / 10:.1g}"), 1)
+    size_kw = min(max(float(f"{peak_kw / 10:.1g}"), 1), _LARGEST_SUGGESTED_KW)
     values = {"site": next(iter(site_choices(job, sites))), "name": job.name or "", "charge_percent": "50"}
     values |= {"rating_kva": f"{size_kw:.0f}", "power_kw": f"{size_kw:.0f}", "capacity_kwh": f"{2 * size_kw:.0f}"}
     stated = job.uncertainty.model_fields_set

@@ -13,7 +13,6 @@ from app.report.templating import render
 from solver_core.schema.failure import Fault
 
 _FLAG = re.compile(r"(?<![\w-])--([a-z][a-z-]*)")
-_MOST_FAULTS = 100
 # The files that can have given each part of a job, the likeliest first.
 _ORIGINS = {
     "network": ("network",),
@@ -37,12 +36,11 @@ def form_page(
     faults: Sequence[Fault] = (),
     read_only: bool = False,
 ) -> str:
-    faults = [*entries.faults, *faults][:_MOST_FAULTS]
+    faults = [*entries.faults, *faults]
     by_field: dict[str, list[str]] = defaultdict(list)
     for found in faults:
         name, message = _placed(found, entries, is_designed=preview is not None)
-        if _in_form_words(message) not in by_field[name]:
-            by_field[name].append(_in_form_words(message))
+        by_field[name].append(_in_form_words(message))
     values = preview.suggestions | entries.values if preview else entries.values
     return render(
         "new.html",
@@ -54,7 +52,7 @@ def form_page(
         suggested=preview.suggestions if preview else entries.suggested,
         file_names={name: [file.name for file in files] for name, files in entries.files.items() if files},
         packed=entries.packed,
-        faults=dict(by_field),
+        faults={name: list(dict.fromkeys(messages)) for name, messages in by_field.items()},
         advised={_field_name(flag) for found in faults for flag in _FLAG.findall(found.message)},
         preview=preview,
         notes=[_in_form_words(note) for note in preview.notes] if preview else [],
