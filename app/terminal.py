@@ -68,9 +68,9 @@ def print_table(
     headers: Sequence[str | tuple[str, str]],
     rows: Iterable[Sequence[object]],
     stderr: bool = False,
-    whole_first_column: bool = False,
+    unfolded: bool = False,
 ) -> None:
-    """A header of two lines is a pair. `whole_first_column` keeps ids on one line, to be copied."""
+    """A header of two lines is a pair. `unfolded` gives each row one line however long, so that ids can be copied."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         # Folded, never cut short: half a number would mislead.
@@ -78,12 +78,11 @@ def print_table(
             "\n".join(map(_plain, [header] if isinstance(header, str) else header)),
             justify="right" if index else "left",
             overflow="fold",
-            no_wrap=whole_first_column and not index,
         )
     for row in rows:
         table.add_row(*map(_cell, row))
     _say("", title, stderr=stderr, style="bold")
-    _console(stderr).print(table)
+    _console(stderr, unfolded).print(table)
 
 
 def print_outcome(result: AnyResult) -> None:
@@ -198,6 +197,6 @@ def _say(*lines: str, stderr: bool = False, style: str | None = None) -> None:
     _console(stderr).print("\n".join(map(_plain, lines)), style=style, soft_wrap=True)
 
 
-def _console(stderr: bool) -> Console:
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _UNWRAPPED_WIDTH
+def _console(stderr: bool, unfolded: bool = False) -> Console:
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() and not unfolded else _UNWRAPPED_WIDTH
     return Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)

@@ -10,14 +10,13 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import httpx
 import psutil
 import psycopg
 import redis
 from sqlalchemy import make_url, text
-from starlette.testclient import TestClient
 
 from app.http.api import create_app
 from app.http.dependencies import Services
@@ -26,6 +25,9 @@ from app.http.watcher import Watcher
 from app.settings import Settings
 from app.store import keys, schema
 from app.store.database import Store
+
+if TYPE_CHECKING:
+    from starlette.testclient import TestClient
 
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://127.0.0.1/postgres")
 REDIS_URL = os.environ.get("TEST_REDIS_URL", "redis://127.0.0.1")
@@ -224,8 +226,10 @@ class Deployment:
         return service
 
     @contextmanager
-    def api_alone(self) -> Iterator[TestClient]:
+    def api_alone(self) -> "Iterator[TestClient]":
         """A client of the API in this process. No worker runs, so each job stays as it is."""
+        from starlette.testclient import TestClient
+
         settings, offload = self.resolved, Offload(self.resolved)
         services = Services(settings, self.store, _NoWorkers(), Watcher(self.store), offload, offload)
         try:

@@ -10,6 +10,8 @@ from app.commands.keys import find_key, key_name, open_store
 from app.exits import EXIT_BAD_INPUT, EXIT_FAILED
 from essop.states import Kind, Status
 
+_NAME_WIDTH = 40
+
 
 def register(subparsers: Any) -> None:
     description = "These work on the database, so they need the service's settings and no API key."
@@ -37,6 +39,7 @@ def _job_id(text: str) -> str:
 
 
 def _list(args: argparse.Namespace) -> int:
+    from app.report.words import shortened
     from app.store import jobs, keys
     from app.terminal import print_table
 
@@ -48,7 +51,7 @@ def _list(args: argparse.Namespace) -> int:
         (
             job.id,
             senders.get(job.sender_id),
-            job.name,
+            job.name and shortened(job.name, _NAME_WIDTH),
             job.kind,
             f"{job.status}, UNSAFE" if job.safe is False else job.status,
             job.priority,
@@ -57,7 +60,7 @@ def _list(args: argparse.Namespace) -> int:
         for job in listing.items
     ]
     title = f"The newest {args.limit} jobs; --limit shows more" if listing.next else "Jobs, newest first"
-    print_table(title, ["Id", "Key", "Name", "Kind", "Status", "Priority", "Sent (UTC)"], rows, whole_first_column=True)
+    print_table(title, ["Id", "Key", "Name", "Kind", "Status", "Priority", "Sent (UTC)"], rows, unfolded=True)
     return 0
 
 
