@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from app.report import canvas, render_report
+from app.report import canvas, page, render_report
 from solver_core import SolveError, parse_job, run
 from tests.service.support import small_job
 
@@ -54,6 +54,14 @@ def small_outcome():
 
 def report(data):
     return Document(render_report(*outcome(data)))
+
+
+def verdict_of(job, result):
+    """The top of the page alone, since its plots take most of a page's time."""
+    with pytest.MonkeyPatch.context() as patch:
+        for sections in ("_result_sections", "solver_sections"):
+            patch.setattr(page, sections, lambda *_: [])
+        return Document(render_report(job, result)).sections["verdict"]
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from app.report import render_report
 from solver_core import Result, parse_job
 from solver_core.schema.failure import JobError
 from solver_core.schema.study_result import BudgetSweepResult, EvaluationResult
-from tests.report.support import Document, has_line, has_steps, recorded_panels, small_outcome
+from tests.report.support import Document, has_line, has_steps, recorded_panels, small_outcome, verdict_of
 from tests.service.support import small_job
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -147,7 +147,7 @@ CLOUD = {"id": "cloud", "applies_to": "generation", "deviation_down": 0.4}
 def test_the_verdict_names_the_errors_that_were_checked(uncertainty, solar, fields, words):
     job = small_job() | {"uncertainty": uncertainty, "devices": []}
     job["forecast"]["generation"][0] |= solar
-    verdict = page_of(job, result_with(devices=[], **fields)).sections["verdict"]
+    verdict = verdict_of(parse_job(job), result_with(devices=[], **fields))
     assert [phrase for phrase in words if phrase not in verdict] == []
 
 

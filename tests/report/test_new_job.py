@@ -7,6 +7,7 @@ import pytest
 
 from app.http.routes.imports import JobUpload
 from app.http.routes.new_job import kept_files
+from app.store import keys
 from essop import samples
 from solver_core.formats.inputs import InputFile
 from tests.report.support import Document
@@ -132,7 +133,7 @@ def test_a_kept_file_comes_back_byte_for_byte_or_not_at_all(form):
 def test_the_pages_keep_to_the_keys_the_cross_site_rule_and_the_limits(deploy):
     deployment = deploy(max_queued_jobs=1, max_body_bytes=100_000)
     owner, stranger = (("", deployment.create_key(name)) for name in ("owner", "stranger"))
-    reader = ("", deployment.create_key("wall", same_jobs_as="owner", read_only=True))
+    reader = ("", keys.create(deployment.store, "wall", keys.named(deployment.store, "owner"), read_only=True))
     with deployment.api_alone() as http:
         http.auth = owner
         job_id = http.post("/jobs", json=small_job()).json()["id"]

@@ -11,7 +11,7 @@ from app.report import render_report
 from solver_core import parse_job
 from solver_core.formats.schedule_csv import schedule_csv
 from solver_core.schema.failure import JobError, Violation
-from tests.report.support import AWKWARD, Document, awkward, outcome, report, small_outcome
+from tests.report.support import AWKWARD, Document, awkward, outcome, report, small_outcome, verdict_of
 from tests.service.support import overloaded_job, small_job
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -84,7 +84,7 @@ def test_a_result_that_is_not_proved_or_not_finished_says_so():
     ],
 )
 def test_the_verdict_claims_only_what_the_job_asked_for(uncertainty, words):
-    assert words in report(small_job(risk_samples=200) | {"uncertainty": uncertainty}).sections["verdict"]
+    assert words in verdict_of(*outcome(small_job(risk_samples=200) | {"uncertainty": uncertainty})[:2])
 
 
 def test_an_infeasible_job_shows_where_and_when_and_never_its_unsafe_schedule():
@@ -191,8 +191,8 @@ def test_names_and_ids_stay_text_in_an_infeasible_job(page):
 
 
 def test_invisible_characters_are_spelt_out():
-    job, result, _, _ = small_outcome()
-    html = render_report(job.model_copy(update={"name": "a\nb\x1b\u202ec"}), result)
+    job = parse_job(small_job() | {"name": "a\nb\x1b\u202ec"})
+    html = render_report(job, error=JobError(code="cancelled", message=""))
     assert r"<h1>a\nb\x1b\u202ec</h1>" in html
 
 
