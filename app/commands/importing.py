@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from solver_core.formats.inputs import InputFile, ReadOptions
     from solver_core.formats.networks.draft import CandidateSite
 
-_NETWORK_HELP = "pandapower JSON, a MATPOWER .m case, or tables of buses and branches in CSV or .xlsx"
-_PRICES_HELP = "a table of times and prices, Elexon's market index or an ENTSO-E export, in CSV or .xlsx"
+_NETWORK_HELP = "pandapower's JSON or workbook, a MATPOWER .m case, or tables of buses and branches"
+_PRICES_HELP = "times and prices, in CSV, a workbook, JSON or ENTSO-E's XML"
 
 
 def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -33,10 +33,13 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     job = kinds.add_parser("job", help="print a whole job, from a network, prices, a forecast and devices")
     job.add_argument("--network", required=True, nargs="+", metavar="FILE", help=f"{_NETWORK_HELP}; or a job")
     job.add_argument("--prices", required=True, metavar="FILE", help=_PRICES_HELP)
-    job.add_argument("--forecast", metavar="FILE", help="a table of times, with a column for each bus or profile")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
+    job.add_argument("--forecast", **several, help="tables of times, with a series for each bus or profile")
+    job.add_argument("--history", **several, help="past measurements, and any past forecasts, by bus or feeder head")
     job.add_argument("--devices", metavar="FILE", help="JSON: a device, a list, or devices, uncertainty and options")
     job.set_defaults(run=_import_job)
 
+    repeatable: dict[str, Any] = {"action": "append", "default": []}
     for command in (prices, job):
         add = command.add_argument
         add("--day", required=True, type=_day, metavar="YYYY-MM-DD", help="the day to take")
@@ -44,8 +47,30 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         add("--timezone", metavar="ZONE", help="the zone of the day and of times that name none, such as Europe/London")
         add("--currency", metavar="CODE", help="the prices' currency, where the file names none")
         add("--price-column", metavar="NAME", help="the column of prices, where it is not clear")
+        add("--price-unit", metavar="UNIT", help="such as p/kWh or EUR/MWh, where the file names none")
+        add("--time-column", metavar="NAME", help="the column of times, where it is not clear")
+        add("--period-ending", action="store_true", help="times end their steps")
+        add("--where", **repeatable, metavar="COLUMN=VALUE", help="keep only these rows; repeatable")
         add("--date-order", choices=("day-first", "month-first"), help="how to read 01/02/2026")
+    add = job.add_argument
+    add(
+        "--period-ending-in",
+        **repeatable,
+        metavar="NAME",
+        help="times end their steps in this file, or in prices, forecast or history; repeatable",
+    )
+    add("--sum-over", **repeatable, metavar="COLUMN", help="add up rows that differ only in this column; repeatable")
+    add("--forecast-unit", metavar="UNIT", help="such as MW or kWh, where a forecast or history names none")
+    add("--forecast-day", type=_day, metavar="YYYY-MM-DD", help="the day to take from a forecast that lacks --day")
+    add("--interpolate-forecast", action="store_true", help="fill gaps in a forecast from their neighbours")
     for command in (network, job):
+        command.add_argument(
+            "--map",
+            **repeatable,
+            metavar="COLUMN=TARGET",
+            help="read a column as that profile or bus, or a sheet as loads, generation or capacitors; repeatable",
+        )
+        command.add_argument("--regulate-taps", action="store_true", help="read tap controllers as regulation")
         command.add_argument(
             "--skip-unsupported", action="store_true", help="go on past elements that cannot be modelled, naming each"
         )
@@ -80,9 +105,11 @@ def _import_prices(args: argparse.Namespace) -> int:
 def _import_job(args: argparse.Namespace) -> int:
     from solver_core.formats.assembly import assemble_job
 
-    forecast, devices = (None if path is None else _read(path) for path in (args.forecast, args.devices))
-    network = [_read(path) for path in args.network]
-    imported = assemble_job(network, _read(args.prices), args.day, forecast, devices, _options(args))
+    network, forecast, history = (
+        [_read(path) for path in paths] for paths in (args.network, args.forecast, args.history)
+    )
+    devices = None if args.devices is None else _read(args.devices)
+    imported = assemble_job(network, _read(args.prices), args.day, forecast, devices, _options(args), history)
     return _print(imported.job, imported.notes, None if devices else imported.candidate_sites)
 
 

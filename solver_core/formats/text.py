@@ -16,7 +16,7 @@ _MARKS = (
 )
 _BINARY_FILES = {
     b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook: save it as .xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x1f\x8b": "a gzip archive: unpack it first",
     b"MATLAB 5.0": "a binary MATLAB file: write it as .m with savecase",
     b"\x80\x03": "a Python pickle, which is never opened: write it with pandapower.to_json",

@@ -1,6 +1,7 @@
 """Small helpers that the importers' tests share."""
 
 import io
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import openpyxl
@@ -20,6 +21,14 @@ def file(content, name="sample.csv"):
 
 def sample(name):
     return (SAMPLES / name).read_text(encoding="utf-8")
+
+
+def lines(head, row, count=24, start="2026-06-10", minutes=60, foot=""):
+    """A table whose rows are `row`, formatted with each one's number n (k from 1), its start t and its end e."""
+    step = timedelta(minutes=minutes)
+    starts = [datetime.fromisoformat(start) + n * step for n in range(count)]
+    rows = [row(n, t) if callable(row) else row.format(n=n, t=t, e=t + step, k=n + 1) for n, t in enumerate(starts)]
+    return "\n".join([*filter(None, [head]), *rows, foot])
 
 
 def continental(text):

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from solver_core import example_job, parse_job
-from tests.formats.support import SAMPLES, sample, workbook
+from tests.formats.support import SAMPLES, lines, sample, workbook
 
 NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
 DAY = "2026-01-15"
@@ -73,3 +73,41 @@ def test_a_job_is_posted_in_any_common_encoding(service, encoding):
     body = json.dumps(example_job("small") | {"name": "Mühle"}, ensure_ascii=False).encode(encoding)
     reply = service.http.post("/jobs", content=body, headers={"Content-Type": "application/json"})
     assert (reply.status_code, reply.json()["name"]) == (202, "Mühle")
+
+
+def test_the_flags_and_the_fields_agree_on_several_forecasts_and_a_history(essop, service, tmp_path):
+    texts = {
+        "prices": lines("time,area,price", "{t},A,{n}\n{t},B,0"),
+        "loads": lines("stamp,Works (MW)", "{e},0.5"),
+        "sun": lines("time,electricity", "{t},0.25"),
+        "meters": lines("time,L3 (kW)", "{t},900", 96, "2026-06-06"),
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    paths = {"prices": ["prices"], "forecast": ["loads", "sun"], "history": ["meters"]}
+    paths = {"network": NETWORK} | {field: [tmp_path / name for name in names] for field, names in paths.items()}
+    form = {
+        "day": "2026-06-10",
+        "where": "area=A",
+        "map": "electricity=solar",
+        "price_unit": "p/kWh",
+        "time_column": "stamp",
+    }
+    flags = [word for field, group in paths.items() for word in (f"--{field}", *group)]
+    flags += [f"--{name.replace('_', '-')}={value}" for name, value in form.items()]
+    job = json.loads(essop("import", "job", *flags, "--period-ending").stdout)
+    assert (job["prices"]["per_mwh"][2], job["forecast"]["loads"][0]["p_kw"]) == (20, [500] * 24)
+    assert job["forecast"]["profiles"] == {"solar": [0.25] * 24}
+    assert job["uncertainty"]["history"][0]["buses"] == ["Depot", "Works"]
+    reply = service.http.post("/imports/job", files=uploads(**paths), data=form | {"period_ending": "true"})
+    assert reply.json()["job"] == job
+
+
+def test_untouched_fields_mean_not_given(service):
+    schema = service.http.get("/openapi.json").json()["components"]["schemas"]["JobUpload"]
+    optional = {name: field for name, field in schema["properties"].items() if name not in schema["required"]}
+    assert [name for name, field in optional.items() if field.get("example", field.get("default", "string"))] == []
+    files = uploads(network=NETWORK, prices=[SAMPLES / "prices.csv"])
+    plain = service.http.post("/imports/job", files=files, data={"day": DAY})
+    untouched = service.http.post("/imports/job", files=files, data={"day": DAY} | dict.fromkeys(optional, ""))
+    assert (untouched.status_code, untouched.json()) == (200, plain.json())

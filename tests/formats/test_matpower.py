@@ -197,3 +197,14 @@ def test_equal_voltage_limits_are_no_limits():
     imported = import_network([file(SAMPLE.replace("33 1 1.1 0.9", "33 1 1 1"))])
     assert imported.network["buses"][3] == {"id": "4", "vn_kv": 33}
     assert "1 of 4 buses lack a voltage limit" in " ".join(imported.notes)
+
+
+def test_a_transformer_is_limited_to_its_rating_however_large():
+    for rating_mva in (12, 9900):
+        unit = import_network([file(SAMPLE.replace("-0.002 12", f"-0.002 {rating_mva}"))]).network["transformers"][0]
+        assert unit["rating_kva"] * unit["max_loading_percent"] / 100 == pytest.approx(1e3 * rating_mva)
+
+
+def test_a_reference_bus_with_no_generator_in_service_is_no_source():
+    case = [file(SAMPLE.replace("1.02 10 1", "1.02 10 0"))]
+    assert "no source, as reference bus 1 has no generator in service" in refusal_of(import_network, case)

@@ -152,11 +152,128 @@ def test_a_formula_with_no_stored_value_is_not_an_empty_cell():
         (b"\x80\x04pickle", "never opened"),
         (b'{"buses": []}', "not a pandapower network"),
         (b"hello", "A bus table needs"),
+        (b"0, 100.00, 33, 0, 1, 50.00 / made today\n\n\n1,'A',11,3\n", "PSS/E raw"),
+        (b'<?xml version="1.0"?><rdf:RDF xmlns:rdf="urn:r"></rdf:RDF>', "CIM"),
+        (b"Clear\nNew Circuit.town basekv=11\n", "OpenDSS"),
+        (b'{"bus": {}, "line": {}, "ext_grid": {}}', "pandapower 1.x"),
         (BUSES.replace(",generation_kw,generation_profile", "") + BRANCHES, "rows 1 and 7 each start a table"),
         (BUSES, "there are no branches"),
         (BRANCHES, "there are no buses"),
     ],
-    ids=range(8),
+    ids=range(12),
 )
 def test_other_files_are_told_apart(data, cause):
     assert cause in refusal_of(import_network, [file(data)])
+
+
+def with_sheet(title, rows, **options):
+    return import_network([workbook(**sheets(), **{title: rows})], ReadOptions(**options)).job_part()
+
+
+POWERS = [["Bus", "P (MW)", "Q (Mvar)"], ["Depot", 2.5, 0]]
+
+
+@pytest.mark.parametrize(
+    ("title", "rows", "options", "part"),
+    [
+        ("DG", POWERS, {}, "generation"),
+        ("CHP units", POWERS, {}, "generation"),
+        ("Sheet3", [["Embedded generators"], *POWERS], {}, "generation"),
+        ("Sheet3", POWERS, {"map": ["Sheet3=generation"]}, "generation"),
+        ("Windsor loads", POWERS, {}, "loads"),
+        ("Sheet3", [["Bus", "Load (MW)"], ["Depot", 2.5]], {}, "loads"),
+    ],
+)
+def test_a_sheet_of_powers_is_read_as_what_it_says(title, rows, options, part):
+    expected = read().job_part()["forecast"]
+    expected[part].append({"bus": "Depot", "p_kw": 2500})
+    assert with_sheet(title, rows, **options)["forecast"] == expected
+
+
+def test_a_sheet_of_capacitors_gives_shunts():
+    job = with_sheet("Capacitors", [["Bus", "Q (Mvar)"], ["Depot", 0.3]])
+    assert (job["network"]["shunts"][0]["q_kvar"], job["forecast"]) == (300, read().job_part()["forecast"])
+
+
+@pytest.mark.parametrize(
+    ("title", "rows"),
+    [
+        ("Kraftwerke", POWERS),
+        ("Loads and DG", POWERS),
+        ("Compensation", [["Bus", "Q (Mvar)"], ["Depot", 0.3]]),
+        ("Loads", [["Bus", "P (MW)", "Type"], ["Depot", 1, "PV"]]),
+        ("Units", [["Bus", "P (MW)", "Type"], ["Depot", 1, "PV"], ["Farm", 1, "house"]]),
+    ],
+)
+def test_a_sheet_that_may_hold_anything_is_never_read_as_load(title, rows):
+    assert "may hold loads, generators or capacitors" in refusal_of(with_sheet, title, rows)
+
+
+def test_the_only_table_of_powers_is_the_loads():
+    buses = "\n".join(",".join(line.split(",")[:3]) for line in BUSES.splitlines())
+    imported = import_network([file(buses), file(BRANCHES), file("bus,p_kw\nFarm,7", "p.csv")])
+    assert imported.forecast["loads"] == [{"bus": "Farm", "p_kw": 7}]
+    assert "read as the network's loads" in imported.notes[0]
+
+
+def test_limits_regulation_and_errors_have_their_columns():
+    tables = (
+        "id,vn_kv,source,source_v_deviation_pu,v_min_pu,v_max_pu\nH,33,yes,0.02,,\nL,11,,,0.9,1.1\nM,11,,,,",
+        "from_bus,to_bus,r_ohm,x_ohm,Rating (kA),Rating (MVA)\nL,M,1,1,0.1,9",
+        "hv_bus,lv_bus,rating_kva,vk_percent,vkr_percent,max_loading_percent,target_pu,Deadband (%),tap_ratio_min,"
+        "tap_ratio_max\nH,L,9000,8,0.5,80,1.02,1.25,0.9,1.1",
+        "bus,load_kw,rated_kw,Deviation (%),error_group,generation_kw,generation_rated_kw,generation_deviation_down,"
+        "curtailment_price_per_mwh\nM,10,20,15,homes,30,40,1,60",
+    )
+    imported = import_network([file(text) for text in tables])
+    network, unit = imported.network, imported.network["transformers"][0]
+    assert network["sources"] == [{"bus": "H", "v_deviation_pu": 0.02}]
+    assert network["buses"][1] == {"id": "L", "vn_kv": 11, "v_min_pu": 0.9, "v_max_pu": 1.1}
+    assert (network["branches"][0]["max_current_a"], unit["max_loading_percent"]) == (100, 80)
+    assert unit["regulation"] == {"target_pu": 1.02, "deadband_pu": 0.0125, "tap_ratio_min": 0.9, "tap_ratio_max": 1.1}
+    assert imported.forecast == {
+        "loads": [{"bus": "M", "p_kw": 10, "rated_kw": 20, "deviation": 0.15, "group": "homes"}],
+        "generation": [
+            {
+                "bus": "M",
+                "p_kw": 30,
+                "rated_kw": 40,
+                "deviation_down": 1,
+                "id": "generator M",
+                "curtailment": {"price_per_mwh": 60},
+            }
+        ],
+    }
+
+
+def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
+    def sheet(names, *rows):
+        return [
+            ["Parameter", *names.split(",")],
+            ["Symbol", "X"],
+            ["Values", *rows[0]],
+            *([None, *row] for row in rows[1:]),
+        ]
+
+    tables = {
+        "System": [["Parameter", "Symbol", "Value"], ["System MVA Base", "SMB", 100]],
+        "Buses": sheet(
+            "Number,Base Voltage,Bus Type,Target Voltage Magnitude", [1, 10, "Slack", 1.03], [2, 10, "PQ", 1]
+        ),
+        "Loads": sheet("Load Bus Number,Real Power,Reactive Power,Status", [2, 0.8, 0.2, 1], [2, 5, 5, 0]),
+        "Generators": sheet("Generator Bus Number,Real Power,Reactive Power", [1, 0, 0], [2, 0.3, 0]),
+        "Branches": sheet(
+            "From Bus,To Bus,Positive Sequence Resistance,Positive Sequence Reactance,Rating One", [1, 2, 0.5, 0.3, 5]
+        ),
+    }
+    job = import_network([workbook(**tables)]).job_part()
+    branch = job["network"]["branches"][0]
+    assert [branch[name] for name in ("r_ohm", "x_ohm", "max_current_a")] == pytest.approx(
+        [0.5, 0.3, 500 / math.sqrt(3)]
+    )
+    assert job["network"]["sources"] == [{"bus": "1", "v_pu": 1.03}]
+    assert job["forecast"] == {
+        "loads": [{"bus": "2", "p_kw": 800, "q_kvar": 200}],
+        "generation": [{"bus": "2", "p_kw": 300}],
+    }
+    assert "cannot model sheet 'Shunts'" in refusal_of(import_network, [workbook(**tables, Shunts=sheet("Bus", [2]))])

@@ -6,9 +6,12 @@ import math
 from functools import cache
 
 import pandapower as pp
+import pandapower.control as control
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 import simbench
+from pandapower.io_utils import to_dict_of_dfs
 
 from solver_core import example_job, parse_job, solve
 from solver_core.formats.inputs import ReadOptions
@@ -16,7 +19,7 @@ from solver_core.formats.networks import import_network
 from tests.formats.support import file, flow_of, refusal_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-SKIP = ReadOptions(skip_unsupported=True)
+SKIP, REGULATE = ReadOptions(skip_unsupported=True), ReadOptions(regulate_taps=True)
 
 
 @cache
@@ -129,6 +132,34 @@ def slack_generator(net):
     pp.create_gen(net, 0, 0, vm_pu=1.01, slack=True)
 
 
+def coupled_source(net, **values):
+    bus = pp.create_bus(net, 110)
+    pp.create_ext_grid(net, bus, **{"vm_pu": 1.02} | values)
+    pp.create_switch(net, 0, bus, "b")
+
+
+def rated_coupler(net):
+    bus = pp.create_bus(net, 20)
+    pp.create_switch(net, 3, bus, "b", in_ka=0.2)
+    pp.create_load(net, bus, 1)
+
+
+def warm_lines(net):
+    net.line["temperature_degree_celsius"], net.line["alpha"] = [80.0, 0.0, 50.0], [0.004, 0.0039, math.nan]
+    pp.set_user_pf_options(net, consider_line_temperature=True, max_iteration=20)
+
+
+def limited_generator(net):
+    pp.create_sgen(net, 3, 6, -1, scaling=0.9, max_p_mw=4, min_q_mvar=-0.5)
+    pp.set_user_pf_options(net, enforce_p_lims=True, enforce_q_lims=True)
+
+
+def other_saved_options(net):
+    switch_with_impedance(net)
+    change("load", const_z_p_percent=30.0)(net)
+    pp.set_user_pf_options(net, switch_rx_ratio=0.5, voltage_depend_loads=False)
+
+
 @pytest.mark.parametrize(
     "edit",
     [
@@ -148,6 +179,13 @@ def slack_generator(net):
         switch_with_impedance,
         spare_transformer,
         slack_generator,
+        coupled_source,
+        rated_coupler,
+        warm_lines,
+        limited_generator,
+        other_saved_options,
+        lambda net: pp.create_asymmetric_load(net, 3, 0.1, 0.2, 0.4, q_b_mvar=0.1, scaling=0.9),
+        lambda net: pp.create_asymmetric_sgen(net, 3, 0.1, 0.2, q_c_mvar=0.1),
     ],
 )
 def test_each_kind_of_element_matches_pandapower(edit):
@@ -185,12 +223,11 @@ def test_storage_is_a_fixed_load():
 def test_what_cannot_be_modelled_is_named_whether_refused_or_skipped():
     net = small()
     pp.create_gen(net, 2, 1)
-    pp.create_asymmetric_load(net, 3, 0.1)
     pp.create_dcline(net, 3, 4, 1, 1, 0.01, 1, 1)
     pp.create_svc(net, 4, 1, -10, 1, 130)
     change("load", const_z_p_percent=30.0)(net)
     pp.create_load(net, pp.create_bus(net, 20), 1)
-    names = ["gen 0", "asymmetric_load 0", "dcline 0", "svc 0", "load 0", "the load at bus 5"]
+    names = ["gen 0", "dcline 0", "svc 0", "load 0", "the load at bus 5"]
     message, notes = refusal_of(import_network, saved(net)), " ".join(import_network(saved(net), SKIP).notes)
     assert [name for name in names if name not in message or name not in notes] == []
 
@@ -228,3 +265,107 @@ def test_a_lost_value_is_named():
     net = small()
     change("line", length_km=math.nan)(net)
     assert refusal_of(import_network, saved(net)) == "net.json: line 0 has no value for length_km"
+
+
+def test_the_workbook_gives_the_same_network_as_the_json(tmp_path):
+    net = small()
+    for edit in (
+        warm_lines,
+        line_to_a_dead_bus,
+        spare_transformer,
+        lambda net: control.DiscreteTapControl(net, 0, 0.99, 1.02),
+    ):
+        edit(net)
+    net.line.loc[3, "temperature_degree_celsius"] = 20.0
+    # As pandapower.to_excel does, which would need one more library.
+    with pd.ExcelWriter(tmp_path / "net.xlsx", engine="openpyxl") as writer:
+        for name, table in to_dict_of_dfs(net, include_empty_tables=False).items():
+            table.to_excel(writer, sheet_name=name)
+    from_workbook = import_network([file((tmp_path / "net.xlsx").read_bytes())], REGULATE)
+    assert from_workbook.job_part() == import_network(saved(net), REGULATE).job_part()
+    assert from_workbook.network["transformers"][0]["regulation"]["target_pu"] == 1.005
+
+
+def test_a_switch_limits_what_it_is_in_series_with():
+    net = small()
+    for bus, element, kind, rating_ka in ((1, 0, "l", 0.63), (2, 1, "l", 0.2), (1, 0, "t", 0.4)):
+        pp.create_switch(net, bus, element, kind, in_ka=rating_ka)
+    rated_coupler(net)
+    pp.create_switch(net, 4, pp.create_bus(net, 20), "b", z_ohm=0.1, in_ka=0.1)
+    network = import_network(saved(net)).network
+    limits_a = {branch["id"]: branch["max_current_a"] for branch in network["branches"]}
+    assert limits_a == {"line 0": 362, "line 1": 200, "line 2": 362, "switch 3": 200, "switch 4": 100}
+    assert network["transformers"][0]["max_loading_percent"] == pytest.approx(100 * 400 / (25_000 / 20 / math.sqrt(3)))
+
+
+def test_a_rated_coupler_between_parallel_transformers_is_named():
+    net = small()
+    pp.create_transformer(net, 0, bus := pp.create_bus(net, 20), "25 MVA 110/20 kV")
+    pp.create_switch(net, 1, bus, "b", in_ka=2)
+    assert "cannot model switch 0 (rating on a coupler" in refusal_of(import_network, saved(net))
+    assert_matches_pandapower(net, import_network(saved(net), SKIP))
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda net: coupled_source(net, vm_pu=1.0), "feed one island"),
+        (lambda net: coupled_source(net, va_degree=5), "feed one island"),
+        (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "cannot model trafo_model = 'pi'"),
+        (lambda net: pp.set_user_pf_options(net, tdpf=True), "cannot model tdpf"),
+        (lambda net: net.load.rename(columns={"p_mw": "p_kw", "sn_mva": "sn_kva"}, inplace=True), "pandapower 1.x"),
+        (lambda net: control.DiscreteTapControl(net, 0, 0.99, 1.02, side="hv"), "holds the high-voltage side"),
+        (lambda net: [control.ContinuousTapControl(net, 0, v_pu) for v_pu in (1, 1.01)], "controllers that disagree"),
+    ],
+)
+def test_a_refusal_names_its_cause(edit, cause):
+    net = small()
+    edit(net)
+    assert cause in refusal_of(import_network, saved(net), REGULATE)
+
+
+def test_a_generator_keeps_a_rating_that_it_stays_within():
+    net = small()
+    for values in ({"sn_mva": 2, "scaling": 0.5}, {"max_p_mw": 1.5}, {"sn_mva": 0.5}, {}):
+        pp.create_sgen(net, 3, 1, **values)
+    change("load", sn_mva=3.2)(net)
+    forecast = import_network(saved(net)).forecast
+    assert [entry.get("rated_kw") for entry in forecast["generation"]] == [2000, 1500, None, None]
+    assert "rated_kw" not in forecast["loads"][0]
+
+
+RANGE = {"tap_ratio_min": 0.865, "tap_ratio_max": 1.135}
+
+
+@pytest.mark.parametrize(
+    ("edit", "expected"),
+    [
+        (lambda net: control.ContinuousTapControl(net, [0], 1.01), {"target_pu": 1.01, "deadband_pu": 0, **RANGE}),
+        (
+            lambda net: control.ContinuousTapControl(net, 0, 1, check_tap_bounds=False),
+            {"target_pu": 1, "deadband_pu": 0},
+        ),
+        (
+            lambda net: control.DiscreteTapControl(net, 0, 0.99, 1.02),
+            {"target_pu": 1.005, "deadband_pu": 0.015, **RANGE},
+        ),
+        (
+            lambda net: control.DiscreteTapControl.from_tap_step_percent(net, 0, 1),
+            {"target_pu": 1, "deadband_pu": 0.0085, **RANGE},
+        ),
+        (
+            change("trafo", autoTap=1, autoTapSide="lv", autoTapSetp=1.025),
+            {"target_pu": 1.025, "deadband_pu": 0.0075, **RANGE},
+        ),
+        (change("trafo", autoTap=0, autoTapSetp=1.025), None),
+        (lambda net: control.DiscreteTapControl(net, 0, 0.99, 1.02, in_service=False), None),
+    ],
+)
+def test_tap_control_becomes_regulation_when_asked(edit, expected):
+    net = small()
+    change("trafo", tap_side="lv", tap_pos=0)(net)
+    edit(net)
+    unit, frozen = import_network(saved(net), REGULATE).network["transformers"][0], import_network(saved(net))
+    assert (unit.get("regulation"), unit["tap_side"]) == (expected, "lv" if expected else "hv")
+    assert "regulation" not in frozen.network["transformers"][0]
+    assert ("--regulate-taps" in " ".join(frozen.notes)) == bool(expected)

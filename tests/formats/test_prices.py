@@ -126,7 +126,6 @@ def test_the_header_gives_currency_and_unit(header, currency, first):
         ("08:00", "08:10", "row 4 is out of step"),
         ("08:00", "08:00Z", "only some of the times have a UTC offset"),
         ("20:00", "24:00", "end of each step"),
-        ("time", "Period ending", "end of each step"),
         ("01-15 08", "02-30 08", "row 4, column 'time': '2026-02-30 08:00' is not a date"),
         ("01-15", "01-16", "runs from 2026-01-16 00:00+00:00 to 2026-01-16 20:00"),
         ("GBP/MWh", "paise/kWh", "the unit is not known"),

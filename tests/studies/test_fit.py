@@ -63,3 +63,31 @@ def test_the_command_prints_only_the_coefficients_on_standard_output(capsys):
     printed = capsys.readouterr()
     assert json.loads(printed.out) == {"c0": 0.002, "c1": 0.01, "c2": 0.02}
     assert "Datasheet" in printed.err
+
+
+CURVE = [(0, 0), *points(efficiency_percent(0.002, 0.01, 0.02))]
+EVEN = [(load, load / (load + 0.002 + 0.01 * load + 0.02 * load**2)) for load in np.linspace(0, 1, 41)]
+
+
+@pytest.mark.parametrize(
+    ("head", "rows", "flags"),
+    [
+        ("Datasheet\nEfficiency (%);Load (%)", [f"{e:.7f};{p:g}".replace(".", ",") for p, e in CURVE], []),
+        ("", [f"{p:g}%,{e}%" for p, e in CURVE], []),
+        ("p,eta,temperature", [f"{p / 100},{e / 100},25" for p, e in CURVE], []),
+        (
+            "Output (kW),600 V,800 V",
+            [f"{p * 4},{e},50" for p, e in CURVE],
+            ["--rating-kw=400", "--efficiency-column=600"],
+        ),
+        ("Charging,Discharging", [f"{e},{e}" for _, e in EVEN], ["--evenly-spaced"]),
+    ],
+)
+def test_the_points_may_be_in_a_file_with_a_row_at_no_load(head, rows, flags, tmp_path, capsys):
+    path = tmp_path / "curve.csv"
+    path.write_text("\n".join([head, *rows]))
+    assert main(["fit", str(path), *flags]) == 0
+    assert json.loads(capsys.readouterr().out) == {"c0": 0.002, "c1": 0.01, "c2": 0.02}
+    for left_out in flags:
+        assert main(["fit", str(path), *(flag for flag in flags if flag != left_out)]) == 2
+        assert left_out.split("=")[0] in capsys.readouterr().err

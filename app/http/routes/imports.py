@@ -4,7 +4,7 @@ from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, File, UploadFile
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
 from app.http.dependencies import OffloadDep, SettingsDep
 from app.settings import Settings
@@ -19,16 +19,39 @@ from solver_core.schema.types import Output
 router = APIRouter(prefix="/imports", tags=["imports"])
 
 # Buses, branches, transformers, loads and generation need five. Each workbook may unzip to the limit.
-_MOST_NETWORK_FILES = 8
+_MOST_FILES = 8
+
+
+def _left_empty(schema: dict[str, Any]) -> None:
+    """Swagger UI fills a field that has no example with "string" or its first choice, and then sends that."""
+    for name, field in schema["properties"].items():
+        if name not in schema.get("required", ()) and field.get("type") != "boolean":
+            field["example"] = [] if field.get("type") == "array" else ""
 
 
 class _Form(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, json_schema_extra=_left_empty)
 
     decimal: DecimalMark | None = None
     """The decimal mark, where a file leaves 1,234 in doubt."""
     encoding: str | None = None
     """The code page of text that is not UTF-8, such as cp1250."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_untouched_fields(cls, form: Any) -> Any:
+        """A browser sends a field that was left alone as empty text, or as a file with no name and no content."""
+
+        def is_given(value: Any) -> bool:
+            return value not in ("", "string", []) and (
+                getattr(value, "filename", None),
+                getattr(value, "size", None),
+            ) != ("", 0)
+
+        if not isinstance(form, dict):
+            return form
+        values = {name: list(filter(is_given, v)) if isinstance(v, list) else v for name, v in form.items()}
+        return {name: value for name, value in values.items() if is_given(value)}
 
     def options(self, settings: Settings) -> ReadOptions:
         given = {name: value for name, value in self if name in ReadOptions.__dataclass_fields__}
@@ -38,6 +61,10 @@ class _Form(BaseModel):
 class _NetworkOptions(_Form):
     skip_unsupported: bool = False
     """Go on past elements that cannot be modelled. Each is named in `notes`."""
+    regulate_taps: bool = False
+    """Read the network's tap controllers as `regulation`."""
+    map: list[str] = []
+    """COLUMN=TARGET: read a column as that profile or bus, or a sheet as `loads`, `generation` or `capacitors`."""
 
 
 class _PriceOptions(_Form):
@@ -53,20 +80,28 @@ class _PriceOptions(_Form):
     """The column of prices, where it is not clear."""
     date_order: DateOrder | None = None
     """How to read 01/02/2026, where a file leaves it in doubt."""
+    price_unit: str | None = None
+    """Such as p/kWh or EUR/MWh, where the file names none."""
+    time_column: str | None = None
+    """The column of times, where it is not clear."""
+    period_ending: bool = False
+    """Times end their steps."""
+    where: list[str] = []
+    """COLUMN=VALUE: keep only these rows."""
 
 
 class NetworkUpload(_NetworkOptions):
     """A network's files."""
 
     file: list[UploadFile]
-    """pandapower JSON, a MATPOWER .m case, or tables of buses and branches in CSV or .xlsx (repeat the field)."""
+    """pandapower's JSON or workbook, a MATPOWER .m case, or tables of buses and branches (repeat the field)."""
 
 
 class PricesUpload(_PriceOptions):
     """A file of prices."""
 
     file: UploadFile
-    """A table of times and prices, Elexon's market index or an ENTSO-E export, in CSV or .xlsx."""
+    """Times and prices, in CSV, a workbook, JSON or ENTSO-E's XML."""
 
 
 class JobUpload(_NetworkOptions, _PriceOptions):
@@ -76,10 +111,22 @@ class JobUpload(_NetworkOptions, _PriceOptions):
     """As for /imports/network, or a job."""
     prices: UploadFile
     """As for /imports/prices."""
-    forecast: UploadFile | None = None
-    """A table of times, with a column for each bus or profile."""
+    forecast: list[UploadFile] = []
+    """Tables of times, with a series for each bus or profile."""
+    history: list[UploadFile] = []
+    """Past measurements, and any past forecasts, by bus or feeder head."""
     devices: UploadFile | None = None
     """JSON: a device, a list of them, or an object with `devices`, `uncertainty` and `options`."""
+    period_ending_in: list[str] = []
+    """Times end their steps in these files, or in `prices`, `forecast` or `history`."""
+    sum_over: list[str] = []
+    """Add up rows that differ only in these columns."""
+    forecast_unit: str | None = None
+    """Such as MW or kWh, where a forecast or history names none."""
+    forecast_day: date | None = None
+    """The day to take from a forecast that lacks `day`."""
+    interpolate_forecast: bool = False
+    """Fill gaps in a forecast from their neighbours."""
 
 
 class Imported(Output):
@@ -96,7 +143,7 @@ class Imported(Output):
 @router.post("/network", summary="Read a network")
 async def read_network(form: Annotated[NetworkUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a job's `network` and `forecast`, and the normally open points as candidate SOP sites."""
-    imported = await offload(import_network, await _network_files(form.file), form.options(settings))
+    imported = await offload(import_network, await _files(form.file, "file"), form.options(settings))
     return Imported(job=imported.job_part(), notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
@@ -110,15 +157,19 @@ async def read_prices(form: Annotated[PricesUpload, File()], settings: SettingsD
 @router.post("/job", summary="Assemble a job")
 async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a whole job, ready for POST /jobs, with the forecast lined up with the prices by timestamp."""
-    network, prices = await _network_files(form.network), await _file(form.prices)
-    forecast, devices = [await _file(upload) if upload else None for upload in (form.forecast, form.devices)]
-    imported = await offload(assemble_job, network, prices, form.day, forecast, devices, form.options(settings))
+    network, forecast, history = [
+        await _files(getattr(form, name), name) for name in ("network", "forecast", "history")
+    ]
+    prices, devices = await _file(form.prices), await _file(form.devices) if form.devices else None
+    imported = await offload(
+        assemble_job, network, prices, form.day, forecast, devices, form.options(settings), history
+    )
     return Imported(job=imported.job, notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
-async def _network_files(uploads: list[UploadFile]) -> list[InputFile]:
-    if len(uploads) > _MOST_NETWORK_FILES:
-        raise refusal("file", f"a network may be in {_MOST_NETWORK_FILES} files at most, but {len(uploads)} were sent")
+async def _files(uploads: list[UploadFile], field: str) -> list[InputFile]:
+    if len(uploads) > _MOST_FILES:
+        raise refusal(field, f"this field takes {_MOST_FILES} files at most, but {len(uploads)} were sent")
     return [await _file(upload) for upload in uploads]
 
 

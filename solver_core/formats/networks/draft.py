@@ -2,8 +2,13 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from solver_core.formats.inputs import Entry, ReadOptions
 from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
@@ -56,6 +61,8 @@ class Draft:
     notes: list[str] = field(default_factory=list)
     parts: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))
     phase_shift_degrees: dict[str, float] = field(default_factory=dict)
+    source_angle_degrees: dict[str, float] = field(default_factory=dict)
+    coupler_ratings_a: dict[str, float] = field(default_factory=dict)
     _unsupported: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, part: str, **values: object) -> None:
@@ -63,8 +70,10 @@ class Draft:
         kept = {key: tidy(v) if isinstance(v, float) else v for key, v in values.items() if v is not None}
         self.parts[part].append(kept)
 
-    def add_power(self, part: str, bus: str, p_kw: float, q_kvar: float, profile: str | None = None) -> None:
-        self.add(part, bus=bus, p_kw=p_kw, q_kvar=q_kvar or None, profile=profile or None)
+    def add_power(
+        self, part: str, bus: str, p_kw: float, q_kvar: float, profile: str | None = None, **more: object
+    ) -> None:
+        self.add(part, bus=bus, p_kw=p_kw, q_kvar=q_kvar or None, profile=profile or None, **more)
 
     def note(self, message: str) -> None:
         self.notes.append(f"{self.where}: {message}")
@@ -74,7 +83,8 @@ class Draft:
         self._unsupported[cause, fallback].append(element)
 
     def finish(self, options: ReadOptions) -> ImportedNetwork:
-        network, faults = self._validated()
+        self._merge_coupled_sources()
+        network, faults = self._validated_with_rated_couplers()
         topology = trace(network) if network else None
         if topology:
             self._drop_unsupplied_power(topology.energised)
@@ -94,14 +104,59 @@ class Draft:
             {part: self.parts[part] for part in _NETWORK_PARTS if self.parts[part]},
             {part: self.parts[part] for part in _FORECAST_PARTS},
             candidate_sites(network, topology.energised),
-            self.notes,
+            list(dict.fromkeys(self.notes)),
         )
+
+    def _merge_coupled_sources(self) -> None:
+        """Equal sources on one busbar are one. How they share the current is not defined, and matters to no limit."""
+        if len(self.parts["sources"]) < 2 or not self.parts["buses"]:
+            return
+        couplers = [s for s in self.parts["switches"] if s.get("closed", True) and "to_bus" in s]
+        busbar_of = joined_buses(
+            [bus["id"] for bus in self.parts["buses"]], [(s["bus"], s["to_bus"]) for s in couplers]
+        )
+        kept: dict[tuple[object, ...], Entry] = {}
+        for source in self.parts["sources"]:
+            busbar = busbar_of.get(source["bus"], [source["bus"]])
+            settings = (
+                source.get("v_pu", 1),
+                source.get("v_deviation_pu", 0),
+                self.source_angle_degrees.get(source["bus"], 0),
+            )
+            if (first := kept.setdefault((busbar[0], *settings), source)) is not source:
+                self.note(
+                    f"the equal sources at buses {first['bus']} and {source['bus']} are on one busbar, and count as "
+                    "one."
+                )
+                self._drop_coupler_ratings([switch["id"] for switch in couplers if switch["bus"] in busbar])
+        self.parts["sources"] = list(kept.values())
+
+    def _drop_coupler_ratings(self, ids: Iterable[str]) -> None:
+        for switch in (switch for switch in ids if self.coupler_ratings_a.pop(switch, None)):
+            self.unsupported(
+                switch, "rating on a coupler that shares its current with another path", "it is not enforced"
+            )
+
+    def _validated_with_rated_couplers(self) -> tuple[Network | None, list[Fault]]:
+        """Only a branch has a limit, so a rated coupler becomes one with no impedance, unless that makes a loop."""
+        switches, branches = self.parts["switches"], self.parts["branches"]
+        while True:
+            ratings_a = self.coupler_ratings_a
+            self.parts["switches"] = [switch for switch in switches if switch["id"] not in ratings_a]
+            self.parts["branches"] = list(branches)
+            for switch in (switch for switch in switches if switch["id"] in ratings_a):
+                ends = {"from_bus": switch["bus"], "to_bus": switch["to_bus"]}
+                self.add("branches", id=switch["id"], **ends, r_ohm=0, x_ohm=0, max_current_a=ratings_a[switch["id"]])
+            network, faults = self._validated()
+            if not (blamed := [element for found in faults for element in found.ids if element in ratings_a]):
+                return network, faults
+            self._drop_coupler_ratings(blamed)
 
     def _validated(self) -> tuple[Network | None, list[Fault]]:
         """Pass the draft through the job's own validation, inside a job of one step."""
         self._refuse_a_mesh()
         # Supply is judged afterwards, where the user may choose to leave out what has none.
-        forecast = {part: [{"bus": e["bus"], "p_kw": 0} for e in self.parts[part]] for part in _FORECAST_PARTS}
+        forecast = {part: [_idle(entry) for entry in self.parts[part]] for part in _FORECAST_PARTS}
         job = {
             "horizon": {"start": "2000-01-01T00:00:00Z", "step_minutes": 60},
             "prices": {"per_mwh": [0]},
@@ -176,6 +231,25 @@ class Draft:
             self.note(f"{count} of {len(network.buses)} buses lack a voltage limit, so {low} to {high} pu applies.")
         if count := sum(branch.max_current_a is None for branch in network.branches):
             self.note(f"{count} of {len(network.branches)} branches have no rating, so their current is not limited.")
+
+
+def _idle(entry: Entry) -> Entry:
+    return {key: value for key, value in entry.items() if key not in ("q_kvar", "profile")} | {"p_kw": 0}
+
+
+def joined_buses(buses: list[str], couplers: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """For each bus, all those that closed couplers join to it."""
+    position = {bus: index for index, bus in enumerate(dict.fromkeys(buses))}
+    ends = np.array([(position[a], position[b]) for a, b in couplers if a in position and b in position], int).reshape(
+        -1, 2
+    )
+    _, labels = connected_components(
+        coo_array((np.ones(len(ends)), tuple(ends.T)), (len(position),) * 2), directed=False
+    )
+    members = defaultdict(list)
+    for bus, label in zip(position, labels, strict=True):
+        members[label].append(bus)
+    return {bus: members[label] for bus, label in zip(position, labels, strict=True)}
 
 
 def candidate_sites(network: Network, energised: set[str]) -> list[CandidateSite]:

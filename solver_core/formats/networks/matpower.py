@@ -21,7 +21,10 @@ _SQRT3 = math.sqrt(3)
 
 
 def read_matpower(text: str, draft: Draft) -> None:
-    case = parse_case(text, draft.where)
+    read_case(parse_case(text, draft.where), draft)
+
+
+def read_case(case: Case, draft: Draft) -> None:
     if (version := case.others.get("version", "2")) != "2":
         raise refusal(draft.where, f"mpc.version is {quoted(version)}, and only version 2 is read")
     base = case.matrices.get("baseMVA")
@@ -99,7 +102,7 @@ def _add_buses(draft: Draft, buses: list[Record], kv: dict[str, float], kw_per_m
 
 def _add_generators(draft: Draft, generators: list[Record], buses: list[Record], kw_per_mw: float) -> None:
     types = {_name(bus["BUS_I"]): bus["BUS_TYPE"] for bus in buses}
-    held_pu = {_name(bus["BUS_I"]): bus["VM"] for bus in buses if bus["BUS_TYPE"] == _REFERENCE}
+    held_pu: dict[str, float | None] = {bus: None for bus, kind in types.items() if kind == _REFERENCE}
     idle = []
     for number, generator in enumerate(generators, start=1):
         bus = _name(generator["GEN_BUS"])
@@ -112,7 +115,13 @@ def _add_generators(draft: Draft, generators: list[Record], buses: list[Record],
                 draft.unsupported(f"gen {number} at bus {bus}", "voltage-controlled generator", "fixed at PG and QG")
             draft.add_power("generation", bus, kw_per_mw * generator["PG"], kw_per_mw * generator["QG"])
     for bus, v_pu in held_pu.items():
-        draft.add("sources", bus=bus, v_pu=v_pu)
+        if v_pu is None:
+            draft.note(f"reference bus {bus} has no generator in service, so it is no source.")
+        else:
+            draft.add("sources", bus=bus, v_pu=v_pu)
+    if not draft.parts["sources"]:
+        problem = f"reference bus {listing(held_pu)} has no generator in service" if held_pu else "no bus is of type 3"
+        raise refusal(draft.where, f"the network has no source, as {problem}", held_pu)
     if idle:
         draft.note(f"left out, being out of service: {listing(idle, len(idle))}.")
 

@@ -24,6 +24,7 @@ class Quantity:
 _KW, _KVAR = {"kw": 1, "mw": 1e3}, {"kvar": 1, "mvar": 1e3}
 _KV, _PU, _PERCENT = {"kv": 1, "v": 1e-3}, {"pu": 1, "": 1}, {"percent": 1}
 _OHM, _OHM_PER_KM = {"ohm": 1, "ohms": 1}, {"ohmperkm": 1, "ohmkm": 1, "ohmskm": 1}
+_SHARE = {"": 1, "pu": 1, "percent": 0.01}
 _IN_SERVICE = Quantity("inservice status closed state")
 _POWERS = {
     "p_kw": Quantity("p pd pl load loadp pload demand activepower", _KW),
@@ -33,6 +34,18 @@ _POWERS = {
     "generation_kvar": Quantity("generation gen qg qgen generationq", _KVAR),
     "generation_profile": Quantity("generationprofile genprofile"),
     "shunt_kvar": Quantity("shunt capacitor", _KVAR),
+    "rated_kw": Quantity("rated ratedpower loadrated", _KW),
+    "generation_rated_kw": Quantity("generationrated genrated", _KW),
+    "deviation": Quantity("deviation", _SHARE),
+    "deviation_up": Quantity("deviationup", _SHARE),
+    "deviation_down": Quantity("deviationdown", _SHARE),
+    "generation_deviation": Quantity("generationdeviation", _SHARE),
+    "generation_deviation_up": Quantity("generationdeviationup", _SHARE),
+    "generation_deviation_down": Quantity("generationdeviationdown", _SHARE),
+    "group": Quantity("errorgroup"),
+    "generation_group": Quantity("generationerrorgroup"),
+    "generation_id": Quantity("generationid generatorid"),
+    "curtailment_price_per_mwh": Quantity("curtailmentprice", {"permwh": 1}),
     "power_factor": Quantity("powerfactor pf cosphi"),
     "in_service": Quantity("inservice status"),
 }
@@ -51,6 +64,10 @@ QUANTITIES: dict[Kind, dict[str, Quantity]] = {
         "no_load_current_percent": Quantity("noloadcurrent i0", _PERCENT),
         "tap_ratio": Quantity("tapratio", _PU),
         "tap_side": Quantity("tapside"),
+        "target_pu": Quantity("target regulationtarget targetvoltage vtarget", {"pu": 1}),
+        "deadband_pu": Quantity("deadband regulationdeadband", {"pu": 1, "percent": 0.01}),
+        "tap_ratio_min": Quantity("tapratiomin mintapratio", _PU),
+        "tap_ratio_max": Quantity("tapratiomax maxtapratio", _PU),
         "max_loading_percent": Quantity("maxloading", _PERCENT),
         "in_service": _IN_SERVICE,
     },
@@ -78,6 +95,7 @@ QUANTITIES: dict[Kind, dict[str, Quantity]] = {
         "source": Quantity("source slack issource isslack"),
         "type": Quantity("type bustype"),
         "source_v_pu": Quantity("sourcev v vset", {"pu": 1}),
+        "source_v_deviation_pu": Quantity("sourcevdeviation vdeviation", {"pu": 1, "percent": 0.01}),
         **_POWERS,
     },
     "powers": {"id": Quantity("bus busid node nodeid"), **_POWERS},

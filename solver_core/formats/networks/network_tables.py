@@ -5,14 +5,16 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from solver_core.formats.inputs import ReadOptions
+from solver_core.formats.inputs import Reading
 from solver_core.formats.networks.draft import Draft
 from solver_core.formats.networks.network_columns import Kind, kind_of, match_columns
+from solver_core.formats.networks.power_tables import Columns, ambiguous, kind_named, read_as, says_load
 from solver_core.formats.refusal import MOST_FAULTS, quoted, refusal
-from solver_core.formats.tables.numerals import is_blank
-from solver_core.formats.tables.sheet import Row, Sheet
-from solver_core.formats.tables.table import Column, Table, find_header, key_of
+from solver_core.formats.tables.numerals import is_blank, tidy
+from solver_core.formats.tables.sheet import Row, Sheet, cell_text
+from solver_core.formats.tables.table import Table, find_header, key_of
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 
@@ -34,7 +36,7 @@ class _Record:
     """One row, read by the names of its quantities."""
 
     table: Table
-    columns: dict[str, tuple[Column, float]]
+    columns: Columns
     row: Row
 
     def error(self, name: str, problem: str) -> InvalidJobError:
@@ -71,7 +73,8 @@ class _Record:
         return word in _YES if word else default
 
 
-def read_network_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions) -> None:
+def read_network_tables(sheets: list[Sheet], draft: Draft, reading: Reading) -> None:
+    unnamed: list[tuple[Table, Columns]] = []
     records: dict[Kind, list[_Record]] = {kind: [] for kind in _REQUIRED}
     for sheet in sheets:
         position = find_header(sheet, lambda row: kind_of(row) is not None)
@@ -81,8 +84,15 @@ def read_network_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions)
             if other := next(above, None):
                 rows = f"rows {other.number} and {sheet.rows[position].number}"
                 raise refusal(sheet.where, f"{rows} each start a table: give each its own file or sheet")
-            table = Table(sheet, sheet.rows[position], sheet.rows[position + 1 :], options, draft.notes)
-            records[kind] += _records(table, kind, draft.notes)
+            table = Table(sheet, sheet.rows[position], sheet.rows[position + 1 :], reading.options, draft.notes)
+            columns = _columns(table, kind, draft.notes)
+            if kind == "powers" and {"p_kw", "q_kvar"} & columns.keys() and not says_load(columns):
+                titles = [cell_text(cell) for row in sheet.rows[:position] for cell in row.cells]
+                if named := kind_named(table, columns, titles, reading):
+                    columns = read_as(named, table, columns, reading)
+                else:
+                    unnamed.append((table, columns))
+            records[kind] += [_Record(table, columns, row) for row in table.rows]
         elif sheet.separator is None:
             draft.notes.append(f"{sheet.where} was not used: it is no table of buses, branches, transformers or loads.")
         else:
@@ -91,6 +101,12 @@ def read_network_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions)
                 "this is not pandapower JSON, a MATPOWER case or a table of the network. A bus table needs the columns "
                 "id and vn_kv; a branch table from_bus, to_bus, r_ohm and x_ohm",
             )
+    for table, columns in unnamed:
+        # Where nothing else gives a load, a table of powers can hardly be anything but the loads.
+        others = (record for record in records["buses"] + records["powers"] if record.table is not table)
+        if "p_kw" not in columns or any(record.text("p_kw") not in ("", "0") for record in others):
+            raise ambiguous(table, columns)
+        reading.note(table.where, "nothing says what it holds, so it was read as the network's loads.")
     if not records["buses"]:
         raise refusal(draft.where, "there are no buses: add a table with the columns id, vn_kv and source")
     if len(records["buses"]) > 1 and not records["branches"] and not records["transformers"]:
@@ -108,18 +124,14 @@ def read_network_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions)
         draft.note("no bus has a load (column p_kw).")
 
 
-def _records(table: Table, kind: Kind, notes: list[str]) -> list[_Record]:
+def _columns(table: Table, kind: Kind, notes: list[str]) -> Columns:
     columns = match_columns(table, kind, notes)
     for name in _REQUIRED[kind]:
         if name not in columns and f"{name}_per_km" not in columns:
             raise refusal(table.where, f"the column {name} is missing")
     if any(name.endswith("_per_km") for name in columns) and "length_km" not in columns:
         raise refusal(table.where, "the column length_km is missing, which values per km need")
-    unlabelled = kind == "powers" and "p_kw" in columns and "load" not in columns["p_kw"][0].key
-    if unlabelled and re.search("gen|pv|solar|wind", table.title.lower()):
-        advice = "name it generation_kw or load_kw"
-        raise refusal(table.where, f"column {columns['p_kw'][0]} is ambiguous in a table of this name: {advice}")
-    return [_Record(table, columns, row) for row in table.rows]
+    return columns
 
 
 class _TableReader:
@@ -164,7 +176,8 @@ class _TableReader:
         self.draft.add("buses", id=bus, vn_kv=self.kv[bus], **limits)
         bus_type = key_of(record.id("type", required=False))
         if record.flag("source", bus_type in _SOURCE_TYPES):
-            self.draft.add("sources", bus=bus, v_pu=record.optional("source_v_pu"))
+            band_pu = record.optional("source_v_deviation_pu")
+            self.draft.add("sources", bus=bus, v_pu=record.optional("source_v_pu"), v_deviation_pu=band_pu)
         elif bus_type in ("pv", "2"):
             self.draft.unsupported(f"bus {bus}", "voltage-controlled bus", "its powers are fixed")
 
@@ -178,16 +191,27 @@ class _TableReader:
         p_kw, q_kvar = record.optional("p_kw") or 0.0, record.optional("q_kvar")
         if q_kvar and "p_kw" in record.columns:
             p_kw = record.number("p_kw")  # Beside a reactive load, an empty cell is more likely lost than zero.
-        if q_kvar is None and (factor := record.optional("power_factor")) is not None:
+        factor = record.optional("power_factor")
+        if q_kvar is None and factor is not None:
             if not 0 < factor <= 1:
                 raise record.error("power_factor", f"{factor:g} is not above 0 and at most 1")
             q_kvar = p_kw * math.tan(math.acos(factor))
         if p_kw or q_kvar:
-            self.draft.add_power("loads", bus, p_kw, q_kvar or 0.0, record.text("profile"))
+            self.draft.add_power("loads", bus, p_kw, q_kvar or 0.0, record.text("profile"), **_errors(record, "", p_kw))
         p_kw, q_kvar = record.optional("generation_kw") or 0.0, record.optional("generation_kvar")
         if p_kw or q_kvar:
-            profile = record.text("generation_profile") or ("" if "p_kw" in record.columns else record.text("profile"))
-            self.draft.add_power("generation", bus, p_kw, q_kvar or 0.0, profile)
+            # In a table with no loads, the plain columns are the generators'.
+            alone = "p_kw" not in record.columns
+            if alone and q_kvar is None and factor not in (None, 1):
+                self.draft.note(
+                    "a generator's power factor does not give its sign, and was not used: give generation_kvar."
+                )
+            profile = record.text("generation_profile") or (record.text("profile") if alone else "")
+            more = (_errors(record, "", p_kw) if alone else {}) | _errors(record, "generation_", p_kw)
+            more["id"] = record.text("generation_id") or None
+            if (price := record.optional("curtailment_price_per_mwh")) is not None:
+                more |= {"id": more["id"] or self.numbered(f"generator {bus}"), "curtailment": {"price_per_mwh": price}}
+            self.draft.add_power("generation", bus, p_kw, q_kvar or 0.0, profile, **more)
         if q_kvar := record.optional("shunt_kvar"):
             self.draft.add("shunts", id=self.numbered(f"shunt {bus}"), bus=bus, q_kvar=q_kvar)
 
@@ -227,5 +251,23 @@ class _TableReader:
             **{name: record.number(name) for name in ("rating_kva", "vk_percent", "vkr_percent")},
             **{name: record.optional(name) for name in optional},
             tap_side=record.text("tap_side").lower() or None,
+            regulation=_regulation(record),
             in_service=None if record.flag("in_service", True) else False,
         )
+
+
+def _errors(record: _Record, prefix: str, p_kw: float) -> dict[str, Any]:
+    """The fields that say how far a load's or a generator's forecast may be wrong."""
+    names = ("rated_kw", "deviation", "deviation_up", "deviation_down")
+    given: dict[str, Any] = {name: value for name in names if (value := record.optional(prefix + name)) is not None}
+    if abs(p_kw) > given.get("rated_kw", math.inf):
+        raise record.error(f"{prefix}rated_kw", f"{given['rated_kw']:g} kW is below the power of {abs(p_kw):g} kW")
+    return given | ({"group": group} if (group := record.text(f"{prefix}group")) else {})
+
+
+def _regulation(record: _Record) -> dict[str, float] | None:
+    names = ("target_pu", "deadband_pu", "tap_ratio_min", "tap_ratio_max")
+    given = {name: tidy(value) for name in names if (value := record.optional(name)) is not None}
+    if "deadband_pu" in given and "target_pu" not in given:
+        raise record.error("deadband_pu", "a deadband needs a target_pu")
+    return given if "target_pu" in given else None

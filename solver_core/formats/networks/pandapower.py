@@ -1,97 +1,51 @@
-"""A network saved by pandapower's to_json, read as plain data. No class that the file names is ever built."""
+"""A pandapower network's elements, in the job's terms."""
 
 import cmath
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, TypeGuard
+from typing import Any
 
-from solver_core.formats.job_json import parse_json
+from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks.draft import Draft
-from solver_core.formats.refusal import listing, quoted, refusal
+from solver_core.formats.networks.pandapower_tables import PandapowerRow, is_frame, rows_of
+from solver_core.formats.networks.pandapower_taps import regulate_taps, saved_tap
+from solver_core.formats.refusal import listing, quoted
+from solver_core.formats.tables.numerals import tidy
 
-_READ = ("bus", "ext_grid", "gen", "line", "trafo", "switch", "shunt", "ward", "load", "sgen", "storage", "motor")
+_UNBALANCED = {"asymmetric_load": "loads", "asymmetric_sgen": "generation"}
+_READ = {*"bus ext_grid gen line trafo switch shunt ward load sgen storage motor".split(), *_UNBALANCED}  # noqa: SIM905
 _NOT_ELEMENTS = ("bus_geodata", "line_geodata", "controller", "measurement", "poly_cost", "pwl_cost", "group")
 _CAUSES = {
     "trafo3w": "three-winding transformer",
     "impedance": "per-unit impedance element; use a line or a transformer",
     "xward": "extended ward equivalent, which controls a voltage",
-    "asymmetric_load": "unbalanced load",
-    "asymmetric_sgen": "unbalanced generator",
     "dcline": "DC line; an SOP belongs in the job's devices",
 }
 # pandapower's switch_rx_ratio, which splits a switch's impedance.
 _SWITCH_R_OVER_X = 2
+# pandapower's rise of resistance for each kelvin above 20 °C, where the lines give none.
+_USUAL_ALPHA = 4e-3
+# Saved options of its power flow that are applied, or that change only how it is solved and reported.
+_OPTIONS_MET = frozenset(
+    "consider_line_temperature enforce_p_lims enforce_q_lims switch_rx_ratio voltage_depend_loads "  # noqa: SIM905
+    "algorithm calculate_voltage_angles check_connectivity copy_constraints_to_ppc delta delta_q "
+    "distributed_slack init "
+    "init_results init_va_degree init_vm_pu lightsim2grid max_iteration numba only_v_results permc_spec recycle "
+    "run_control tdpf_delay_s tdpf_update_r_theta tolerance_mva trafo3w_losses use_umfpack v_debug".split()
+)
+# The others, with the one value that the model shares.
+_OPTIONS_FIXED = {
+    "ac": True,
+    "mode": "pf",
+    "neglect_open_switch_branches": False,
+    "tdpf": False,
+    "trafo_loading": "current",
+    "trafo_model": "t",
+}
 
 
-@dataclass(frozen=True)
-class _Element:
-    """One row of one table, whose values are checked as they are taken."""
-
-    where: str
-    table: str
-    index: str
-    values: dict[str, Any]
-
-    @property
-    def id(self) -> str:
-        return f"{self.table} {self.index}"
-
-    def optional(self, column: str) -> float | None:
-        value = self.values.get(column)
-        if value is None or value != value:
-            return None
-        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e30:
-            raise refusal(self.where, f"{self.id}, {column}: {quoted(value)} is not a finite number", [self.id])
-        return float(value)
-
-    def number(self, column: str, default: float | None = None) -> float:
-        """`default` is for a column that the table lacks, as those of older versions do."""
-        value = self.optional(column) if column in self.values else default
-        if value is None:
-            raise refusal(self.where, f"{self.id} has no value for {column}", [self.id])
-        return value
-
-    def positive(self, column: str, default: float | None = None) -> float:
-        if (value := self.number(column, default)) < 1e-30:
-            raise refusal(self.where, f"{self.id}, {column}: {value:g} is not positive", [self.id])
-        return value
-
-    def flag(self, column: str, default: bool = False) -> bool:
-        value = self.values.get(column)
-        if value is None or value != value:
-            return default
-        if value not in (True, False):
-            raise refusal(self.where, f"{self.id}, {column}: {quoted(value)} is not true or false", [self.id])
-        return bool(value)
-
-    def reference(self, column: str) -> str:
-        return f"{self.number(column):.17g}"
-
-    def text(self, column: str) -> str | None:
-        value = self.values.get(column)
-        return value if isinstance(value, str) else None
-
-    @property
-    def in_service(self) -> bool:
-        return self.flag("in_service", True)
-
-
-def is_pandapower(data: object) -> TypeGuard[dict[str, Any]]:
-    return isinstance(data, dict) and (data.get("_class") == "pandapowerNet" or _is_frame(data.get("bus")))
-
-
-def read_pandapower(data: dict[str, Any], draft: Draft) -> None:
-    net = data.get("_object", data)
-    if isinstance(net, str):
-        net = parse_json(net, draft.where)
-    if not isinstance(net, dict) or not _is_frame(net.get("bus")):
-        raise refusal(draft.where, "the pandapower network has no bus table: save it again with pandapower.to_json")
-    _NetReader(net, draft).read()
-
-
-def _is_frame(value: object) -> bool:
-    return isinstance(value, dict) and value.get("_class") in ("DataFrame", "GeoDataFrame")
+def read_pandapower(net: dict[str, Any], draft: Draft, options: ReadOptions) -> None:
+    _NetReader(net, draft).read(options.regulate_taps)
 
 
 class _NetReader:
@@ -100,38 +54,57 @@ class _NetReader:
         self.buses = {bus.index: bus for bus in self.rows("bus")}
         self.dead = {index for index, bus in self.buses.items() if not bus.in_service}
         self.idle: list[str] = []
+        self.elements: dict[str, dict[str, Any]] = {}
+        saved = net.get("user_pf_options")
+        self.options = PandapowerRow(draft.where, "the", "user_pf_options", saved if isinstance(saved, dict) else {})
 
-    def read(self) -> None:
+    def read(self, regulate: bool) -> None:
+        self.check_options()
         self.read_buses()
         self.read_sources()
         for line in self.rows("line"):
             self.read_line(line)
         for transformer in self.rows("trafo"):
             self.read_transformer(transformer)
+        regulate_taps(self.rows("trafo"), self.rows("controller"), self.draft, regulate)
+        self.elements = {
+            entry["id"]: entry for part in ("branches", "transformers") for entry in self.draft.parts[part]
+        }
         for switch in self.rows("switch"):
             self.read_switch(switch)
         self.read_shunts()
         self.read_powers()
-        self.name_the_rest()
+        self.read_unbalanced_powers()
+        self.name_the_rest(regulate)
 
-    def rows(self, table: str) -> list[_Element]:
-        if table not in self.net:
-            return []
-        frame = self.net[table].get("_object") if _is_frame(self.net[table]) else None
-        if isinstance(frame, str):
-            frame = parse_json(frame, f"{self.draft.where}, table {table}")
-        try:
-            if not isinstance(frame, dict):
-                raise TypeError
-            return [
-                _Element(self.draft.where, table, str(index), dict(zip(frame["columns"], row, strict=True)))
-                for index, row in zip(frame["index"], frame["data"], strict=True)
-            ]
-        except (KeyError, TypeError, ValueError):
-            message = f"the table {quoted(table)} is not laid out as pandapower.to_json writes it"
-            raise refusal(self.draft.where, message) from None
+    def rows(self, table: str) -> list[PandapowerRow]:
+        return rows_of(self.net, table, self.draft.where)
 
-    def active(self, table: str) -> Iterator[tuple[_Element, str]]:
+    def check_options(self) -> None:
+        for name, value in self.options.values.items():
+            if name not in _OPTIONS_MET and value != _OPTIONS_FIXED.get(name, ...):
+                self.draft.unsupported(f"{name} = {quoted(value)}", "saved in user_pf_options", "not applied")
+        applied = [
+            name
+            for name in ("consider_line_temperature", "enforce_p_lims", "enforce_q_lims")
+            if self.options.flag(name)
+        ]
+        if applied:
+            self.draft.note(f"the saved user_pf_options were applied: {listing(applied)}.")
+
+    def within_limits(self, unit: PandapowerRow, column: str) -> float:
+        """A generator's p_mw or q_mvar, held within its limits where the saved options say so."""
+        value = unit.number(column)
+        if unit.table in ("sgen", "gen") and self.options.flag(f"enforce_{column[0]}_lims"):
+            low, high = unit.optional(f"min_{column}"), unit.optional(f"max_{column}")
+            value = min(max(value, -math.inf if low is None else low), math.inf if high is None else high)
+            if column == "q_mvar" and unit.flag("reactive_capability_curve"):
+                self.draft.unsupported(
+                    unit.id, "enforce_q_lims by a capability curve", "min_q_mvar and max_q_mvar apply"
+                )
+        return value
+
+    def active(self, table: str) -> Iterator[tuple[PandapowerRow, str]]:
         """The elements that are in service on a bus that is, each with that bus."""
         for element in self.rows(table):
             if element.in_service and element.reference("bus") not in self.dead:
@@ -149,18 +122,25 @@ class _NetReader:
     def read_sources(self) -> None:
         for grid, bus in self.active("ext_grid"):
             self.draft.add("sources", bus=bus, v_pu=grid.number("vm_pu"))
+            self.draft.source_angle_degrees[bus] = grid.optional("va_degree") or 0
         for generator, bus in self.active("gen"):
             if generator.flag("slack"):
                 self.draft.add("sources", bus=bus, v_pu=generator.number("vm_pu"))
             else:
                 self.draft.unsupported(generator.id, "voltage-controlled generator", "fixed power, no reactive power")
-                self.draft.add_power(
-                    "generation", bus, 1e3 * generator.number("p_mw") * generator.number("scaling", 1), 0
-                )
+                p_kw = 1e3 * self.within_limits(generator, "p_mw") * generator.number("scaling", 1)
+                self.draft.add_power("generation", bus, p_kw, 0, rated_kw=_rating_kw(generator, p_kw))
 
-    def read_line(self, line: _Element) -> None:
+    def warming(self, line: PandapowerRow) -> float:
+        """The factor on a line's resistance at 20 °C."""
+        if not self.options.flag("consider_line_temperature"):
+            return 1
+        alpha = (line.optional("alpha") or 0) if "alpha" in line.values else _USUAL_ALPHA
+        return 1 + alpha * (line.number("temperature_degree_celsius") - 20)
+
+    def read_line(self, line: PandapowerRow) -> None:
         length_km, parallel = line.number("length_km"), line.positive("parallel", 1)
-        hertz = _Element(self.draft.where, "the", "network", self.net).positive("f_hz", 50)
+        hertz = PandapowerRow(self.draft.where, "the", "network", self.net).positive("f_hz", 50)
         rating_ka = None if line.values.get("max_i_ka") == math.inf else line.optional("max_i_ka")
         ends = line.reference("from_bus"), line.reference("to_bus")
         self.draft.add(
@@ -168,7 +148,7 @@ class _NetReader:
             id=line.id,
             from_bus=ends[0],
             to_bus=ends[1],
-            r_ohm=line.number("r_ohm_per_km") * length_km / parallel,
+            r_ohm=line.number("r_ohm_per_km") * length_km / parallel * self.warming(line),
             x_ohm=line.number("x_ohm_per_km") * length_km / parallel,
             b_us=2e-3 * math.pi * hertz * line.number("c_nf_per_km") * length_km * parallel or None,
             g_us=line.number("g_us_per_km", 0) * length_km * parallel or None,
@@ -179,9 +159,9 @@ class _NetReader:
         for bus in sorted(self.dead.intersection(ends)):
             self.draft.add("switches", id=f"{line.id} at bus {bus}", bus=bus, element=line.id, closed=False)
 
-    def read_transformer(self, unit: _Element) -> None:
+    def read_transformer(self, unit: PandapowerRow) -> None:
         parallel, ends = unit.positive("parallel", 1), (unit.reference("hv_bus"), unit.reference("lv_bus"))
-        side, tap = self.tap(unit)
+        side, tap = saved_tap(unit, self.draft)
         shift = math.degrees(cmath.phase(tap)) * (-1 if side == "lv" else 1)
         self.draft.phase_shift_degrees[unit.id] = (unit.optional("shift_degree") or 0) + shift
         self.draft.add(
@@ -207,43 +187,43 @@ class _NetReader:
         if unit.optional("tap2_pos") not in (None, unit.optional("tap2_neutral")):
             self.draft.unsupported(unit.id, "second tap changer", "that changer is taken at neutral")
 
-    def tap(self, unit: _Element) -> tuple[str, complex]:
-        """The tapped side, and the factor on that winding's voltage."""
-        position, neutral, side = unit.optional("tap_pos"), unit.optional("tap_neutral"), unit.text("tap_side")
-        if position is None or neutral is None or position == neutral:
-            return "hv", 1
-        # Before version 3 every changer was of the ratio type, unless it was marked as a phase shifter.
-        older_kind = "Ideal" if unit.flag("tap_phase_shifter") else "Ratio"
-        kind = unit.text("tap_changer_type") if "tap_changer_type" in unit.values else older_kind
-        change = (position - neutral) * (unit.optional("tap_step_percent") or 0) / 100
-        angle = math.radians(unit.optional("tap_step_degree") or 0)
-        if side not in ("hv", "lv") or kind not in ("Ratio", "Symmetrical", "Ideal"):
-            self.draft.note(f"{unit.id} has no tap side or changer type, so tap_pos has no effect, as in pandapower.")
-            return "hv", 1
-        if kind == "Ideal":
-            return side, cmath.rect(1, angle * (position - neutral) or 2 * math.asin(max(-1, min(1, change / 2))))
-        return side, 1 + cmath.rect(change, angle)
-
-    def read_switch(self, switch: _Element) -> None:
+    def read_switch(self, switch: PandapowerRow) -> None:
         bus, other, kind = switch.reference("bus"), switch.reference("element"), switch.text("et")
         closed, impedance_ohm = switch.flag("closed", True), switch.optional("z_ohm")
+        rating_ka = switch.optional("in_ka") if closed and switch.values.get("in_ka") != math.inf else None
+        rating_a = 1e3 * rating_ka if rating_ka else None
         if kind in ("l", "t"):
             element = f"{'line' if kind == 'l' else 'trafo'} {other}"
             self.draft.add("switches", id=switch.id, bus=bus, element=element, closed=closed)
+            if rating_a and element in self.elements:
+                self.limit_by_switch(self.elements[element], bus, rating_a, switch.id)
         elif kind == "b":
             closed = closed and self.dead.isdisjoint((bus, other))
             if closed and impedance_ohm:
-                x_ohm = impedance_ohm / math.hypot(1, _SWITCH_R_OVER_X)
-                impedance = {"r_ohm": _SWITCH_R_OVER_X * x_ohm, "x_ohm": x_ohm}
-                self.draft.add("branches", id=switch.id, from_bus=bus, to_bus=other, **impedance)
+                r_over_x = self.options.number("switch_rx_ratio", _SWITCH_R_OVER_X)
+                x_ohm = impedance_ohm / math.hypot(1, r_over_x)
+                values = {"r_ohm": r_over_x * x_ohm, "x_ohm": x_ohm, "max_current_a": rating_a}
+                self.draft.add("branches", id=switch.id, from_bus=bus, to_bus=other, **values)
             else:
                 self.draft.add("switches", id=switch.id, bus=bus, to_bus=other, closed=closed)
+                if closed and rating_a:
+                    self.draft.coupler_ratings_a[switch.id] = rating_a
         elif kind == "t3":
             self.idle.append(switch.id)
         else:
             self.draft.unsupported(switch.id, f"switch of type {quoted(kind)}")
-        if closed and switch.optional("in_ka"):
-            self.draft.unsupported(switch.id, "current rating on a switch", "the rating is not enforced")
+
+    def limit_by_switch(self, element: dict[str, Any], bus: str, rating_a: float, switch: str) -> None:
+        field, limit = "max_current_a", rating_a
+        if "rating_kva" in element:
+            winding_kv = element["vn_hv_kv" if bus == element["hv_bus"] else "vn_lv_kv"]
+            field, limit = (
+                "max_loading_percent",
+                100 * rating_a * math.sqrt(3) * winding_kv / (element["rating_kva"] or 1),
+            )
+        if limit < element.get(field, math.inf):
+            element[field] = tidy(limit)
+            self.draft.note(f"{element['id']} is limited by the {rating_a:g} A of {switch}.")
 
     def read_shunts(self) -> None:
         for shunt, bus in self.active("shunt"):
@@ -264,12 +244,14 @@ class _NetReader:
         for table, part in (("load", "loads"), ("sgen", "generation"), ("storage", "loads")):
             for element, bus in self.active(table):
                 factor = 1e3 * element.number("scaling", 1)
-                p_kw, q_kvar = factor * element.number("p_mw"), factor * element.number("q_mvar")
-                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element))
-                if table == "storage":
-                    self.draft.parts[part][-1]["deviation"] = 0  # A battery follows its set point.
-                    batteries.append(element.id)
-                if any(element.optional(name) for name in element.values if str(name).startswith("const_")):
+                p_kw, q_kvar = (factor * self.within_limits(element, column) for column in ("p_mw", "q_mvar"))
+                # A battery follows its set point. A load's sn_mva is often only its saved power, so it is no rating.
+                deviation = 0 if table == "storage" else None
+                rated_kw = _rating_kw(element, p_kw) if table == "sgen" else None
+                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element), deviation=deviation, rated_kw=rated_kw)
+                batteries += [element.id] if table == "storage" else []
+                varies = any(element.optional(name) for name in element.values if str(name).startswith("const_"))
+                if varies and self.options.flag("voltage_depend_loads", True):
                     self.draft.unsupported(element.id, "load that depends on the voltage", "constant power")
         if batteries:
             self.draft.note(f"{listing(batteries)}: taken as fixed loads. To schedule one, make it a device instead.")
@@ -278,11 +260,27 @@ class _NetReader:
             p_kw = shaft_kw * motor.number("loading_percent", 100) / motor.positive("efficiency_percent", 100)
             self.draft.add_power("loads", bus, p_kw, p_kw * math.tan(math.acos(min(1, motor.positive("cos_phi")))))
 
-    def name_the_rest(self) -> None:
+    def read_unbalanced_powers(self) -> None:
+        summed = []
+        for table, part in _UNBALANCED.items():
+            for element, bus in self.active(table):
+                factor = 1e3 * element.number("scaling", 1)
+                p_kw, q_kvar = (
+                    factor * sum(element.number(name.format(phase)) for phase in "abc")
+                    for name in ("p_{}_mw", "q_{}_mvar")
+                )
+                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element))
+                summed.append(element.id)
+        if summed:
+            self.draft.note(
+                f"{listing(summed)}: the phases were summed. The model is balanced, so one phase may fare worse."
+            )
+
+    def name_the_rest(self, regulate: bool) -> None:
         """Any other table with a bus in it holds elements, whether this version of pandapower is known or not."""
         unused = ["profiles"] if self.net.get("profiles") else []
         for table, frame in self.net.items():
-            if table in _READ or table.startswith(("res_", "_")) or table.endswith("geodata") or not _is_frame(frame):
+            if table in _READ or table.startswith(("res_", "_")) or table.endswith("geodata") or not is_frame(frame):
                 continue
             elements = self.rows(table)
             on_a_bus = any("bus" in str(column).split("_") for element in elements[:1] for column in element.values)
@@ -297,17 +295,29 @@ class _NetReader:
         if self.idle:
             self.draft.note(f"left out, being out of service: {listing(self.idle, len(self.idle))}.")
         if "controller" in unused:
-            self.draft.note("controllers are not run: taps and set points stay as they were saved.")
+            self.draft.note(
+                f"controllers are not run: {'other ' if regulate else 'taps and '}set points stay as they were saved."
+            )
+            unused.remove("controller")
         if unused:
             self.draft.note(f"these tables were not used: {listing(sorted(unused))}.")
 
 
-def _permitted_percent(element: _Element) -> float:
+def _permitted_percent(element: PandapowerRow) -> float:
     """The share of its rating that a line or transformer may carry. pandapower fills in 0 where none was given."""
     return element.number("df", 1) * (element.optional("max_loading_percent") or 100)
 
 
-def _profile(element: _Element) -> str | None:
+def _rating_kw(generator: PandapowerRow, p_kw: float) -> float | None:
+    """Its nameplate, or else its largest power, unless the saved power is already above that."""
+    for column in ("sn_mva", "max_p_mw"):
+        rating_mw = generator.values.get(column)
+        if isinstance(rating_mw, int | float) and 0 < rating_mw < 1e6:
+            return 1e3 * rating_mw if abs(p_kw) <= 1e3 * rating_mw * (1 + 1e-12) else None
+    return None
+
+
+def _profile(element: PandapowerRow) -> str | None:
     """SimBench names a profile. Elsewhere the type, such as PV, serves, unless it is only the winding's."""
     name = element.text("profile") or element.text("type")
     return None if name in ("wye", "delta") else name

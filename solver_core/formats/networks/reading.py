@@ -3,14 +3,17 @@
 import re
 from collections.abc import Sequence
 
-from solver_core.formats.inputs import DEFAULTS, InputFile, ReadOptions
+from solver_core.formats.inputs import DEFAULTS, InputFile, Reading, ReadOptions
 from solver_core.formats.job_json import parse_json
 from solver_core.formats.networks.draft import Draft, ImportedNetwork
+from solver_core.formats.networks.foreign import foreign_format
 from solver_core.formats.networks.matpower import read_matpower
 from solver_core.formats.networks.network_tables import read_network_tables
-from solver_core.formats.networks.pandapower import is_pandapower, read_pandapower
+from solver_core.formats.networks.pandapower import read_pandapower
+from solver_core.formats.networks.pandapower_tables import net_from_json, net_from_workbook
+from solver_core.formats.networks.ukgds import is_ukgds, read_ukgds
 from solver_core.formats.refusal import listing, refusal
-from solver_core.formats.tables.sheet import read_sheets
+from solver_core.formats.tables.sources import read_sheets
 from solver_core.formats.text import Text
 from solver_core.schema.errors import InvalidJobError
 
@@ -19,9 +22,28 @@ _MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ 
 
 
 def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) -> ImportedNetwork:
-    """Read one pandapower JSON file, one MATPOWER case, or any number of CSV files and workbooks."""
+    """Read one pandapower network, one MATPOWER case, one UKGDS workbook, or any number of files of tables."""
+    reading = Reading(options)
+    network = read_network(files, reading)
+    reading.refuse_idle_flags()
+    return network
+
+
+def read_network(files: Sequence[InputFile], reading: Reading) -> ImportedNetwork:
     draft = Draft(listing(file.name for file in files))
-    sheets = []
+    try:
+        _read_into(draft, files, Reading(reading.options, draft.notes, reading.applied))
+    except InvalidJobError:
+        # Asked only now, so that no file which can be read is taken for another format.
+        for file in files:
+            if message := foreign_format(file.data):
+                raise refusal(file.name, message) from None
+        raise
+    return draft.finish(reading.options)
+
+
+def _read_into(draft: Draft, files: Sequence[InputFile], reading: Reading) -> None:
+    options, sheets = reading.options, []
     for file in files:
         text = None if file.is_workbook else _text(file, options)
         if text is None or not (is_json(text.content) or _MATLAB.search(text.content)):
@@ -30,15 +52,17 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
         if len(files) > 1:
             raise refusal(file.name, "this file is a whole network, so give it alone")
         draft.notes += text.notes
-        if not is_json(text.content):
-            read_matpower(text.content, draft)
-        elif is_pandapower(data := parse_json(text.content, file.name)):
-            read_pandapower(data, draft)
+        if is_json(text.content):
+            read_pandapower(net_from_json(parse_json(text.content, file.name), file.name), draft, options)
         else:
-            raise refusal(file.name, "this JSON is not a pandapower network, as pandapower.to_json writes one")
-        return draft.finish(options)
-    read_network_tables(sheets, draft, options)
-    return draft.finish(options)
+            read_matpower(text.content, draft)
+        return
+    if net := net_from_workbook(sheets):
+        read_pandapower(net, draft, options)
+    elif is_ukgds(sheets):
+        read_ukgds(sheets, draft, options)
+    else:
+        read_network_tables(sheets, draft, reading)
 
 
 def _text(file: InputFile, options: ReadOptions) -> Text:

@@ -2,81 +2,140 @@
 
 from bisect import bisect_left, bisect_right
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
-from solver_core.formats.inputs import ReadOptions
+import numpy as np
+
+from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, refusal
 from solver_core.formats.series.prices import ImportedPrices
-from solver_core.formats.series.time_table import Moment, TimeIndex
+from solver_core.formats.series.stamps import DAY
+from solver_core.formats.series.time_index import HOUR, MINUTE, TimeIndex
 from solver_core.formats.tables.numerals import tidy
-from solver_core.formats.tables.table import Column, Table
+from solver_core.formats.tables.sheet import Row
+from solver_core.formats.tables.table import Column
+
+
+class Share(NamedTuple):
+    """A row, the share of a step that it covers, and how long the row lasts."""
+
+    row: Row
+    share: float
+    hours: float
+
+
+def shares_of(times: TimeIndex, starts: list[datetime], length: timedelta) -> list[list[Share]]:
+    """The rows that cover each step, or none where they leave a gap in it. Each holds for its own length."""
+    moments = times.moments
+    earliest = moments[max(bisect_right(moments, min(starts), key=lambda moment: moment.start) - 1, 0)].start
+    low, high = (bisect_left(moments, at, key=lambda moment: moment.start) for at in (earliest, max(starts) + length))
+    moments = moments[low:high]
+    # Rows a day or more apart are a gap in the table, not its step.
+    if len(moments) < 2 or (step := times.step_of(moments)) >= DAY:
+        return [[] for _ in starts]
+    begins = [moment.start for moment in moments]
+    ends = [moment.start + (moment.length or step) for moment in moments]
+    ends = [*map(min, ends, begins[1:]), ends[-1]]
+    steps = []
+    for start in starts:
+        shares = [
+            Share(
+                moments[i].row,
+                (min(ends[i], start + length) - max(begins[i], start)) / length,
+                (ends[i] - begins[i]) / HOUR,
+            )
+            for i in range(bisect_right(ends, start), bisect_left(begins, start + length))
+        ]
+        steps.append(shares if sum(share.share for share in shares) > 1 - 1e-9 else [])
+    return steps
+
+
+def mean_over(times: TimeIndex, shares: list[Share], column: Column, is_energy: bool) -> float | None:
+    """A step's mean power, or None if a value is missing."""
+    total = 0.0
+    for row, share, hours in shares:
+        if (value := times.table.number(row, column)) is None:
+            return None
+        total += share * (value / hours if is_energy else value)
+    return total if shares else None
+
+
+def check_the_clocks(times: TimeIndex, prices: ImportedPrices, starts: list[datetime], reading: Reading) -> None:
+    """A forecast an hour out would overload a cable, so a zone is assumed only where it cannot matter."""
+    where, end = times.table.where, starts[-1] + prices.step
+    if times.zone_assumed:
+        reading.note(where, "the times name no zone, so UTC was taken. --timezone sets another.")
+    if times.zone_assumed == prices.zone_assumed or (times.is_typical and times.zone == prices.clock):
+        return
+    if times.zone_assumed:
+        silent = "its times name no zone"
+        offsets = {edge.astimezone(prices.clock).utcoffset() for edge in (*starts, end)}
+        offsets |= {DAY - prices.step * len(prices.per_mwh)}
+    else:
+        silent = "the prices' times name no zone"
+        offsets = {moment.offset for moment in times.moments if starts[0] <= moment.start < end}
+    if offsets - {timedelta(0)}:
+        problem = f"{silent}, and may be local or UTC, so prices and forecast cannot be lined up"
+        raise refusal(where, f"{problem}: give --timezone if they are local, or name the column time (UTC)")
 
 
 class Alignment:
-    """Each row holds from its own time for one of the table's steps. A job's step takes the mean over its length."""
+    """A table's rows over the job's day. A step takes the mean over its length."""
 
-    def __init__(self, table: Table, prices: ImportedPrices, options: ReadOptions, notes: list[str]) -> None:
-        self.table = table
-        self.times = TimeIndex(table, options, notes, prices.start.date())
+    def __init__(self, times: TimeIndex, prices: ImportedPrices, reading: Reading) -> None:
+        self.times, self._prices, self._reading = times, prices, reading
+        where, day = times.table.where, prices.start.date()
         first = prices.start.astimezone(UTC)
-        self._edges = [first + index * prices.step for index in range(len(prices.per_mwh) + 1)]
-        self._check_the_clocks(prices)
-        starts = [moment.start for moment in self.times.moments]
-        earliest = starts[max(bisect_right(starts, first) - 1, 0)]
-        moments = self.times.moments[bisect_left(starts, earliest) : bisect_left(starts, self._edges[-1])]
-        # Rows a day or more apart are a gap in the table, not its step.
-        if len(moments) < 2 or (step := self.times.step_of(moments)) >= timedelta(days=1):
-            raise self._uncovered(prices, self._edges[:-1])
-        self._shares = self._overlaps(moments, step, prices.step)
-        gaps = [edge for edge, shares in zip(self._edges, self._shares, strict=False) if _total(shares) < 1 - 1e-9]
-        if gaps:
-            raise self._uncovered(prices, gaps)
-        if step != prices.step or any(len(shares) > 1 for shares in self._shares):
-            own, wanted = (length / timedelta(minutes=1) for length in (step, prices.step))
-            how = "held" if step > prices.step else "averaged"
-            notes.append(
-                f"{table.where}: its steps of {own:g} minutes were {how} over the prices' steps of {wanted:g}."
-            )
+        other_day = reading.options.forecast_day
+        if times.is_typical:
+            reading.note(where, f"it has no dates, so it was laid on {day}, on the clock of {times.zone}.")
+        elif other_day and not any(shares_of(times, prices.step_starts(first), prices.step)):
+            # On the file's own clock, which the sun follows if it is UTC, and people if it is local.
+            first = (first.astimezone(times.zone or UTC) - (day - other_day)).astimezone(UTC)
+            reading.note(where, f"its rows of {other_day} were taken for {day}.")
+            day = other_day
+        self._day, self._starts = day, prices.step_starts(first)
+        check_the_clocks(times, prices, self._starts, reading)
+        times.check_days({start.astimezone(times.zone or UTC).date() for start in self._starts})
+        self._shares = shares_of(times, self._starts, prices.step)
+        gaps = [index for index, shares in enumerate(self._shares) if not shares]
+        if gaps and (
+            not reading.options.interpolate_forecast or len(gaps) == len(self._shares) or self._is_shifted(gaps)
+        ):
+            raise self._uncovered(gaps)
+        own = sorted({60 * share.hours for shares in self._shares for share in shares})
+        if own != [prices.step / MINUTE] or any(len(shares) > 1 for shares in self._shares):
+            how = "held" if own[0] > prices.step / MINUTE else "averaged"
+            lengths = " and ".join(f"{minutes:g}" for minutes in own[:3])
+            wanted = f"{prices.step / MINUTE:g}"
+            reading.note(where, f"its steps of {lengths} minutes were {how} over the prices' steps of {wanted}.")
 
-    def series(self, column: Column, factor: float) -> list[float]:
-        def value(moment: Moment) -> float:
-            if (number := self.table.number(moment.row, column)) is None:
-                raise self.table.error(moment.row, column, "the value is missing")
-            return number
+    def series(self, column: Column, factor: float, is_energy: bool = False) -> list[float]:
+        table = self.times.table
+        values = [mean_over(self.times, shares, column, is_energy) for shares in self._shares]
+        known = {index: value for index, value in enumerate(values) if value is not None}
+        if missing := [index for index in range(len(values)) if index not in known]:
+            if not (self._reading.options.interpolate_forecast and known):
+                row = next(s.row for shares in self._shares for s in shares if table.number(s.row, column) is None)
+                advice = ". --interpolate-forecast fills it from its neighbours" if known else ""
+                raise table.error(row, column, f"the value is missing{advice}")
+            self._reading.note(table.where, f"column {column} was interpolated for {self._named(missing)}.")
+        line = np.interp(np.arange(len(values)), list(known), list(known.values()))
+        return [tidy(factor * float(value)) for value in line]
 
-        return [tidy(factor * sum(share * value(moment) for moment, share in shares)) for shares in self._shares]
+    def _is_shifted(self, gaps: list[int]) -> bool:
+        return gaps[0] == 0 and self.times.marks is None and self.times.fills_whole_days_as == "ends"
 
-    def _check_the_clocks(self, prices: ImportedPrices) -> None:
-        """A forecast an hour out would overload a cable, so a zone is assumed only where it cannot matter."""
-        if self.times.zone_assumed == prices.zone_assumed:
-            return
-        if self.times.zone_assumed:
-            zone, silent = prices.zone or prices.start.tzinfo, "its times name no zone"
-            offsets = {edge.astimezone(zone).utcoffset() for edge in self._edges}
-            offsets |= {timedelta(days=1) - (self._edges[-1] - self._edges[0])}
+    def _named(self, steps: list[int]) -> str:
+        clocks = listing((f"{self._starts[index].astimezone(self._prices.clock):%H:%M}" for index in steps), 8)
+        return f"{len(steps)} of the {len(self._starts)} steps of {self._day}: {clocks}"
+
+    def _uncovered(self, gaps: list[int]) -> Exception:
+        if len(gaps) == len(self._starts):
+            advice = "--forecast-day YYYY-MM-DD takes another of its days"
+        elif self._is_shifted(gaps):
+            advice = "If each time ends its step, give --period-ending"
         else:
-            silent = "the prices' times name no zone"
-            offsets = {m.offset for m in self.times.moments if self._edges[0] <= m.start < self._edges[-1]}
-        if offsets - {timedelta(0)}:
-            problem = f"{silent}, and may be local or UTC, so prices and forecast cannot be lined up"
-            raise refusal(self.table.where, f"{problem}: name the zone with --timezone, or in the header as time (UTC)")
-
-    def _overlaps(self, moments: list[Moment], step: timedelta, wanted: timedelta) -> list[list[tuple[Moment, float]]]:
-        """For each of the job's steps, the rows that cover it, each with its share."""
-        shares: list[list[tuple[Moment, float]]] = [[] for _ in self._edges[1:]]
-        for moment, following in zip(moments, [*moments[1:], None], strict=True):
-            end = min(moment.start + step, following.start) if following else moment.start + step
-            for index in range(max(bisect_right(self._edges, moment.start) - 1, 0), len(shares)):
-                overlap = min(end, self._edges[index + 1]) - max(moment.start, self._edges[index])
-                if overlap <= timedelta(0):
-                    break
-                shares[index].append((moment, overlap / wanted))
-        return shares
-
-    def _uncovered(self, prices: ImportedPrices, gaps: list[datetime]) -> Exception:
-        clocks = listing((f"{gap.astimezone(prices.zone or prices.start.tzinfo):%H:%M}" for gap in gaps), 8)
-        problem = f"no forecast for {len(gaps)} of the {len(self._edges) - 1} steps of {prices.start.date()}: {clocks}"
-        return refusal(self.table.where, f"{problem}. The table runs from {self.times.extent()}")
-
-
-def _total(shares: list[tuple[Moment, float]]) -> float:
-    return sum(share for _, share in shares)
+            advice = "--interpolate-forecast fills the gaps from their neighbours"
+        problem = f"no forecast for {self._named(gaps)}. The table runs from {self.times.extent()}"
+        return refusal(self.times.table.where, f"{problem}. {advice}")

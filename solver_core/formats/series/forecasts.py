@@ -1,153 +1,168 @@
-"""A forecast table, with a column for each bus or profile, applied to a network's loads and generation."""
+"""Forecast tables, with a series for each bus or profile, applied to a network's loads and generation."""
 
 import difflib
-import re
 from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from solver_core.formats.inputs import Entry, InputFile, ReadOptions
+from solver_core.formats.inputs import Entry, InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.alignment import Alignment
+from solver_core.formats.series.channels import (
+    CATCH_ALL,
+    LARGEST_MULTIPLIER,
+    Channel,
+    ChannelReader,
+    note_assumed_units,
+    refuse_possible_shares,
+)
+from solver_core.formats.series.meanings import SHARE_UNITS, Names
 from solver_core.formats.series.prices import ImportedPrices
-from solver_core.formats.series.time_table import find_time_table
-from solver_core.formats.tables.numerals import readings, tidy
-from solver_core.formats.tables.table import Column, key_of
+from solver_core.formats.series.time_index import TimeIndex
+from solver_core.formats.tables.numerals import tidy
 
-# Each list of the forecast, with the column that scales those of its entries that have no other.
-_CATCH_ALL = {"loads": "load", "generation": "generation"}
-_AFTER_THE_BUS = re.compile(r"(?P<part>load|generation|gen)?(?P<axis>[pq])?(?:(?P<prefix>[km])(?P<unit>w|var))?")
-# Multipliers are near 1. A column far above this holds powers, or percentages.
-_LARGEST_MULTIPLIER = 20
+# A plant of 1 kW, as weather services model it, stays below this.
+_LARGEST_PER_UNIT_POWER = 1.5
+_FAR_OUT_OF_SCALE, _ODD_MULTIPLIER = 10, 3
+_KEPT_FIELDS = ("deviation", "deviation_up", "deviation_down", "curtailment", "group")
 
 
 class _Target(NamedTuple):
-    """What a column gives: `field` of the entry for `bus` in the list `part`."""
+    """What a series gives: `field` of the bus `name` in the list `part`, or of a profile if `part` is "profiles"."""
 
     part: str
-    bus: str
+    name: str
     field: str
 
 
-def apply_forecast_table(
-    file: InputFile, buses: list[str], forecast: Entry, prices: ImportedPrices, options: ReadOptions, notes: list[str]
+def apply_forecast_tables(
+    files: Sequence[InputFile], buses: list[str], forecast: Entry, prices: ImportedPrices, readings: Sequence[Reading]
 ) -> Entry:
-    """`forecast` is the network's own, with valid entries. The one returned follows the table."""
-    table = find_time_table(file, ("forecast", "profile"), options, notes)
-    return _Forecaster(Alignment(table, prices, options, notes), buses, forecast, notes).build()
-
-
-def _loose(name: str) -> str:
-    """Less is ignored than in other headers, as buses 1.1 and 11 are not the same."""
-    return re.sub(r"[\s_]+", " ", name.casefold()).strip()
-
-
-def _lookup(names: list[str]) -> dict[str, str]:
-    """Names by their own spelling and, where that is unique, by their loose one."""
-    alike = defaultdict(set)
-    for name in names:
-        alike[_loose(name)].add(name)
-    return {loose: found.pop() for loose, found in alike.items() if len(found) == 1} | {name: name for name in names}
+    """`forecast` is the network's own, with valid entries. The one returned follows the tables."""
+    forecaster = _Forecaster(listing(file.name for file in files), buses, forecast, readings[0])
+    for file, reading in zip(files, readings, strict=True):
+        forecaster.read(file, prices, reading)
+    return forecaster.build()
 
 
 class _Forecaster:
-    def __init__(self, alignment: Alignment, buses: list[str], forecast: Entry, notes: list[str]) -> None:
-        self.alignment, self.where, self.notes = alignment, alignment.table.where, notes
-        self.entries: dict[str, list[Entry]] = {part: forecast.get(part, []) for part in _CATCH_ALL}
+    def __init__(self, where: str, buses: list[str], forecast: Entry, reading: Reading) -> None:
+        self.where, self.reading = where, reading
+        self.entries: dict[str, list[Entry]] = {part: forecast.get(part, []) for part in CATCH_ALL}
         self.at_bus: dict[tuple[str, str], list[Entry]] = defaultdict(list)
         for part, entries in self.entries.items():
             for entry in entries:
                 self.at_bus[part, entry["bus"]].append(entry)
         self.earlier_profiles: dict[str, list[float]] = forecast.get("profiles", {})
         named = [entry["profile"] for entries in self.entries.values() for entry in entries if entry.get("profile")]
-        self.profile_names = {"loads": "load"} | _lookup([*named, *_CATCH_ALL.values()])
-        self.bus_names = _lookup(buses)
-        self.profiles: dict[str, list[float]] = {}
-        self.powers: dict[_Target, list[float]] = {}
+        self.names = Names(buses, [*named, *CATCH_ALL.values()])
+        self.series: dict[_Target, list[float]] = {}
+        self.first_for: dict[_Target, Channel] = {}
+        self.readers: list[ChannelReader] = []
+
+    def read(self, file: InputFile, prices: ImportedPrices, reading: Reading) -> None:
+        reader = ChannelReader(file, self.names, lambda *key: bool(self.at_bus.get(key)), prices, reading)
+        self.readers.append(reader)
+        channels = reader.read()
+        if any(channel.meaning.role == "forecast" for channel in channels):
+            reader.unused += [channel.column for channel in channels if channel.meaning.role == "measured"]
+            channels = [channel for channel in channels if channel.meaning.role != "measured"]
+        alignments: dict[TimeIndex, Alignment] = {}
+        for channel in channels:
+            if channel.times not in alignments:
+                alignments[channel.times] = Alignment(channel.times, prices, reading)
+            field = "q_kvar" if channel.meaning.axis == "q" or "var" in (channel.meaning.unit or "") else "p_kw"
+            if channel.place.kind == "profile":
+                target = _Target("profiles", channel.place.name, field)
+                values = self.multipliers(channel, alignments[channel.times])
+            else:
+                target = _Target(channel.meaning.part or "loads", channel.place.name, field)
+                values = alignments[channel.times].series(channel.column, channel.factor, channel.is_energy)
+                refuse_possible_shares(channel, max(map(abs, values)))
+            self.add(target, channel, values)
+        note_assumed_units(channels, reading)
+
+    def add(self, target: _Target, channel: Channel, values: list[float]) -> None:
+        first = self.first_for.setdefault(target, channel)
+        if first is not channel:
+            both = f"{first.label}{'' if first.where == channel.where else ' of ' + first.where} and {channel.label}"
+            if target.part == "profiles" or not (first.adds and channel.adds):
+                advice = "" if target.part == "profiles" else ", or add them up by giving each a --map to that bus"
+                raise refusal(
+                    channel.where, f"{both} give the same series: leave one out with {channel.advice('')}{advice}"
+                )
+            if first.label != channel.label:
+                self.reading.note(channel.where, f"{both} were added up.")
+            values = [tidy(one + other) for one, other in zip(self.series[target], values, strict=True)]
+        self.series[target] = values
+
+    def multipliers(self, channel: Channel, alignment: Alignment) -> list[float]:
+        unit = channel.meaning.unit
+        values = alignment.series(channel.column, 1e-3 if unit == "w" else SHARE_UNITS.get(unit or "", 1))
+        largest, is_power = max(map(abs, values)), unit is not None and unit not in SHARE_UNITS
+        per_unit_plant = largest <= _LARGEST_PER_UNIT_POWER and unit in ("w", "kw", "mw")
+        if largest > LARGEST_MULTIPLIER or (is_power and not (channel.is_mapped and per_unit_plant)):
+            problem = "is a profile, so it must hold multipliers such as 0.8, or percentages with (%) in its header"
+            seen = f"the file gives it in {unit}" if is_power else f"it reaches {largest:g}"
+            example = channel.advice(f"BUS {'generation' if self._generates(channel.place.name) else 'load'}")
+            per_unit = f", or for multipliers {channel.advice(channel.place.name)}" if per_unit_plant else ""
+            raise refusal(channel.where, f"{channel.label} {problem}, but {seen}. For powers, give {example}{per_unit}")
+        if is_power:
+            self.reading.note(
+                channel.where,
+                f"{channel.label} was taken as multipliers: the output of a plant of 1 "
+                f"{'MW' if unit == 'mw' else 'kW'}.",
+            )
+        elif unit == "wm2":
+            self.reading.note(channel.where, f"{channel.label} was taken as a share of 1,000 W/m².")
+        return values
+
+    def _generates(self, profile: str) -> bool:
+        return profile == "generation" or any(entry.get("profile") == profile for entry in self.entries["generation"])
 
     def build(self) -> Entry:
-        unmatched = self.read_columns()
-        forecast: Entry = {"profiles": self.profiles}
+        profiles, reactive = (
+            {t.name: values for t, values in self.series.items() if (t.part, t.field) == ("profiles", field)}
+            for field in ("p_kw", "q_kvar")
+        )
+        if lone := [name for name in reactive if name not in profiles]:
+            raise refusal(self.where, f"profile {quoted(lone[0])} has a column for reactive power, but none for active")
+        forecast: Entry = {"profiles": profiles}
         uncovered: list[str] = []
-        for part, catch_all in _CATCH_ALL.items():
-            buses = dict.fromkeys(target.bus for target in self.powers if target.part == part)
+        followed = set()
+        for part, catch_all in CATCH_ALL.items():
+            buses = dict.fromkeys(target.name for target in self.series if target.part == part)
             forecast[part] = [self.bus_entry(part, bus) for bus in buses]
             for entry in (dict(entry) for entry in self.entries[part] if entry["bus"] not in buses):
                 profile = entry.pop("profile", None)
-                if profile not in self.profiles and profile not in self.earlier_profiles:
-                    profile = catch_all if catch_all in self.profiles and not _varies(entry) else None
-                forecast[part].append(entry | {"profile": profile} if profile else entry)
-                if profile not in self.profiles and np.any(entry["p_kw"]):
+                if profile not in profiles and profile not in self.earlier_profiles:
+                    profile = catch_all if catch_all in profiles and not isinstance(entry["p_kw"], list) else None
+                followed.add(profile)
+                if profile in reactive:  # A job's profile multiplies both powers alike.
+                    shapes = {"p_kw": profiles[profile], "q_kvar": reactive[profile]}
+                    entry |= {k: [tidy(v) for v in np.multiply(entry.get(k, 0), s).tolist()] for k, s in shapes.items()}
+                forecast[part].append(entry | {"profile": profile} if profile and profile not in reactive else entry)
+                if profile not in profiles and np.any(entry["p_kw"]):
                     uncovered.append(f"{catch_all} at {entry['bus']}")
-        self.account_for(unmatched, list(dict.fromkeys(uncovered)))
-        used = {entry.get("profile") for part in _CATCH_ALL for entry in forecast[part]}
-        if idle := [quoted(name) for name in self.profiles if name not in used]:
-            self.notes.append(f"{self.where}: nothing follows the profiles {listing(idle)}.")
-        profiles = self.earlier_profiles | self.profiles
-        return forecast | {"profiles": {name: values for name, values in profiles.items() if name in used}}
-
-    def read_columns(self) -> list[Column]:
-        """Fill `profiles` and `powers`, and return the columns that are neither."""
-        unmatched, first_for = [], dict[object, Column]()
-        for column in self.alignment.table.columns:
-            if column in self.alignment.times.columns:
-                continue
-            spellings = (column.title, _loose(column.title), column.name, _loose(column.name))
-            profile = next((self.profile_names[name] for name in spellings if name in self.profile_names), None)
-            target, factor = self.bus_target(column)
-            if profile and target:
-                raise refusal(self.where, f"column {column} names both a bus and a profile: add kW to it for the bus")
-            if (profile or target) and first_for.setdefault(profile or target, column) is not column:
-                raise refusal(
-                    self.where, f"the columns {first_for[profile or target]} and {column} give the same series"
-                )
-            if profile:
-                self.profiles[profile] = self.multipliers(column)
-            elif target:
-                self.powers[target] = self.alignment.series(column, factor)
-            elif self.alignment.table.has_values(column):
-                unmatched.append(column)
-        return unmatched
-
-    def multipliers(self, column: Column) -> list[float]:
-        unit = key_of(column.unit)
-        values = self.alignment.series(column, 0.01 if unit == "percent" else 1)
-        if re.fullmatch(r"[km]?(?:wh?|var?)", unit) or max(map(abs, values)) > _LARGEST_MULTIPLIER:
-            problem = "is a profile, so it must hold multipliers such as 0.8, or percentages with (%) in its header"
-            raise refusal(self.where, f"column {column} {problem}. For powers, name a bus")
-        return values
-
-    def bus_target(self, column: Column) -> tuple[_Target | None, float]:
-        """A bus's id, then any of: load or generation, p or q, and a unit."""
-        splits = [(column.title, ""), (column.name, column.unit)]
-        for gap in list(re.finditer(r"[\s_.:]+", column.name))[:-5:-1]:
-            words = column.name[gap.end() :]
-            unit = "" if key_of(words).endswith(key_of(column.unit)) else column.unit
-            splits.append((column.name[: gap.start()], words + unit))
-        for name, words in splits:
-            spellings = (name, _loose(name), re.sub(r"^bus ?", "", _loose(name)))
-            bus = next((self.bus_names[spelling] for spelling in spellings if spelling in self.bus_names), None)
-            if bus is None:
-                continue
-            meaning = _AFTER_THE_BUS.fullmatch(key_of(words))
-            if not meaning or (meaning["axis"], meaning["unit"]) in (("p", "var"), ("q", "w")):
-                if words == column.unit:
-                    raise refusal(
-                        self.where, f"column {column} is for bus {quoted(bus)}, but not in kW, MW, kvar or Mvar"
-                    )
-                continue
-            if not meaning["part"] and self.at_bus.get(("generation", bus)) and not self.at_bus.get(("loads", bus)):
-                advice = f"name it {quoted(bus + ' generation')} or {quoted(bus + ' load')}"
-                raise refusal(self.where, f"column {column} is ambiguous, as that bus has only generation: {advice}")
-            part = "generation" if meaning["part"] in ("generation", "gen") else "loads"
-            reactive = meaning["axis"] == "q" or meaning["unit"] == "var"
-            return _Target(part, bus, "q_kvar" if reactive else "p_kw"), 1e3 if meaning["prefix"] == "m" else 1
-        return None, 1
+        self.account_for_unused([name for name in self.names.profiles.values() if name not in profiles])
+        if uncovered:
+            self.reading.note(
+                self.where,
+                f"no column covers these, which stay as in the network: {listing(dict.fromkeys(uncovered))}.",
+            )
+        if idle := [quoted(name) for name in profiles if name not in followed]:
+            self.reading.note(self.where, f"nothing follows the profiles {listing(idle)}.")
+        self.note_the_scale()
+        used = {entry.get("profile") for part in CATCH_ALL for entry in forecast[part]}
+        return forecast | {
+            "profiles": {k: values for k, values in (self.earlier_profiles | profiles).items() if k in used}
+        }
 
     def bus_entry(self, part: str, bus: str) -> Entry:
         """One entry in place of the network's own at this bus. With no column of kvar, their power factor stays."""
-        p_kw, q_kvar = (self.powers.get(_Target(part, bus, field)) for field in ("p_kw", "q_kvar"))
+        p_kw, q_kvar = (self.series.get(_Target(part, bus, field)) for field in ("p_kw", "q_kvar"))
         if p_kw is None:
             raise refusal(self.where, f"bus {quoted(bus)} has a column of kvar, but none of kW", [bus])
         replaced = self.at_bus.get((part, bus), [])
@@ -156,38 +171,63 @@ class _Forecaster:
             if old_kvar and old_kw <= 0:
                 raise refusal(self.where, f"bus {quoted(bus)} has no power factor to keep: add a column of kvar", [bus])
             q_kvar = [tidy(float(value * old_kvar / old_kw)) for value in p_kw] if old_kvar else None
-        deviations: list[Any] = [entry.get("deviation") for entry in replaced] or [None]
-        if any(deviation != deviations[0] for deviation in deviations):
-            raise refusal(
-                self.where, f"one column cannot replace the entries at {quoted(bus)}, whose deviations differ"
-            )
-        entry = {"bus": bus, "p_kw": p_kw, "q_kvar": q_kvar, "deviation": deviations[0]}
+        entry: Entry = {"bus": bus, "p_kw": p_kw, "q_kvar": q_kvar}
+        # Beside a load that may err, a fixed one, such as a battery, does not make the total fixed.
+        erring = [each for each in replaced if each.get("deviation") != 0] or replaced
+        for field in _KEPT_FIELDS:
+            values = [each.get(field) for each in (erring if field.startswith("deviation") else replaced)] or [None]
+            if any(value != values[0] for value in values):
+                raise refusal(
+                    self.where, f"one column cannot replace the entries at {quoted(bus)}, whose {field}s differ"
+                )
+            entry[field] = values[0]
+        entry["id"] = next((each["id"] for each in replaced if "id" in each), None)
+        if replaced and all("rated_kw" in each for each in replaced):
+            entry["rated_kw"] = tidy(float(sum(each["rated_kw"] for each in replaced)))
         return {key: value for key, value in entry.items() if value is not None}
 
-    def account_for(self, unmatched: list[Column], uncovered: list[str]) -> None:
-        """A column that matches nothing is harmless, unless it may be meant for something that lacks one."""
-        table = self.alignment.table
-        lacking = [name for name in self.profile_names.values() if name not in self.profiles]
-        for column in unmatched:
-            if not any(readings(table.text(row, column)) for row in table.rows[:10]):
+    def account_for_unused(self, lacking: list[str]) -> None:
+        """A column that matches nothing is harmless, unless it looks like a misspelt profile that lacks one."""
+        for reader in self.readers:
+            for column in (column for column in reader.unused if column in reader.numeric):
+                if nearest := difflib.get_close_matches(column.name, lacking, 1, 0.8):
+                    yes, no = (quoted(f"{column.title}={target}") for target in (nearest[0], ""))
+                    advice = f"did you mean {quoted(nearest[0])}? Then give --map {yes}, and otherwise --map {no}"
+                    raise refusal(
+                        reader.where, f"column {column} is neither a bus nor a profile of the network; {advice}"
+                    )
+            if reader.unused:
+                unused = listing(dict.fromkeys(reader.unused))
+                self.reading.note(reader.where, f"these columns name no bus or profile, and were not used: {unused}.")
+
+    def note_the_scale(self) -> None:
+        odd = []
+        for target, values in self.series.items():
+            own = self.at_bus.get((target.part, target.name), [])
+            own_kw, peak_kw = sum(np.max(np.abs(entry["p_kw"])) for entry in own), max(map(abs, values))
+            if target.part == "profiles" and peak_kw > _ODD_MULTIPLIER:
+                odd.append(f"profile {target.name} reaches {peak_kw:.4g}")
+            if target.field != "p_kw" or not (own_kw and peak_kw):
                 continue
-            nearest = difflib.get_close_matches(column.name, lacking, 1, 0.8)
-            if nearest or uncovered:
-                advice = (
-                    f"did you mean {quoted(nearest[0])}?" if nearest else f"no column covers {listing(uncovered, 5)}"
-                )
-                raise refusal(self.where, f"column {column} is neither a bus nor a profile of the network; {advice}")
-        if not self.profiles and not self.powers:
-            raise refusal(self.where, "no column is named after a bus or a profile, or is named load or generation")
-        if unmatched:
-            self.notes.append(
-                f"{self.where}: these columns name no bus or profile, and were not used: {listing(unmatched)}."
-            )
-        if uncovered:
-            self.notes.append(
-                f"{self.where}: no column covers these, which stay as in the network: {listing(uncovered)}."
-            )
+            name = f"{CATCH_ALL[target.part]} at {target.name}"
+            if not 1 / _FAR_OUT_OF_SCALE < peak_kw / own_kw < _FAR_OUT_OF_SCALE:
+                odd.append(f"{name} peaks at {peak_kw:.4g} kW against {own_kw:g} kW")
+            if max(values) <= 0 < min(np.min(entry["p_kw"]) for entry in own):
+                odd.append(f"{name} is negative all day")
+        if odd:
+            problem = f"the forecast is far out of scale with the network's own powers: {listing(odd, 5)}"
+            self.reading.note(self.where, f"{problem}. Check its unit and sign.")
 
 
-def _varies(entry: Entry) -> bool:
-    return isinstance(entry["p_kw"], list)
+def drop_exceeded_ratings(forecast: Entry, steps: int, reading: Reading) -> None:
+    """A rating that came with the network gives way to a forecast above it, which would otherwise be a fault."""
+    exceeded = []
+    for part, noun in CATCH_ALL.items():
+        for entry in (entry for entry in forecast.get(part, []) if "rated_kw" in entry):
+            powers = np.atleast_1d(entry["p_kw"]), np.atleast_1d(forecast["profiles"].get(entry.get("profile"), 1))
+            if {*map(len, powers)} <= {1, steps} and np.max(np.abs(powers[0] * powers[1])) > entry["rated_kw"] * (
+                1 + 1e-9
+            ):
+                exceeded.append(f"{noun} at {entry['bus']} ({entry.pop('rated_kw'):g} kW)")
+    if exceeded:
+        reading.notes.append(f"The forecast exceeds these ratings, so they were left out: {listing(exceeded)}.")

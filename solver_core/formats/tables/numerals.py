@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from datetime import timedelta
 
 from solver_core.formats.inputs import DecimalMark
 from solver_core.formats.tables.sheet import Cell
@@ -14,6 +15,7 @@ _PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
 }
 _SPACE_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _CURRENCY_SIGN = re.compile(r"(?<!\d)[£€$] ?| ?[£€$]$")
+_DURATION = re.compile(r"PT(?:(\d{1,3})H)?(?:(\d{1,4})M)?(?:(\d{1,5})S)?|(\d{1,4}) ?min(?:ute)?s?", re.IGNORECASE)
 _NO_VALUE = frozenset(("", "-", "–", "—", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"))
 
 
@@ -36,6 +38,20 @@ def readings(text: str) -> dict[DecimalMark, float]:
     if _PATTERNS["comma"].fullmatch(text):
         values["comma"] = float(text.replace(".", "").replace(",", "."))
     return values
+
+
+def is_figure(cell: Cell) -> bool:
+    return isinstance(cell, float) or bool(readings(cell))
+
+
+def read_duration(text: str) -> timedelta | None:
+    """A length of time such as PT30M, PT1H or 15 min."""
+    found = _DURATION.fullmatch(text)
+    if found is None:
+        return None
+    return (
+        timedelta(hours=int(found[1] or 0), minutes=int(found[2] or found[4] or 0), seconds=int(found[3] or 0)) or None
+    )
 
 
 def evident_decimal_mark(cells: Iterable[Cell]) -> DecimalMark | None:
