@@ -33,7 +33,7 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     job = kinds.add_parser("job", help="print a whole job, from a network, prices, a forecast and devices")
     job.add_argument("--network", required=True, nargs="+", metavar="FILE", help=f"{_NETWORK_HELP}; or a job")
     job.add_argument("--prices", required=True, metavar="FILE", help=_PRICES_HELP)
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "FILE"}
     job.add_argument("--forecast", **several, help="tables of times, with a series for each bus or profile")
     job.add_argument("--history", **several, help="past measurements, and any past forecasts, by bus or feeder head")
     job.add_argument("--devices", metavar="FILE", help="JSON: a device, a list, or devices, uncertainty and options")
@@ -106,7 +106,7 @@ def _import_job(args: argparse.Namespace) -> int:
     from solver_core.formats.assembly import assemble_job
 
     network, forecast, history = (
-        [_read(path) for path in paths] for paths in (args.network, args.forecast, args.history)
+        [_read(path) for path in paths or ()] for paths in (args.network, args.forecast, args.history)
     )
     devices = None if args.devices is None else _read(args.devices)
     imported = assemble_job(network, _read(args.prices), args.day, forecast, devices, _options(args), history)

@@ -45,7 +45,7 @@ def market_xml(points, curve="A03", resolution="PT60M", sequences=("",)):
         f"<end>2026-06-10T22:00Z</end></timeInterval><resolution>{resolution}</resolution>{body}</Period></TimeSeries>"
         for sequence in sequences
     )
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n<Publication_MarketDocument xmlns="urn:x">{series}</Publication_MarketDocument>'
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n<MarketDocument xmlns="urn:x">{series}</MarketDocument>'
 
 
 IN_BERLIN = {

@@ -26,7 +26,7 @@ def _left_empty(schema: dict[str, Any]) -> None:
     """Swagger UI fills a field that has no example with "string" or its first choice, and then sends that."""
     for name, field in schema["properties"].items():
         if name not in schema.get("required", ()) and field.get("type") != "boolean":
-            field["example"] = [] if field.get("type") == "array" else ""
+            field["example"] = [] if field.get("anyOf", [field])[0].get("type") == "array" else ""
 
 
 class _Form(BaseModel):
@@ -111,7 +111,7 @@ class JobUpload(_NetworkOptions, _PriceOptions):
     """As for /imports/network, or a job."""
     prices: UploadFile
     """As for /imports/prices."""
-    forecast: list[UploadFile] = []
+    forecast: list[UploadFile] | UploadFile | None = None
     """Tables of times, with a series for each bus or profile."""
     history: list[UploadFile] = []
     """Past measurements, and any past forecasts, by bus or feeder head."""
@@ -167,7 +167,8 @@ async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, of
     return Imported(job=imported.job, notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
-async def _files(uploads: list[UploadFile], field: str) -> list[InputFile]:
+async def _files(given: list[UploadFile] | UploadFile | None, field: str) -> list[InputFile]:
+    uploads = given if isinstance(given, list) else [given] if given else []
     if len(uploads) > _MOST_FILES:
         raise refusal(field, f"this field takes {_MOST_FILES} files at most, but {len(uploads)} were sent")
     return [await _file(upload) for upload in uploads]
