@@ -17,10 +17,10 @@ from app.report.words import (
     LIMIT_NAMES,
     bus_name,
     count,
+    enough_power,
     first_few,
     number,
     percent,
-    power,
     quantity,
     shortened,
 )
@@ -110,13 +110,13 @@ def violations_section(job: Job, timeline: Timeline, violations: Sequence[Violat
     if any(found.relief for found in violations):
         headers.append("Cleared by")
         for row, found in zip(rows, violations, strict=True):
-            row.append(f"{power(found.relief.kw)} {remedy(found.relief)}" if found.relief else ABSENT)
+            row.append(f"{enough_power(found.relief.kw)} {remedy(found.relief)}" if found.relief else ABSENT)
         notes.append("“Cleared by” is one change of active power that would clear that violation, taken by itself.")
     if job.devices and any(found.within_reach is not None for found in violations):
         headers.append("Within reach")
         for row, found in zip(rows, violations, strict=True):
             row.append({True: "yes", False: "no", None: ABSENT}[found.within_reach])
-        notes.append("Out of reach, the devices' terminals at full power take less than a tenth of the shortfall away.")
+        notes.append("“Within reach” is whether the devices, at full power, could take a tenth of the shortfall away.")
     if any(found.limit == "voltage_collapse" for found in violations):
         notes.append("For a voltage collapse, “allowed” is the share of its net demand that the feeder can carry.")
     if any(found.limit == "tap_range" for found in violations):
@@ -152,7 +152,7 @@ def _cause(cause: Cause) -> str:
             f"{'source' if cause.kind == 'source' else 'busbar'}\xa0{where}\xa0{'high' if cause.theta > 0 else 'low'}"
         )
     arrow = "↑" if cause.theta > 0 else "↓"
-    return f"{where}\xa0(shared)\xa0{arrow}" if cause.kind == "shared" else f"{where}\xa0{arrow}"
+    return f"{where}\xa0(shared)\xa0{arrow}" if cause.kind == "shared" else f"{bus_name(where)}\xa0{arrow}"
 
 
 def _part_of_range(cause: Cause) -> str:

@@ -10,7 +10,7 @@ from app.report.blocks import Tile, Verdict
 from app.report.limits import name, remedy
 from app.report.risk import days_name, risk_notes, risk_tiles
 from app.report.timeline import Timeline
-from app.report.words import LIMIT_NAMES, money, percent, power, quantity, shortened
+from app.report.words import LIMIT_NAMES, enough_power, money, percent, quantity, shortened
 from solver_core import Job, Result, StudyResult
 from solver_core.schema.failure import JobError, Violation
 from solver_core.schema.result import Cost, Headroom
@@ -64,7 +64,7 @@ def error_verdict(timeline: Timeline, error: JobError) -> Verdict:
         detail = "A safe schedule exists for fewer errors at once"
         tiles.append(Tile("Largest feasible budget", f"Γ = {error.largest_feasible_budget}", detail))
     elif error.forecast_feasible is False:
-        tiles.append(Tile("Largest feasible budget", "None", "It fails even if the forecast comes true"))
+        tiles.append(Tile("Largest feasible budget", "None", "It fails even with Γ = 0"))
     headline = "Infeasible: no safe schedule exists" if error.proved else "Infeasible: no safe schedule was found"
     return Verdict("bad", headline, error.message, tiles, error.device_faults)
 
@@ -151,5 +151,5 @@ def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> lis
         Tile("Shortfall", quantity(worst.shortfall, worst.unit), shortfall),
     ]
     if worst.relief:
-        tiles.append(Tile("Cleared there by", power(worst.relief.kw), f"Of {remedy(worst.relief)}"))
+        tiles.append(Tile("Cleared there by", enough_power(worst.relief.kw), f"Of {remedy(worst.relief)}"))
     return tiles

@@ -1,5 +1,6 @@
 """Numbers and names, as the page writes them."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -43,13 +44,12 @@ def money(value: float | None, currency: str) -> str:
 
 
 def energy(kwh: float) -> str:
-    if kwh >= 10_000:
-        return _measure(kwh / 1000, 1, "MWh")
     return _measure(kwh, 0, "kWh")
 
 
-def power(kw: float) -> str:
-    return _measure(kw, 1, "kW")
+def enough_power(kw: float) -> str:
+    """Rounded up, since less would not do."""
+    return _measure(math.ceil(10 * kw) / 10, 1, "kW")
 
 
 def percent(share: float | None, decimals: int = 1) -> str:

@@ -156,7 +156,7 @@ def test_an_infeasible_job_says_what_drives_each_violation_and_what_would_clear_
     taps = {"element": "T1", "limit": "tap_range", "unit": "pu", "allowed": 0.9, "worst_case": 0.88, "shortfall": 0.02}
     cable |= {
         "shortfall": 10,
-        "relief": {"bus": "estate", "direction": "less_demand", "kw": 190},
+        "relief": {"bus": "estate", "direction": "less_demand", "kw": 189.91},
         "within_reach": False,
     }
     cable["causes"] = [{"kind": "shared", "bus": "cold", "theta": 1}, {"bus": "town", "theta": -0.4}]
