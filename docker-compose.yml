@@ -13,7 +13,8 @@ x-essop: &essop
     ESSOP_DATABASE_URL: postgresql://essop:${POSTGRES_PASSWORD:?set it in .env}@postgres/essop
     ESSOP_BROKER_URL: redis://:${REDIS_PASSWORD:?set it in .env}@redis
     # A proxy on the host, or in another container, reaches the API from one of Docker's networks.
-    ESSOP_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-127.0.0.1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16}
+    # This is Uvicorn's own variable, so that ESSOP_TRUSTED_PROXIES in essop.env can replace it.
+    FORWARDED_ALLOW_IPS: 127.0.0.1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
 
 x-long-running: &long-running
   restart: unless-stopped

@@ -107,10 +107,22 @@ class FaultRun:
                 time.sleep(0 if held else self.random.uniform(0, 0.3))
                 fault()
                 self._thaw()
-                until(lambda: self._count("status = 'queued'") < 4)
+                self._work_down_to(3, "status = 'queued'")
+                print(f"{fault.__name__}: {self._count('finished_at IS NOT NULL')} jobs have ended", flush=True)
             accepted = [post.result() for post in self.posts] + self.accepted_without_broker
-        until(self._drained, timeout_s=180)
+        self._work_down_to(0, "finished_at IS NULL")
         return accepted
+
+    def _work_down_to(self, most, condition):
+        """Wait for the posts, and then for the workers. A busy machine may be slow, but it may not stand still."""
+        for post in self.posts:
+            post.result()
+        while (left := self._count(condition)) > most:
+            try:
+                until(lambda: self._count(condition) < left, interval_s=0.2)
+            except TimeoutError:
+                stuck = self.deployment.sql("SELECT * FROM jobs WHERE finished_at IS NULL LIMIT 5")
+                raise AssertionError([left, stuck, *(worker.output()[-2000:] for worker in self.workers)]) from None
 
     def _serve(self):
         api = self.deployment.serve(port=self.port)

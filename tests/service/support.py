@@ -1,5 +1,7 @@
 """Jobs and assertions that the service's tests share."""
 
+import httpx
+
 from harness.deployment import until
 from solver_core import example_job
 
@@ -30,6 +32,13 @@ def wait_for(service, job_id, **expected):
 
 def bearer(key):
     return {"Authorization": f"Bearer {key}"}
+
+
+def redirect_scheme(api, proxy_address):
+    """For an HTTPS request that a proxy at this loopback address passes on."""
+    with httpx.Client(transport=httpx.HTTPTransport(local_address=proxy_address), trust_env=False) as proxy:
+        headers = {**api.http.headers, "X-Forwarded-Proto": "https"}
+        return proxy.get(f"{api.url}/jobs/", headers=headers).next_request.url.scheme
 
 
 def problem(reply, status):

@@ -2,11 +2,10 @@
 
 import re
 
-import httpx
 import pytest
 
 from app.http.api import openapi_document
-from tests.service.support import bearer, problem, small_job
+from tests.service.support import bearer, problem, redirect_scheme, small_job
 
 # It reaches the loopback interface, but is not spelt as loopback, so the service takes it for any other address.
 OTHER_ADDRESS = "127.1"
@@ -47,13 +46,9 @@ def test_head_answers_as_get_does_with_no_body(service):
 
 
 def test_a_proxy_that_is_named_sets_the_scheme_of_redirects(deploy, service):
-    def scheme(api, proxy_address):
-        with httpx.Client(transport=httpx.HTTPTransport(local_address=proxy_address), trust_env=False) as proxy:
-            return proxy.get(f"{api.url}/jobs/", headers={"X-Forwarded-Proto": "https"}).next_request.url.scheme
-
-    assert (scheme(service, "127.0.0.1"), scheme(service, "127.0.0.2")) == ("https", "http")
+    assert (redirect_scheme(service, "127.0.0.1"), redirect_scheme(service, "127.0.0.2")) == ("https", "http")
     behind = deploy(trusted_proxies="127.0.0.2/31, 127.0.0.9").serve()
-    assert (scheme(behind, "127.0.0.3"), scheme(behind, "127.0.0.4")) == ("https", "http")
+    assert (redirect_scheme(behind, "127.0.0.3"), redirect_scheme(behind, "127.0.0.4")) == ("https", "http")
 
 
 def test_another_address_needs_a_key_or_the_opt_out(deploy):

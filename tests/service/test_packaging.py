@@ -16,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 from app.settings import Settings, variable
 from harness.deployment import is_alive, until
-from tests.service.support import problem, small_job
+from tests.service.support import problem, redirect_scheme, small_job
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -78,8 +78,11 @@ def test_compose_has_no_default_password_and_publishes_only_the_api():
     assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
 
 
-def test_the_compose_commands_and_health_checks_work_as_plain_processes(deploy):
+def test_the_compose_commands_and_health_checks_work_as_plain_processes(deploy, monkeypatch):
     deployment = deploy("celery")
+    # A part of loopback stands for Docker's network.
+    proxies = COMPOSE["api"]["environment"]["FORWARDED_ALLOW_IPS"]
+    monkeypatch.setenv("FORWARDED_ALLOW_IPS", proxies.replace("172.16.0.0/12", "127.16.0.0/12"))
 
     def arguments(name):
         program, *rest = COMPOSE[name]["command"]
@@ -97,6 +100,7 @@ def test_the_compose_commands_and_health_checks_work_as_plain_processes(deploy):
     api = deployment.serve(*arguments("api")[1:])
     api.http.headers["Authorization"] = f"Bearer {key}"
     job_id = api.submit(small_job())
+    assert redirect_scheme(api, "127.17.0.1") == "https"
     assert is_healthy("api", api.http.base_url.port) and not is_healthy("worker")
     assert problem(api.http.get("/readyz"), 503)["workers"] == 0
     deployment.worker(*arguments("worker")[1:])
