@@ -12,9 +12,9 @@ from solver_core.formats.job_json import parse_json
 from solver_core.formats.networks.draft import CandidateSite, candidate_sites
 from solver_core.formats.networks.reading import is_json, read_network
 from solver_core.formats.refusal import refusal
-from solver_core.formats.series.channels import FORECAST_SHEETS
+from solver_core.formats.series.channels import FORECAST_SHEETS, HISTORY_SHEETS
 from solver_core.formats.series.forecasts import apply_forecast_tables, drop_exceeded_ratings
-from solver_core.formats.series.history import HISTORY_SHEETS, import_history
+from solver_core.formats.series.history import import_history
 from solver_core.formats.series.period_ending import SeriesFile, reading_for_each
 from solver_core.formats.series.prices import PRICE_SHEETS, ImportedPrices, PriceFile
 from solver_core.schema.forecast import ENTRY_KINDS, Forecast, Uncertainty

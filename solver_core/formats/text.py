@@ -27,6 +27,8 @@ _BINARY_FILES = {
 # Python also registers codecs such as punycode and unicode-escape, in which no file is saved.
 _CHARACTER_SETS = re.compile(r"utf-(8|16|32)|cp\d|iso8859|mac-|koi8|gb|big5|shift_jis|euc_|ascii|tis-")
 _WESTERN_SYMBOLS = frozenset("£€°µ²³§±×·©®«»–—‘’„“”…´\u00a0àØøΩ")
+# A declaration of UTF-8 adds nothing, and one of UTF-16 that can be read as ASCII is wrong.
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]{0,40}encoding=["'](?![uU][tT][fF])([\w-]{1,20})""")
 _FENCED = re.compile(r"\s*```[\w-]*[ \t]*(\n.*\n)```\s*", re.DOTALL)
 
 
@@ -43,6 +45,8 @@ def decode(data: bytes, field: str, encoding: str | None = None, advice: str = "
     for signature, kind in _BINARY_FILES.items():
         if data.startswith(signature):
             raise refusal(field, f"the file is not text: it is {kind}")
+    if not encoding and (declared := _XML_ENCODING.match(data)):
+        encoding = declared[1].decode()
     known = _marked_encoding(data) or (_checked_encoding(encoding) if encoding else None)
     notes: tuple[str, ...] = ()
     try:

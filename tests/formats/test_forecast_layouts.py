@@ -49,6 +49,23 @@ WORKS = {
     ),
     "MW by flag": (lines("time,Works", lambda n, t: f"{t},{n / 10}"), {"forecast_unit": "MW"}),
     "MW of one figure": (lines("A 5 MW feeder\nPeak (MW):,2.3\ntime,Works", "{t},{n}00"), {}),
+    "MW after a total's date": (lines("Total demand,2026-06-10,MW\ntime,Works", lambda n, t: f"{t},{n / 10}"), {}),
+    "MW before a version": (lines("Units: MW; version: 2\ntime,Works", lambda n, t: f"{t},{n / 10}"), {}),
+    "MW of another table": (
+        workbook(
+            Loads=[["Bus", "P (MW)"], ["Works", 1]],
+            Day=[["time", "Works"], *([f"2026-06-10 {n}:00", 100 * n] for n in range(24))],
+        ),
+        {},
+    ),
+    "codes of quality": (
+        lines("time,Works,flag,state", lambda n, t: f"{t},{n}00,W,{'actual' if n < 9 else 'forecast'}"),
+        {},
+    ),
+    "long, in two spellings": (lines("time,bus,kW", lambda n, t: f"{t},{'WORKS' if n % 2 else 'Works'},{n}00"), {}),
+    "MW below the names": (lines(",Works\ntime,MW", lambda n, t: f"{t},{n / 10}"), {}),
+    "MW in a second header": (lines("time,Works\n,load (MW)", lambda n, t: f"{t},{n / 10}"), {}),
+    "MW in the corner": (lines("time (MW),Works", lambda n, t: f"{t},{n / 10}"), {}),
     "W in a legend": (lines("time,Works", "{t},{n}00000", foot="Works: metered power (W)"), {}),
     "kWh": (halves("time,Works (kWh)", "{t},{w}00"), {"factor": 2}),
     "MWh in a title": (halves("Energy in MWh\ntime,Works", "{t},{w}"), {"factor": 20}),
@@ -131,6 +148,10 @@ SOLAR = {
     "per cent in a title": (lines("Output (%)\ntime,solar", "{t},{n}"), []),
     "generation in a title": (lines("Generation forecast (kW)\ntime,Farm", lambda n, t: f"{t},{4 * n}"), []),
     "generation in a long table": (lines("time,bus,pv_kw", lambda n, t: f"{t},Farm,{4 * n}"), []),
+    "generation among other kinds": (
+        lines("time,bus,type,kW", lambda n, t: f"{t},Farm,Wind onshore,{4 * n}\n{t},Depot,Shops,1"),
+        [],
+    ),
     "a long table of profiles": (lines("time,profile,value", "{t},solar,0.{n:02}"), []),
     "Solcast": (
         json.dumps(
@@ -176,6 +197,13 @@ def test_simbench_profiles_scale_each_power_apart():
         (lines("time,Works,x", "{t},7,1"), {"map": ["x=Wroks"]}, "neither a bus nor a profile", {}, 7),
         (lines("time,Works", "{t},7"), {"map": ["y=Works"]}, "no file has such a column", {}, 7),
         (lines("time,bus,run,kW", "{t},Works,a,7\n{t},Works,b,8"), {}, "--where 'run=a'", {"where": ["run=a"]}, 7),
+        (
+            lines("time,bus,unit,value", "{t},Works,kW,7\n{t},Works,V,230"),
+            {},
+            "--where 'unit=",
+            {"where": ["unit=kW"]},
+            7,
+        ),
         (lines("Currents in amps\ntime,Works", "{t},7"), {}, "but in 'amps'", None, None),
         (lines("time,Works (A)", "{t},7"), {}, "but in 'A'", None, None),
     ],

@@ -140,21 +140,28 @@ class Imported(Output):
     """The network's normally open points. Empty for prices."""
 
 
-@router.post("/network", summary="Read a network")
+def _repeated(form: type[_Form]) -> dict[str, Any]:
+    """Tells Swagger UI to repeat a field of several texts, which it would otherwise join with commas."""
+    names = [name for name, field in form.model_fields.items() if field.annotation == list[str]]
+    encoding = {name: {"style": "form", "explode": True} for name in names}
+    return {"requestBody": {"content": {"multipart/form-data": {"encoding": encoding}}}}
+
+
+@router.post("/network", summary="Read a network", openapi_extra=_repeated(NetworkUpload))
 async def read_network(form: Annotated[NetworkUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a job's `network` and `forecast`, and the normally open points as candidate SOP sites."""
     imported = await offload(import_network, await _files(form.file, "file"), form.options(settings))
     return Imported(job=imported.job_part(), notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
-@router.post("/prices", summary="Read a day's prices")
+@router.post("/prices", summary="Read a day's prices", openapi_extra=_repeated(PricesUpload))
 async def read_prices(form: Annotated[PricesUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a job's `horizon` and `prices`."""
     imported = await offload(import_prices, await _file(form.file), form.day, form.options(settings))
     return Imported(job=imported.job_part(), notes=imported.notes, candidate_sites=[])
 
 
-@router.post("/job", summary="Assemble a job")
+@router.post("/job", summary="Assemble a job", openapi_extra=_repeated(JobUpload))
 async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a whole job, ready for POST /jobs, with the forecast lined up with the prices by timestamp."""
     network, forecast, history = [

@@ -171,7 +171,7 @@ def _refuse_a_near_miss(table: Table, column: Column, kind: Kind, matched: set[s
         raise refusal(table.where, f"column {column} is not read: work it into the other columns, then remove it")
     open_quantities = {target: quantity for target, quantity in QUANTITIES[kind].items() if target not in matched}
     for target, quantity in open_quantities.items():
-        if f"{target}_per_km" in matched:
+        if f"{target}_per_km" in matched or column.key in ("rated", "target"):  # Alone, these could mean anything.
             continue
         if "" not in quantity.units and {column.key, key.removesuffix("pu")} & set(quantity.names.split()):
             problem = "is in a unit that is not read" if column.unit or key.endswith("pu") else "has no unit"

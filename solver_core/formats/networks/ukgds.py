@@ -14,6 +14,7 @@ from solver_core.formats.networks.draft import Draft
 from solver_core.formats.networks.matlab import Case
 from solver_core.formats.networks.matpower import read_case
 from solver_core.formats.refusal import listing, quoted, refusal
+from solver_core.formats.tables.numerals import readings
 from solver_core.formats.tables.sheet import Row, Sheet, cell_text
 from solver_core.formats.tables.table import Table, key_of
 
@@ -75,7 +76,9 @@ def read_ukgds(sheets: list[Sheet], draft: Draft, options: ReadOptions) -> None:
     bases = (
         row for sheet in sheets for row in sheet.rows if "mvabase" in key_of(cell_text(row.at(0))) or "SMB" in row.cells
     )
-    base_mva = next((cell for row in bases for cell in row.cells if isinstance(cell, float)), None)
+    base_mva = next(
+        (number for row in bases for cell in row.cells for number in readings(cell_text(cell)).values()), None
+    )
     if base_mva is None:
         raise refusal(draft.where, "impedances per unit need a base: add a row with System MVA Base and its value")
     draft.note(f"read as UKGDS: powers in MW and Mvar, and impedances per unit on {base_mva:g} MVA.")

@@ -82,8 +82,8 @@ def check_the_clocks(times: TimeIndex, prices: ImportedPrices, starts: list[date
 class Alignment:
     """A table's rows over the job's day. A step takes the mean over its length."""
 
-    def __init__(self, times: TimeIndex, prices: ImportedPrices, reading: Reading) -> None:
-        self.times, self._prices, self._reading = times, prices, reading
+    def __init__(self, times: TimeIndex, prices: ImportedPrices, reading: Reading, label: str) -> None:
+        self.times, self._prices, self._reading, self._label = times, prices, reading, label
         where, day = times.table.where, prices.start.date()
         first = prices.start.astimezone(UTC)
         other_day = reading.options.forecast_day
@@ -137,5 +137,5 @@ class Alignment:
             advice = "If each time ends its step, give --period-ending"
         else:
             advice = "--interpolate-forecast fills the gaps from their neighbours"
-        problem = f"no forecast for {self._named(gaps)}. The table runs from {self.times.extent()}"
+        problem = f"no forecast for {self._named(gaps)}. The table runs from {self.times.extent()} in {self._label}"
         return refusal(self.times.table.where, f"{problem}. {advice}")

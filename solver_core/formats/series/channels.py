@@ -2,73 +2,41 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 from solver_core.formats.inputs import InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
+from solver_core.formats.series.channel import CATCH_ALL, Channel, Statements
 from solver_core.formats.series.layouts import find_time_table
 from solver_core.formats.series.meanings import (
     POWER_UNITS,
-    SHARE_UNITS,
     Found,
     Meaning,
     Names,
-    Place,
     hinted_by,
-    hints_in,
     meaning_of,
-    units_in,
 )
 from solver_core.formats.series.prices import ImportedPrices
 from solver_core.formats.series.time_index import TimeIndex
+from solver_core.formats.tables.numerals import is_blank
 from solver_core.formats.tables.sheet import Row
 from solver_core.formats.tables.table import Column, columns_named, columns_of, key_of
 
-FORECAST_SHEETS = ("forecast", "profile")
-CATCH_ALL = {"loads": "load", "generation": "generation"}
-# Multipliers are near 1. A column far above this holds powers, or percentages.
-LARGEST_MULTIPLIER = 20
+FORECAST_SHEETS, HISTORY_SHEETS = ("forecast", "profile"), ("history", "measure")
+_KIND_WORDS = {"type", "kind", "category", "direction", "technology", "fuel", "variable", "measure", "unit", "units"}
 _BUS_WORDS = {"bus", "node", "busbar"}
 _SITE_WORDS = _BUS_WORDS | {"site", "substation", "station", "feeder", "meter", "location", "asset", "branch", "line"}
 
 
-@dataclass(frozen=True)
-class Channel:
-    """One series. `label` is how the user knows it, and `map_key` how --map does.
-
-    `adds` is true where others for the same place are to be added to it. `could_be_shares` is true where only its
-    size shows that it holds powers, and not multipliers.
-    """
-
-    label: str
-    map_key: str
-    place: Place
-    meaning: Meaning
-    times: TimeIndex
-    column: Column
-    is_mapped: bool
-    adds: bool
-    could_be_shares: bool = False
-
-    @property
-    def where(self) -> str:
-        return self.times.table.where
-
-    @property
-    def factor(self) -> float:
-        return (POWER_UNITS | SHARE_UNITS).get(self.meaning.unit or "", 1)
-
-    @property
-    def is_energy(self) -> bool:
-        return (self.meaning.unit or "").endswith("h")
-
-    def advice(self, target: str) -> str:
-        return f"--map {quoted(f'{self.map_key}={target}')}"
-
-
 def _as_column(title: str) -> Column:
     return columns_of(Row(0, [title]))[0]
+
+
+def _kind_of_row(column: Column, text: str) -> Meaning:
+    meaning = meaning_of(text) or hinted_by(_as_column(text))
+    is_unit = column.key in ("unit", "units", "uom") and len(text) < 5 and not any(map(str.isdigit, text))
+    return replace(meaning, unit=text) if is_unit and not is_blank(text) and meaning.unit is None else meaning
 
 
 class ChannelReader:
@@ -81,16 +49,18 @@ class ChannelReader:
         has_entry: Callable[[str, str], bool],
         prices: ImportedPrices,
         reading: Reading,
-        sheet_words: tuple[str, ...] = FORECAST_SHEETS,
+        is_history: bool = False,
     ) -> None:
-        self.source = find_time_table(file, sheet_words, reading)
+        self.source = find_time_table(file, HISTORY_SHEETS if is_history else FORECAST_SHEETS, reading)
+        self.is_history = is_history
         self.table, self.where = self.source.table, self.source.table.where
-        self.names, self.has_entry, self.prices, self.reading = names, has_entry, prices, reading
+        self.names, self.prices, self.reading = names, prices, reading
         self.targets = dict(reading.pairs("map"))
         self.mapped = self._mapped_columns()
         self.columns = [c for c in self.source.data_columns if self.mapped.get(c) != "" and self.table.has_values(c)]
         self.numeric = [column for column in self.columns if self.table.holds_numbers(column)]
-        self.general = self.source.remarks.general(self.table.columns)
+        names_a_site = any(names.site(column, words_may_lead=False) for column in self.numeric)
+        self.statements = Statements(self.source, reading, has_entry, names_a_site)
         self.unused: list[Column] = []
 
     def read(self) -> list[Channel]:
@@ -99,26 +69,30 @@ class ChannelReader:
         candidates = [c for c in self.source.data_columns if self.mapped.get(c) != "" and c not in summed]
         placed = {column: found for column in candidates if (found := self._place_of(column))}
         site = self._site_column(placed, summed)
-        # Columns such as unit and type, whose cells say what their row holds.
-        kinds = [c for c in self.columns if c not in (*self.numeric, site, *summed) and self._says_what_rows_hold(c)]
+        apart = {site, *summed}
+        kinds = [c for c in self.columns if c not in apart and c not in placed and self._says_what_rows_hold(c)]
         values = self._value_columns(site) if site else list(placed)
-        self.unused = [column for column in self.columns if column not in (site, *summed, *kinds, *values)]
-        keys = [*filter(None, [site]), *kinds, *summed]
-        groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
-        for row in self.table.rows:
-            groups[tuple(self.table.text(row, column) for column in keys)].append(row)
+        used = {*apart, *kinds, *values}
+        self.unused = [column for column in self.columns if column not in used]
+        sites = {text: self._site_named(text) for text in self.table.distinct(site)} if site else {}
+        strangers = [quoted(text) for text, at in sites.items() if at is None]
+        # Spellings of one bus are one site. Sites that --map joins stay apart, to be added up.
+        first_spelling: dict[Found | None, str] = {}
+        spellings = {t: t if t in self.targets else first_spelling.setdefault(at, t) for t, at in sites.items() if at}
+        groups: dict[tuple[str | None, tuple[str, ...]], list[Row]] = defaultdict(list)
+        for row in self.table.rows if values else []:
+            name = spellings.get(self.table.text(row, site)) if site else None
+            if name or not site:
+                groups[name, tuple(self.table.text(row, column) for column in (*kinds, *summed))].append(row)
 
-        channels, strangers = [], []
-        for key, rows in groups.items():
-            cells = dict(zip(keys, key, strict=True))
-            at = self._site_named(cells[site]) if site else None
-            if site and at is None:
-                strangers.append(quoted(cells[site]))
-            elif values:
-                times = TimeIndex(self.source, self.reading, self.prices.start.date(), rows, self.prices.clock)
-                kind = meaning_of(" ".join(cells[column] for column in kinds)) or Meaning()
-                name = cells[site] if site else None
-                channels += [self._channel(c, times, at or placed[c], kind, name, bool(summed)) for c in values]
+        channels = []
+        for (name, cells), rows in groups.items():
+            times = TimeIndex(self.source, self.reading, self.prices.start.date(), rows, self.prices.clock)
+            said = dict(zip(kinds, cells, strict=False))
+            for column in values:
+                at = sites[name] if name else placed[column]
+                assert at is not None
+                channels.append(self._channel(column, times, at, said, name, bool(summed)))
         if site and strangers:
             self._account_for_sites(site, list(dict.fromkeys(strangers)), bool(channels))
         if not channels:
@@ -184,7 +158,16 @@ class ChannelReader:
         return found
 
     def _says_what_rows_hold(self, column: Column) -> bool:
-        return all(meaning_of(text) not in (None, Meaning()) for text in self.table.distinct(column))
+        """True of columns such as unit and type. Elsewhere a lone letter is more likely a code of quality."""
+        if column in self.numeric:
+            return False
+        texts = self.table.distinct(column)
+        if column.words & _KIND_WORDS:
+            meanings = [_kind_of_row(column, text) for text in texts]
+        else:
+            meanings = [meaning_of(text) or Meaning() for text in texts if len(text) > 1]
+        # A forecast whose first rows are marked as actual is still one series.
+        return any(m.part or m.axis or m.unit or (m.role and self.is_history) for m in meanings)
 
     def _site_column(self, placed: dict[Column, Found], summed: list[Column]) -> Column | None:
         """The column that says where each row belongs, in a long table."""
@@ -241,10 +224,11 @@ class ChannelReader:
         raise refusal(self.where, f"column {site} names no bus of the network, but {listing(strangers, 5)}: {advice}")
 
     def _channel(
-        self, column: Column, times: TimeIndex, at: Found, kind: Meaning, site: str | None, summed: bool
+        self, column: Column, times: TimeIndex, at: Found, said: dict[Column, str], site: str | None, summed: bool
     ) -> Channel:
         is_mapped = column in self.mapped or site in self.targets
         label = f"column {column}" + ("" if site is None else f" for {quoted(site)}")
+        label += "".join(f", {quoted(text)}" for text in said.values())
         own = Meaning()
         if site is not None or column in self.mapped:
             own = meaning_of(f"{column.name} {column.unit}") or hinted_by(column)
@@ -253,137 +237,20 @@ class ChannelReader:
         asked = (meaning_of(self.mapped.get(column, "")) if site is not None else None) or Meaning()
         # What the user says of a column's part and role overrules its words, but never its unit.
         if is_mapped:
-            said = asked.filled_from(at.meaning)
-            own = replace(own, part=said.part or own.part, role=said.role or own.role)
+            given = asked.filled_from(at.meaning)
+            own = replace(own, part=given.part or own.part, role=given.role or own.role)
         stated: Meaning | None = at.meaning
-        for more in (own, asked, kind):
+        for more in (own, asked, *(_kind_of_row(*pair) for pair in said.items())):
             stated = stated and stated.joined(more)
         if stated is None:
             raise refusal(
                 self.where, f"{label} is given two different units or kinds, by the file and by --map or itself"
             )
-        channel = Channel(
-            label,
-            column.title if site is None else site,
-            at.place,
-            stated,
-            times,
-            column,
-            is_mapped,
-            is_mapped or summed,
+        map_key, adds = column.title if site is None else site, is_mapped or summed
+        # Rows of several kinds share their site's name, so only --where can tell them apart.
+        rows_flag = next((f"{c.title}=VALUE" for c in said if len(set(self.table.sample(c))) > 1), None)
+        channel = self.statements.settle(
+            Channel(label, map_key, at.place, stated, times, column, is_mapped, adds, rows_flag)
         )
-        if at.place.kind == "profile":
-            return self._as_multipliers(channel)
-        channel = replace(channel, meaning=replace(stated, unit=self._unit_of(channel), part=self._part_of(channel)))
-        plain = is_mapped or (at.is_plain and site is None)
+        plain = is_mapped or at.place.kind == "profile" or (at.is_plain and site is None)
         return replace(channel, could_be_shares=not plain and channel.meaning.unit is None)
-
-    def _unit_of(self, channel: Channel) -> str | None:
-        """The header's, else that of a remark on this column, else that of a title. A flag may not differ."""
-        reactive = channel.meaning.axis == "q"
-
-        def fitting(units: list[str]) -> list[str]:
-            """Under a title in MW, reactive power is in Mvar."""
-            same = [unit for unit in units if ("var" in unit) == reactive]
-            return same or [unit.replace("w", "var") for unit in units if reactive and unit in POWER_UNITS] or units
-
-        own = units_in(self.source.remarks.about(channel.column))
-        titles = [unit for unit in units_in(self.general) if unit not in SHARE_UNITS] or units_in(self.general)
-        stated = [channel.meaning.unit] if channel.meaning.unit else fitting(own or titles)
-        in_header = hinted_by(channel.column).unit
-        if channel.is_mapped and not in_header and own and stated[0] not in own:
-            raise refusal(self.where, f"the file gives {channel.label} in {own[0]}, but --map in {stated[0]}")
-        if channel.is_mapped and not in_header and not own and titles and stated[0] not in fitting(titles):
-            raise refusal(
-                self.where, f"the file's title says {titles[0]}, but --map gives {channel.label} in {stated[0]}"
-            )
-        if flag := self.reading.options.forecast_unit:
-            if key_of(flag) not in POWER_UNITS:
-                raise refusal("forecast_unit", f"{quoted(flag)} is not known: use W, kW, MW, Wh, kWh or MWh")
-            wanted = fitting([key_of(flag)])
-            if stated and wanted[0] not in stated:
-                advice = "give each column's unit with --map instead"
-                raise refusal(
-                    self.where, f"{channel.label} is in {stated[0]}, not {flag} as --forecast-unit says: {advice}"
-                )
-            stated = wanted
-        if len(stated) > 1:
-            advice = f"say which is that of {channel.label} with --forecast-unit"
-            raise refusal(self.where, f"the file names the units {listing(stated)}: {advice}")
-        if stated and stated[0] not in POWER_UNITS:
-            problem = f"is for {channel.place.kind} {quoted(channel.place.name)}, but in {quoted(stated[0])}"
-            advice = f"give it in kW, MW, kWh or kvar, or leave it out with {channel.advice('')}"
-            raise refusal(self.where, f"{channel.label} {problem}: {advice}")
-        if stated and not channel.meaning.unit and not flag:
-            self.reading.note(self.where, f"columns with no unit were read in {_shown(stated[0])}, as the file says.")
-        return next(iter(stated), None)
-
-    def _part_of(self, channel: Channel) -> str | None:
-        """A bare bus is its load, unless anything suggests generation. A bare branch is its net flow."""
-        name = channel.place.name
-        if channel.meaning.part or channel.place.kind == "branch":
-            return channel.meaning.part
-        hints = hints_in(self.source.remarks.about(channel.column), "part") or hints_in(self.general, "part")
-        in_title = bool(hints)
-        hints = hints or hints_in([self.table.title], "part")
-        generates = self.has_entry("generation", name)
-        if set(hints) == {"generation"}:
-            if (
-                in_title
-                and generates
-                and "*" not in self.targets
-                and any("generation" in c.lower() for c in self.general)
-            ):
-                self.reading.note(self.where, "columns that name only a bus were read as generation, as the file says.")
-                return "generation"
-            doubt = f"the file's {'title' if in_title else 'name'} has the word {quoted(hints['generation'])}"
-        elif generates and not self.has_entry("loads", name):
-            doubt = "that bus has only generation"
-        else:
-            return "loads"
-        if part := (meaning_of(self.targets.get("*", "")) or Meaning()).part:
-            return part
-        advice = (
-            f"say which with {channel.advice(name + ' generation')}, or for all such with --map '*=generation' or "
-            "'*=load'"
-        )
-        raise refusal(self.where, f"{channel.label} is ambiguous, and may be load or generation, as {doubt}: {advice}")
-
-    def _as_multipliers(self, channel: Channel) -> Channel:
-        """A unit of power in a title is not that of the profiles, if there are buses for it to be about."""
-        remarks = self.source.remarks
-        units = [channel.meaning.unit] if channel.meaning.unit else units_in(remarks.about(channel.column))
-        if not units and not any(self.names.site(column, False) for column in self.numeric):
-            is_catch_all = channel.place.name in CATCH_ALL.values()
-            titles = units_in(remarks.general(self.table.columns, itemised=is_catch_all))
-            units = [unit for unit in titles if unit in SHARE_UNITS] or titles
-        return replace(channel, meaning=replace(channel.meaning, unit=next(iter(units), None)))
-
-    def roles_named(self) -> set[str]:
-        return set(hints_in(self.general, "role") or hints_in([self.table.title], "role"))
-
-
-def _shown(unit: str) -> str:
-    return re.sub(r"^[mg](?=.)|w", lambda letter: letter[0].upper(), unit)
-
-
-def note_assumed_units(channels: list[Channel], reading: Reading) -> None:
-    for where, labels in _by_file(c for c in channels if c.place.kind != "profile" and c.meaning.unit is None):
-        reading.note(
-            where, f"with no unit named, kW or kvar was taken for {listing(labels, 5)}. --forecast-unit sets another."
-        )
-    for where, labels in _by_file(c for c in channels if c.place.kind != "profile" and c.is_energy):
-        reading.note(where, f"the energy in each step was turned into its mean power, for {listing(labels, 5)}.")
-
-
-def _by_file(channels: Iterator[Channel]) -> list[tuple[str, list[str]]]:
-    labels: dict[str, dict[str, None]] = defaultdict(dict)
-    for channel in channels:
-        labels[channel.where][channel.label] = None
-    return [(where, list(own)) for where, own in labels.items()]
-
-
-def refuse_possible_shares(channel: Channel, largest: float) -> None:
-    if channel.could_be_shares and 0 < largest <= LARGEST_MULTIPLIER:
-        problem = f"has no unit, and values up to {largest:g} may be kW, MW or multipliers"
-        raise refusal(channel.where, f"{channel.label} {problem}: name the unit with --forecast-unit")

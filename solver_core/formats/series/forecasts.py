@@ -10,14 +10,14 @@ import numpy as np
 from solver_core.formats.inputs import Entry, InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.alignment import Alignment
-from solver_core.formats.series.channels import (
+from solver_core.formats.series.channel import (
     CATCH_ALL,
     LARGEST_MULTIPLIER,
     Channel,
-    ChannelReader,
     note_assumed_units,
     refuse_possible_shares,
 )
+from solver_core.formats.series.channels import ChannelReader
 from solver_core.formats.series.meanings import SHARE_UNITS, Names
 from solver_core.formats.series.prices import ImportedPrices
 from solver_core.formats.series.time_index import TimeIndex
@@ -72,7 +72,7 @@ class _Forecaster:
         alignments: dict[TimeIndex, Alignment] = {}
         for channel in channels:
             if channel.times not in alignments:
-                alignments[channel.times] = Alignment(channel.times, prices, reading)
+                alignments[channel.times] = Alignment(channel.times, prices, reading, channel.label)
             field = "q_kvar" if channel.meaning.axis == "q" or "var" in (channel.meaning.unit or "") else "p_kw"
             if channel.place.kind == "profile":
                 target = _Target("profiles", channel.place.name, field)
@@ -89,10 +89,12 @@ class _Forecaster:
         if first is not channel:
             both = f"{first.label}{'' if first.where == channel.where else ' of ' + first.where} and {channel.label}"
             if target.part == "profiles" or not (first.adds and channel.adds):
-                advice = "" if target.part == "profiles" else ", or add them up by giving each a --map to that bus"
-                raise refusal(
-                    channel.where, f"{both} give the same series: leave one out with {channel.advice('')}{advice}"
+                advice = (
+                    ""
+                    if target.part == "profiles" or channel.rows_flag
+                    else ", or add them up by giving each a --map to that bus"
                 )
+                raise refusal(channel.where, f"{both} give the same series: {channel.how_to_leave_out}{advice}")
             if first.label != channel.label:
                 self.reading.note(channel.where, f"{both} were added up.")
             values = [tidy(one + other) for one, other in zip(self.series[target], values, strict=True)]

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from solver_core.formats.inputs import Entry, InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.alignment import Share, check_the_clocks, mean_over, shares_of
-from solver_core.formats.series.channels import Channel, ChannelReader, note_assumed_units, refuse_possible_shares
+from solver_core.formats.series.channel import Channel, note_assumed_units, refuse_possible_shares
+from solver_core.formats.series.channels import ChannelReader
 from solver_core.formats.series.meanings import Names, Place
 from solver_core.formats.series.prices import ImportedPrices
 from solver_core.formats.series.time_index import TimeIndex
@@ -22,7 +23,6 @@ from solver_core.schema.topology import Node, trace
 # kW by day and step, with NaN for a missing reading.
 Readings = NDArray[np.float64]
 
-HISTORY_SHEETS = ("history", "measure")
 _RECENT_DAYS = 3
 _OLDEST_RECENT_DAY = 14
 _LONGEST_HISTORY = timedelta(days=3660)
@@ -47,7 +47,7 @@ def import_history(
     names = Names([bus.id for bus in job.network.buses], branches=beyond)
     channels: dict[tuple[_Meter, str], list[Channel]] = defaultdict(list)
     for file, own in zip(files, readings, strict=True):
-        reader = ChannelReader(file, names, lambda *key: key in has_entry, prices, own, HISTORY_SHEETS)
+        reader = ChannelReader(file, names, lambda *key: key in has_entry, prices, own, is_history=True)
         for channel, role in _with_roles(reader, own):
             channels[_Meter(channel.place, channel.meaning.part), role].append(channel)
 
@@ -95,7 +95,7 @@ def _with_roles(reader: ChannelReader, reading: Reading) -> list[tuple[Channel, 
         reading.note(reader.where, f"these columns were not used: {listing(dict.fromkeys(unused))}.")
     note_assumed_units(channels, reading)
     said = {(c.place, c.meaning.part): c.meaning.role for c in channels if c.meaning.role}
-    usual = "forecast" if reader.roles_named() == {"forecast"} else "measured"
+    usual = "forecast" if reader.statements.roles_named() == {"forecast"} else "measured"
     other = {"forecast": "measured", "measured": "forecast", None: usual}
     paired = [(c, c.meaning.role or other[said.get((c.place, c.meaning.part))]) for c in channels]
     for role, noun in (("forecast", "past forecasts"), ("measured", "measurements")):
@@ -156,7 +156,7 @@ class _PastDays:
         total = np.full((len(self.days), len(self._clocks)), np.nan)
         for own in by_file.values():
             if len(own) > 1 and not all(channel.adds for channel in own):
-                advice = f"leave one out with {own[1].advice('')}"
+                advice = own[1].how_to_leave_out
                 raise refusal(own[0].where, f"{own[0].label} and {own[1].label} give the same series: {advice}")
             table = np.sum([self._table(channel) for channel in own], axis=0)
             if (clash := np.argwhere(~np.isnan(total + table) & ~np.isclose(total, table))).size:

@@ -1,34 +1,35 @@
 """Finding a file's table of times, and turning it so that each row is one moment."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 
 from solver_core.formats.inputs import InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.series.conventions import Convention, convention_of, header_for
-from solver_core.formats.series.dates import clock_text, is_date, is_written_date, step_number
+from solver_core.formats.series.conventions import Convention, convention_of
+from solver_core.formats.series.dates import clock_text, is_written_date
+from solver_core.formats.series.headers import (
+    header_and_rows,
+    less_remarks,
+    steps_across,
+    tells_time,
+    with_both_header_rows,
+)
 from solver_core.formats.series.remarks import Remarks
-from solver_core.formats.series.time_columns import TIME_NAME, TimeColumns, find_time_columns
+from solver_core.formats.series.time_columns import TimeColumns, find_time_columns
 from solver_core.formats.tables.numerals import is_blank, is_figure
 from solver_core.formats.tables.sheet import Cell, Row, Sheet, cell_text
 from solver_core.formats.tables.sources import read_sheets
 from solver_core.formats.tables.table import (
-    HEADER_SEARCH_ROWS,
     Column,
     Table,
-    columns_of,
-    find_header,
-    is_summary,
-    is_units_row,
     key_of,
     one_column_named,
     words_of,
 )
 
-# Hours, half hours, quarters and five minutes, on days of 23 to 25 hours.
-_STEPS_IN_A_DAY = {*range(23, 26), *range(46, 51), *range(92, 101), *range(276, 301)}
 _LONGEST_SHEET_OF_NOTES = 40
+_SUMMARY_WORDS = {"min", "minimum", "max", "maximum", "mean", "average", "total", "sum"}
 
 
 @dataclass(frozen=True)
@@ -49,16 +50,18 @@ class TimeTable:
 def find_time_table(file: InputFile, sheet_words: tuple[str, ...], reading: Reading) -> TimeTable:
     """The file's one table of times. Of several sheets, the one whose name holds one of `sheet_words`."""
     sheets = read_sheets(file, reading.options, reading.notes)
-    splits = [(sheet, _header_and_rows(sheet)) for sheet in sheets]
+    splits = [(sheet, header_and_rows(sheet)) for sheet in sheets]
     found = [(sheet, *split) for sheet, split in splits if split]
     if not found:
         raise refusal(file.name, "no table of times was found: it needs a column of times, like 2026-01-31 18:30")
     sheet, header, rows = _choose_sheet(file, found, sheet_words, reading)
-    rows = _less_remarks(sheet, header, rows, reading)
+    rows = less_remarks(sheet, header, rows, reading)
     inside = {row.number for row in (header, *rows)}
+    header, rows = with_both_header_rows(sheet, header, rows)
+    inside.add(header.number)
     outside = [row for row in sheet.rows if row.number not in inside]
     for other, split in splits:
-        if not split and other.separator is None and len(other.rows) <= _LONGEST_SHEET_OF_NOTES:
+        if not split and _is_a_sheet_of_notes(other):
             outside += other.rows
     lines = [*sheet.remarks, *(", ".join(filter(None, map(cell_text, row.cells))) for row in outside)]
     lines += [sheet.title] if sheet.separator is None else []
@@ -67,15 +70,24 @@ def find_time_table(file: InputFile, sheet_words: tuple[str, ...], reading: Read
     if not table.rows:
         raise refusal(table.where, "the table has a header but no rows")
     if turned := _turned(table, reading) or _with_one_date_column(table):
-        # The first header cell of a turned table is often its only title.
-        lines += [f"{column.title} {column.unit}" for column in table.columns[:1]]
+        # Its first header cell, or that of its totals, may be all that names the unit.
+        lines += [c.title for c in table.columns if "total" in c.words] + [f"in {table.columns[0].unit}"]
         table = Table(sheet, *turned, reading.options, reading.notes)
     convention = convention_of(table)
     if understood := convention.remarks_on(table):
         reading.note(table.where, f"read in the layout of {convention.source}: {'; '.join(understood)}.")
     chosen = _keep_wanted_rows(table, reading)
-    remarks = Remarks([*understood, *lines])
-    return TimeTable(table, find_time_columns(table, reading), remarks, convention, chosen)
+    times = find_time_columns(table, reading)
+    lines += [f"in {times.main.unit}"] if re.search("[kKMG][wW]", times.main.unit) else []
+    return TimeTable(table, times, Remarks([*understood, *lines]), convention, chosen)
+
+
+def _is_a_sheet_of_notes(sheet: Sheet) -> bool:
+    """Not a table of something else, such as the network's loads, whose units are its own."""
+    if sheet.separator or len(sheet.rows) > _LONGEST_SHEET_OF_NOTES:
+        return False
+    prose = all(len(row.cells) <= 2 and not any(map(is_figure, row.cells)) for row in sheet.rows)
+    return prose or bool(re.search("info|about|readme|note|meta|cover|legend", key_of(sheet.title)))
 
 
 def _choose_sheet(
@@ -99,90 +111,9 @@ def _choose_sheet(
     return named[0]
 
 
-def _tells_time(cell: Cell) -> bool:
-    """Not a serial number, which could as well be a power."""
-    return is_written_date(cell) or clock_text(cell) is not None or (len(cell_text(cell)) > 7 and is_date(cell))
-
-
-def _header_and_rows(sheet: Sheet) -> tuple[Row, list[Row]] | None:
-    rows = sheet.rows
-    if sheet.list_name is not None:
-        timed = any(map(_tells_time, rows[1].cells)) if rows[1:] else False
-        return (rows[0], rows[1:]) if timed or _names_a_time(rows[0]) else None
-    named = find_header(sheet, _names_a_time)
-    first = _first_row_of_data(rows)
-    head = rows[: min(HEADER_SEARCH_ROWS, len(rows) - 1) if first is None else first]
-    across = next((position for position, row in enumerate(head) if _steps_across(columns_of(row))), None)
-    if across is not None:
-        return rows[across], rows[across + 1 :]
-    if named is not None and (first is None or first <= named + 2 or len(rows[named].cells) >= len(rows[first].cells)):
-        return rows[named], rows[named + 1 :]
-    if first is None:
-        return None
-    above = first - (2 if first > 1 and is_units_row(rows[first - 1]) and len(rows[first - 2].cells) > 1 else 1)
-    # A title is narrower than the table. A header may lack its first name only.
-    if first == 0 or len(rows[above].cells) < len(rows[first].cells) - (len(rows[first].cells) > 2):
-        return header_for(max(rows[first : first + 20], key=lambda row: len(row.cells))), rows[first:]
-    if rows[above].at(0) == "HDR":
-        return header_for(rows[first]), rows[first:]
-    return rows[above], rows[above + 1 :]
-
-
-def _names_a_time(row: Row) -> bool:
-    # Details above a table, such as "Date, 12 Jan 2026" and "Time, 09:30", are no header.
-    columns = columns_of(row)
-    if len(columns) < 2 or not any(
-        TIME_NAME.fullmatch(c.key) or c.key in ("settlementperiod", "period") for c in columns
-    ):
-        return False
-    return not any(is_written_date(cell) or re.match(r"\d\d?:\d\d", cell_text(cell)) for cell in row.cells)
-
-
-def _first_row_of_data(rows: list[Row]) -> int | None:
-    """The first row with a time, in the column that has most, unless it is a detail such as "Date, 12 Jan"."""
-    head = rows[: 2 * HEADER_SEARCH_ROWS]
-    timed = [{index for index, cell in enumerate(row.cells[:40]) if _tells_time(cell)} for row in head]
-    for index, _ in Counter(index for indexes in timed for index in sorted(indexes)).most_common(1):
-        for position, row in enumerate(head):
-            figures = any(is_figure(cell) for other, cell in enumerate(row.cells) if other != index)
-            runs_on = all(index in indexes for indexes in timed[position : position + 3]) and head[position + 1 :]
-            if index in timed[position] and runs_on and (figures or index == 0):
-                return position
-    return None
-
-
-def _less_remarks(sheet: Sheet, header: Row, rows: list[Row], reading: Reading) -> list[Row]:
-    """Without comments, and without a legend or footer below the last row that has a time."""
-    rows = [row for row in rows if not re.match(r"#(?: |$)", cell_text(row.at(0)))]
-    columns = [i for i in range(len(header.cells)) if any(_tells_time(row.at(i)) for row in rows[:3])][:3]
-    end = len(rows)
-    while columns and end and not any(re.match(r"\d", cell_text(rows[end - 1].at(i))) for i in columns):
-        if any(_tells_time(rows[end - 1].at(i)) for i in columns):
-            break
-        end -= 1
-    for row in rows[end:]:
-        if any(map(is_figure, row.cells)):
-            kind = "is a total" if is_summary(row) else "has no time"
-            reading.note(sheet.where, f"row {row.number} {kind}, and was left out.")
-    return rows[:end]
-
-
-def _steps_across(columns: list[Column]) -> list[Column]:
-    """The columns that are each one step of a day, or one date."""
-    if len(columns) < 4:
-        return []
-    titled = [column for column in columns if clock_text(column.title) or is_written_date(column.title)]
-    if len(titled) >= 4 and 2 * len(titled) > len(columns):
-        return titled
-    numbered = [(column, number) for column in columns if (number := step_number(column.title))]
-    numbers = [number for _, (number, _) in numbered]
-    whole_day = len(numbers) in _STEPS_IN_A_DAY and numbers == sorted(numbers) and numbers[0] <= 1
-    return [column for column, _ in numbered] if whole_day and numbers[-1] <= len(numbers) + 1 else []
-
-
 def _turned(table: Table, reading: Reading) -> tuple[Row, list[Row]] | None:
     """A table with its times in the header, as one with a row for each of them."""
-    across = _steps_across(table.columns)
+    across = steps_across(table.columns)
     dated = [c for c in table.columns if is_written_date(c.title)] if not across else []
     if not across and dated and clock_text(table.rows[0].at(0)):
         across = dated
@@ -195,9 +126,10 @@ def _turned(table: Table, reading: Reading) -> tuple[Row, list[Row]] | None:
         return None
     name = "date" if is_date_header else "time" if clock_text(across[0].title) else "step"
     before = [column for column in rest if column.index < across[0].index or not table.holds_numbers(column)]
+    before = [column for column in before if not column.words & _SUMMARY_WORDS or not table.holds_numbers(column)]
     if unused := [column for column in rest if column not in before and table.has_values(column)]:
         reading.note(table.where, f"these columns were not used: {listing(unused)}.")
-    if len(before) == 1 and not before[0].title and not _tells_time(table.rows[0].at(before[0].index)):
+    if len(before) == 1 and not before[0].title and not tells_time(table.rows[0].at(before[0].index)):
         names = [row.at(before[0].index) for row in table.rows]
         steps = [Row(c.index + 1, [c.title, *(row.at(c.index) for row in table.rows)]) for c in across]
         return Row(0, [name, *names]), [row for row in steps if not all(map(is_blank, row.cells[1:]))]
@@ -213,11 +145,10 @@ def _turned(table: Table, reading: Reading) -> tuple[Row, list[Row]] | None:
 
 def _varies_by_time_of_day(table: Table, column: Column) -> bool:
     clocks = {found[0] for cell in table.sample(column) if (found := re.search(r"\d:\d\d", cell_text(cell)))}
-    numbers = [cell_text(cell) for cell in table.sample(column) if not is_written_date(cell) and is_date(cell)]
-    timed = (
-        column.index == 0 and any("." in text or len(text) > 8 for text in numbers) and TIME_NAME.fullmatch(column.key)
+    timed = column.words & {"time", "timestamp", "datetime", "ts"} and not all(
+        map(is_written_date, table.sample(column))
     )
-    return len(clocks) > 1 or bool(timed) or column.key in ("settlementperiod", "period", "hour")
+    return len(clocks) > 1 or bool(timed) or column.key in ("settlementperiod", "period", "hour", "step", "interval")
 
 
 def _with_one_date_column(table: Table) -> tuple[Row, list[Row]] | None:

@@ -21,6 +21,7 @@ _UNIT_IN_PROSE = re.compile(
     r"|mega)?watts?(?:.hours?)?)\b(?! ?/ ?m)"
     r"|(?:(?<=[(\[\"])|(?<=\bin )|(?<=: ))(?:w ?/ ?m2|wh?|varh?|%|p\.?u\.?|per unit|percent)(?=$|[)\]\"]| [^/])"
 )
+_NEUTRAL_WORDS = "value values power energy total mean average avg estimate flow reading in per hh halfhour period"
 _SPELLED = {"kilo": "k", "mega": "m", "watts?": "w", "hours?": "h", "perunit": "pu"}
 
 
@@ -47,7 +48,7 @@ def _unit(name: str) -> Meaning:
 
 
 _VOCABULARY: dict[str, Meaning] = {
-    **dict.fromkeys("value values power energy total mean average avg estimate flow reading in".split(), Meaning()),  # noqa: SIM905
+    **dict.fromkeys(_NEUTRAL_WORDS.split(), Meaning()),
     **dict.fromkeys((*LOAD_WORDS, "import"), Meaning(part="loads")),
     **dict.fromkeys((*GENERATION_WORDS, "export", "output"), Meaning(part="generation")),
     **dict.fromkeys(("p", "active", "real"), Meaning(axis="p")),
@@ -60,7 +61,7 @@ _VOCABULARY: dict[str, Meaning] = {
         Meaning(role="measured"),
     ),
     **{name: _unit(name) for name in (*POWER_UNITS, *SHARE_UNITS, *UNREAD_UNITS)},
-    **{"watts": _unit("w"), "watthours": _unit("wh"), "kwhhh": _unit("kwh")},
+    **{"watts": _unit("w"), "watthours": _unit("wh"), "kwhhh": _unit("kwh"), "kwhh": _unit("kw"), "mwhh": _unit("mw")},
 }
 
 
@@ -167,7 +168,7 @@ def _splits(column: Column, words_may_lead: bool) -> Iterator[tuple[str, str, bo
     """Each way to take a header as a name and other words, and whether any of those come first."""
     yield column.title, "", False
     yield column.name, column.unit, False
-    gaps = list(re.finditer(r"[\s_.:]+", column.name))
+    gaps = list(re.finditer(r"[\s_.:-]+", column.name))
     for start in [0, *(gap.end() for gap in gaps[:3] if words_may_lead)]:
         for end in [len(column.name), *(gap.start() for gap in gaps[:-5:-1])]:
             words = f"{column.name[:start]} {column.name[end:]}"

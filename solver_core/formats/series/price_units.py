@@ -12,6 +12,11 @@ from solver_core.formats.tables.table import Column, spaced
 
 _CODES = "gbp|eur|usd|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|aud|nzd|cad|jpy|inr|brl|zar|sgd|mxn|cny|krw|uah|rsd"
 _CODE = re.compile(rf"(?:\b|(?<=price))({_CODES})\b")
+# These are also words, so they count only in capitals.
+_CODE_IN_CAPITALS = re.compile(
+    r"(?<![A-Z])(?:TRY|ISK|ILS|HKD|TWD|PHP|THB|MYR|VND|IDR|CLP|COP|ARS|RUB|MKD|BAM|MAD|AED|SAR)(?![A-Za-z])"
+)
+_PER_OTHER_ENERGY = re.compile(r"(?:/|\bper )\s*(?:g?wh|[gm]j|therm|mmbtu)\b")
 _PER_ENERGY = re.compile(r"(?P<money>[^\s/(\[:\"]*?)[ (\[]*(?P<per>/|\bper\b|\bpro\b|\bje\b)? ?\b(?P<energy>[mk]wh)\b")
 _HUNDREDTHS = "p|pence|gbx|c|ct|cts|cents?|¢|snt|öre|øre|ore|rp|rappen|gr"
 _HUNDREDTH = re.compile(rf"(?:€|euro?)?(?:{_HUNDREDTHS})\.?€?")
@@ -47,6 +52,7 @@ def _statement(text: str, any_energy: bool = False) -> _Statement:
     found = {code.upper() for code in _CODE.findall(words)} | {
         c for sign, c in _SIGNS.items() if re.search(sign, words)
     }
+    found |= set(_CODE_IN_CAPITALS.findall(text))
     for unit in _PER_ENERGY.finditer(words):
         money = unit["money"]
         hundredth = True if _HUNDREDTH.fullmatch(money) else False if _WHOLE_UNIT.fullmatch(money) else None
@@ -95,7 +101,11 @@ def price_unit(source: TimeTable, column: Column, is_british: bool, reading: Rea
     currencies = sorted({code for statement in money for code in statement.currencies})
     if len(currencies) > 1:
         raise refusal(table.where, f"the currency is given as {listing(currencies)}: nothing is converted")
-    signs = " ".join(statement.text for statement in (*stated, *units))
+    signs = " ".join(statement.text for statement in (*stated, *units, *([] if currencies else general)))
+    if not currencies and (local := re.search(r"(?i)\b(?:kr|tl|ft|lei|kč|rs)\b", signs)):
+        raise refusal(table.where, f"the prices are in {quoted(local[0])}: give that currency's code with --currency")
+    if any(_PER_OTHER_ENERGY.search(spaced(statement.text)) for statement in stated):
+        raise refusal(table.where, f"column {column} is neither per kWh nor per MWh: convert it to one of them")
     if "$" in signs and not set(currencies) & set(_DOLLARS):
         problem = f"but the currency is {currencies[0]}" if currencies else "which stands for many currencies"
         raise refusal(table.where, f"column {column} has a $, {problem}: name the right one, as with --currency")

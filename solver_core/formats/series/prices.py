@@ -75,7 +75,8 @@ class PriceFile:
         self._other_auction = _keep_the_first_auction(source, reading)
         self._times = TimeIndex(source, reading, wanted_day)
         is_elexon = provider or source.times.by_settlement_period
-        self._volume = next((column for column in table.columns if "volume" in column.key and is_elexon), None)
+        volumes = [c for c in table.columns if "volume" in c.key and not re.search("imbalance|accept|adjust", c.key)]
+        self._volume = volumes[0] if volumes and is_elexon else None
         if provider and not self._volume:
             raise refusal(table.where, "the volume column is missing, and only it shows which of the prices are real")
         self._price = _price_column(source, reading)
@@ -227,6 +228,7 @@ def _price_column(source: TimeTable, reading: Reading) -> Column:
     numeric = [column for column in others if table.holds_numbers(column)]
     if wanted := reading.options.price_column or source.convention.price_column:
         found = columns_named(others, wanted)
+        found = [column for column in found if _PRICE_NAME.search(column.key)] or found
     else:
         found = [column for column in others if _PRICE_NAME.search(column.key)]
         if not any(column in numeric or not table.has_values(column) for column in found):
@@ -241,5 +243,7 @@ def _price_column(source: TimeTable, reading: Reading) -> Column:
         found = [column for column in found if names_currency(column, reading.options.currency or "")] or found
     if len(found) == 1:
         return found[0]
+    if not others:
+        raise refusal(table.where, "the table has times, but no column of prices")
     problem = f"the columns {listing(found)} could each be the price" if found else "no column of prices was found"
     raise refusal(table.where, f"{problem}: choose among {listing(numeric or others)} with --price-column")

@@ -10,7 +10,8 @@ from solver_core.formats.tables.table import Column
 
 _MOST_LINES = 300
 _OF_THE_EXPORT = re.compile(
-    r"creat|export|generated|updat|download|issue|print|retriev|publish|modif|erstellt|stand\b|emisi", re.IGNORECASE
+    r"creat|generated|updat|issue|publish|modif|retriev|(?:export|download|print)(?:ed|.?date|.?time)|erstellt|stand\b",
+    re.IGNORECASE,
 )
 _TIME_AND_ZONE = re.compile(r"\d:\d\d(?::\d\d)?(?:\.\d+)? ?(?:[ap]m)?[ ,]*\(?[A-Za-z][\w/+:-]*\)?", re.IGNORECASE)
 _DATE = re.compile(
@@ -20,7 +21,8 @@ _DATE = re.compile(
 _BARE_OFFSET = re.compile(r"(?:(?:utc|gmt).?offset|time.?zone)[ :=,]+([+-]?)(\d\d?(?::\d\d)?)(?![\d.])", re.IGNORECASE)
 # "Capacity (kW): 500" and "a 5 MW farm" give one figure's unit, not the table's.
 _ONE_FIGURE = re.compile(
-    r"^[^,]*[^\d,][:=,][ ,]*-?\d+(?:[.,]\d+)?$|^[^,]*(?:capacity|peak|rated|rating|installed|max|total)[^,]*, \d.*"
+    r"^[^,:;=]*[^\d,:;=][:=,][ ,]*-?(?!(?:19|20)\d\d$)\d+(?:[.,]\d+)?$"
+    r"|^[^,]*(?:capacity|peak|rated|rating|installed|max|total|base|limit|size)[^,]*, \d+(?:[.,]\d+)?(?:,? \S+)?$"
     r"|(?<![\w./:-])(?!(?:19|20)\d\d\b)\d+(?:[.,]\d+)? ?(?:[kmg](?:wh?|va|var)\b|[a-z£€$]{1,4}/[km]wh\b)",
     re.IGNORECASE,
 )

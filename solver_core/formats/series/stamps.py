@@ -1,5 +1,6 @@
 """Each row's time as the file writes it, and what the file says of its clock."""
 
+import re
 from contextlib import suppress
 from datetime import date, datetime, timedelta, tzinfo
 from itertools import pairwise
@@ -107,6 +108,8 @@ class StampReader:
             return rows, zone_named("Europe/London")
         if all(row.stamp.offset is not None for row in rows):
             return rows, None
+        if not chosen and (odd := [c for c in own if re.fullmatch(r"[A-Z]{2,3}T", c.unit)]):
+            raise refusal(self.table.where, f"the zone in column {odd[0]} is not known: name it with --timezone")
         if columns.zone and (found := self._by_zone_column(rows, columns.zone, chosen)):
             return found
         if zone := self._zone_in([clause for column in own for clause in remarks.about(column)], chosen):

@@ -21,9 +21,24 @@ TIME_NAME = re.compile(
 )
 _END_KEY = re.compile(
     r"(?:delivery|interval|period|halfhour|hour|hh|time|timestamp|date|datetime|mtu|valid)?"
-    r"(?:end|ending|to|until)(?:time|date|datetime|timestamp)?(?:utc)?"
+    r"(?:end|ending|to|until)(?:time|date|datetime|timestamp)?(?:utc|gmt|cet|local)?"
 )
-_END_WORDS = {"end", "ends", "ending", "ended", "until", "till", "bis", "ende", "fin", "hasta", "eind", "tot", "he"}
+_END_WORDS = {
+    "end",
+    "ends",
+    "ending",
+    "ended",
+    "until",
+    "till",
+    "bis",
+    "ende",
+    "fin",
+    "hasta",
+    "eind",
+    "tot",
+    "he",
+    "pe",
+}
 _START_WORDS = {"start", "starts", "starting", "begin", "beginning", "from", "von", "beginn", "début", "desde", "van"}
 _TIME_WORDS = {"time", "date", "timestamp", "datetime", "ts", "epoch", "unix", "index"} | _END_WORDS | _START_WORDS
 _HOUR_WORDS = {"hour", "hr", "he", "hora", "stunde", "heure", "ora", "uur"}
@@ -58,7 +73,10 @@ class TimeColumns:
 
     @property
     def by_settlement_period(self) -> bool:
-        return self.count is not None and self.count.key == "settlementperiod"
+        if self.count is None:
+            return False
+        of_a_settlement_date = self.date is not None and self.date.key == "settlementdate"
+        return self.count.key == "settlementperiod" or (of_a_settlement_date and self.count.key in ("period", "sp"))
 
     @property
     def counts_hours(self) -> bool:
@@ -67,6 +85,13 @@ class TimeColumns:
 
 def find_time_columns(table: Table, reading: Reading) -> TimeColumns:
     content = {column: kind for column in table.columns if (kind := _content(table, column))}
+    if not {"stamp", "date"} & set(content.values()):  # Then 20260610 or 1781042400 needs no telling name.
+        long = [
+            c
+            for c in table.columns
+            if (cells := table.sample(c)) and all(len(cell_text(x)) > 7 and is_date(x) for x in cells)
+        ]
+        content |= {column: kind for column in long if (kind := _content(table, column, named=True))}
     wanted = reading.options.time_column
     chosen = one_column_named(table, list(content), wanted, "--time-column") if wanted else None
     if wanted and not chosen:  # Named in full, a column of numbers needs no telling name.
@@ -92,7 +117,7 @@ def find_time_columns(table: Table, reading: Reading) -> TimeColumns:
     zones = [column for column in table.columns if column not in content and _holds_zones(table, column)]
     found.zone = min(zones, key=lambda column: _names_an_end(column) != (found.marks == "ends"), default=None)
     found.every = [*content, *zones, *filter(None, [found.length, found.count])]
-    rivals = [c for c in found.twins if not (zones_in(c.title) or "local" in c.words)]
+    rivals = [c for c in found.twins if not _names_a_clock(c) and not _names_a_clock(found.main)]
     if rivals and not chosen and not found.count:
         advice = "--time-column names another"
         reading.note(table.where, f"the times were taken from column {found.main}, not {listing(rivals)}. {advice}.")
@@ -113,6 +138,9 @@ def _choose(table: Table, content: dict[Column, _Content], chosen: Column | None
         return sorted((column for column in content if content[column] == kind), key=rank)
 
     stamp, date, clock, count = (next(iter(holding(kind)), None) for kind in ("stamp", "date", "clock", "count"))
+    if stamp and stamp is not chosen and not _names_a_clock(stamp):
+        # Beside a stated start, a plain timestamp may well be the end.
+        stamp = next((c for c in holding("stamp") if c.words & _START_WORDS and not _names_a_clock(c)), stamp)
     period = next((column for column in table.columns if column.key == "settlementperiod"), None)
     settlement_date = next((c for c in holding("date") if c.key == "settlementdate"), date)
     if stamp and stamp is chosen:
@@ -142,7 +170,6 @@ def _content(table: Table, column: Column, named: bool = False) -> _Content | No
         return "clock"
     # A number is a date only under a name that says so, or where it counts seconds since 1970.
     may_be_number = named or TIME_NAME.fullmatch(column.key) or column.words & _TIME_WORDS or _names_an_end(column)
-    may_be_number = may_be_number or (column.title.startswith("column ") and len(cell_text((cells or [""])[0])) > 7)
     dates = [cell for cell in cells if (is_date(cell) if may_be_number else is_written_date(cell))]
     if dates and 2 * len(dates) >= len(cells):
         return "stamp" if any(map(_has_a_time_of_day, dates)) else "date"
@@ -156,6 +183,10 @@ def _has_a_time_of_day(cell: Cell) -> bool:
     if re.fullmatch(r"\d{5}[.,]\d+|\d{10,14}(?:\.\d+)?|\d{8}T\d{4,6}Z?", text):
         return True
     return ":" in text and not re.fullmatch(r"[^:]*[ T]0?0:00(?::00(?:\.0+)?)?Z?", text)
+
+
+def _names_a_clock(column: Column) -> bool:
+    return bool(zones_in(f"{column.name} {column.unit}")) or "local" in column.words
 
 
 def _names_an_end(column: Column) -> bool:

@@ -164,14 +164,15 @@ class TimeIndex:
     def _marks(self, rows: list[StampedRow]) -> Literal["starts", "ends"] | None:
         flagged, where = self._reading.options.period_ending, self.table.where
         column = self.columns.clock or self.columns.main
-        if self.columns.marks == "starts" or any(row.end for row in rows):
+        is_its_own_end = all(row.end and row.end.clock == row.stamp.clock for row in rows)
+        if self.columns.marks == "starts" or (any(row.end for row in rows) and not is_its_own_end):
             if flagged:
                 raise refusal(where, f"column {column} holds the start of each step, so --period-ending cannot apply")
             return "starts"
         closing = next((row for row in rows if row.stamp.closes_day), None)
         remarks = self.source.remarks
         said = any(_SAYS_ENDING.search(spaced(c)) for c in remarks.about(column) + remarks.general(self.table.columns))
-        if not (flagged or self.columns.marks or said):
+        if not (flagged or self.columns.marks or said or is_its_own_end):
             if closing is None:
                 return None
             if any(row.stamp.clock.time() == time() and not row.stamp.closes_day for row in rows):
@@ -209,7 +210,7 @@ class TimeIndex:
 
     def _length(self, row: StampedRow, start: datetime) -> timedelta | None:
         """Across a clock change an end has several readings, of which the shortest is the step."""
-        if row.end is None:
+        if row.end is None or self.marks == "ends":
             return None
         zone = start.tzinfo if row.end.offset is None else timezone(row.end.offset)
         lengths = [row.end.clock.replace(tzinfo=zone, fold=fold) - start.astimezone(UTC) for fold in (0, 1)]

@@ -16,8 +16,9 @@ OFFSET_HOURS = {
 }
 # Over a whole column, CET is the clock of Central Europe, with its summer time.
 _CLOCKS = {
-    "UTC": "utc gmt zulu",
-    "Europe/London": "gmtbst bstgmt bst uktime uklocaltime ukclocktime britishtime britishsummertime londontime",
+    "UTC": "utc gmt zulu universaltime greenwichmeantime",
+    "Europe/London": "gmtbst bstgmt bst uktime uklocaltime ukclocktime britishtime britishsummertime "
+    "londontime gmtstandardtime",
     "Europe/Brussels": "cet cest cetcest mez mesz mezmesz centraleuropeantime",
     "Europe/Athens": "eet eest eeteest easterneuropeantime",
     "Europe/Lisbon": "wet wetwest",
@@ -29,8 +30,10 @@ _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d))?", re.
 _AREA_AND_CITY = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Etc|Europe|Indian|Pacific|US)/[\w/+-]+")
 _ALSO_WORDS = ("z", "wet", "west", "est")
 _IN_PROSE = re.compile(
-    r"(?<!not )(?<!not in )\b(?:(?:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?(?![\d-])|gmt ?/ ?bst|bst ?/ ?gmt|wet/west|est/edt"
-    r"|pst/pdt|ept|(?:uk|uk local|uk clock|british|british summer|london|(?:central|eastern) european|eastern|pacific)"
+    r"(?<!not )(?<!not in )\b(?:gmt standard time|(?:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?(?![\d-])"
+    r"|gmt ?/ ?bst|bst ?/ ?gmt|wet/west|est/edt"
+    r"|pst/pdt|ept|(?:uk|uk local|uk clock|british|british summer|london|universal|greenwich mean"
+    r"|(?:central|eastern) european|eastern|pacific)"
     rf" time|{'|'.join(label for label in OFFSET_HOURS if label not in _ALSO_WORDS)})\b(?! offset)"
 )
 

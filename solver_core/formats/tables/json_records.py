@@ -23,6 +23,9 @@ def read_json_records(name: str, text: str, max_unzipped_bytes: int) -> list[She
     Lists with the same fields, such as today's and tomorrow's, are one table, in which the column `list` names each.
     """
     finder = _RecordFinder(name, max_unzipped_bytes // BYTES_PER_CELL)
+    lines = text.strip().split("\n")
+    if len(lines) > 1 and all(line.startswith("{") and line.endswith("}") for line in lines):  # A record on each line.
+        text = "[" + ",\n".join(lines) + "]"
     finder.visit(parse_json(text, name), (), {})
     alike: dict[frozenset[str], list[KeyPath]] = defaultdict(list)
     for path, records in finder.found.items():

@@ -9,7 +9,7 @@ from solver_core.formats.tables.market_xml import read_market_xml
 from solver_core.formats.tables.sheet import Sheet
 from solver_core.formats.tables.workbook import read_workbook
 
-_JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+[\[{\]])')
+_JSON = re.compile(r'\s*+(?://.*+\s*+)*+(?:\{\s*+["}]|\[\s*+[\[{\]])')
 _XML = re.compile(r"\s*+<(?:[?!]|[A-Za-z][^<>]*+>\s*+<)")
 
 

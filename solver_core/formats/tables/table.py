@@ -36,7 +36,7 @@ def spaced(text: str) -> str:
     """In lower case, with SpotPriceDKK and load_kW as separate words. GBp, which is not GBP, becomes pence."""
     text = unicodedata.normalize("NFKC", text)
     text = _UNIT_IN_A_NAME.sub(lambda unit: " pence " if unit[0] == "GBp" else f" {unit[0].lower()} ", text)
-    return " ".join(_CAMEL_HUMP.sub(" ", text).replace("_", " ").lower().split())
+    return re.sub(r"\b([km]) wh\b", r"\1wh", " ".join(_CAMEL_HUMP.sub(" ", text).replace("_", " ").lower().split()))
 
 
 def words_of(text: str) -> list[str]:
