@@ -77,6 +77,7 @@ def test_a_refused_file_is_kept_until_an_option_gets_past_it_and_its_note_is_see
     ("changes", "faults"),
     [
         ({"day": "2026-02-01"}, {"day": "no prices for 2026-02-01"}),
+        ({"site": "other", "first_bus": "Mill", "second_bus": "Mill"}, {"second_bus": "again"}),
         (
             {"rating_kva": "1,000", "capacity_kwh": "", "deviation": "150", "budget": "2.5", "first_bus": "Mill"},
             {"rating_kva": "1,000", "capacity_kwh": "required", "deviation": "0 to 100", "budget": "whole"}

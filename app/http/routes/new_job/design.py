@@ -56,6 +56,8 @@ def field_of(path: str, values: Mapping[str, str]) -> str | None:
         last = path.rpartition(".")[2]
         if last == "bus" and values.get("site") == OTHER_BUSES:
             return "first_bus" if "terminals[0]" in path else "second_bus"
+        if last == "soc_initial_kwh":
+            return "charge_percent"
         return last if last in ("rating_kva", "power_kw", "capacity_kwh") else "site"
     name = path.removeprefix("uncertainty.")
     return name if name in ("name", "deviation", "budget", "target_pocv") else None
@@ -108,6 +110,8 @@ class _Design:
             if "first_bus" not in typed:
                 self.faults.append(fault("first_bus", "is required with the site “Other buses”"))
                 return []
+            if self._text("first_bus") == self._text("second_bus"):
+                self.faults.append(fault("second_bus", "is the first bus again; an SOP joins two"))
             return [self._text(name) for name in typed]
         self.faults += [fault(name, "is not used at this site; empty it, or choose “Other buses”") for name in typed]
         numbered = {str(number): found.buses for number, found in enumerate(sites, start=1)}
