@@ -105,6 +105,15 @@ def test_a_refusal_names_its_cause(old, new, cause):
     assert cause in refusal_of(assemble, FORECAST.replace(old, new))
 
 
+def test_a_bus_column_replaces_a_load_and_a_fixed_one_beside_it():
+    earlier = import_network(NETWORK).job_part()
+    earlier["forecast"]["loads"].append({"bus": "Depot", "p_kw": 50, "deviation": 0})
+    loads = assemble(table("time,Depot", "2026-01-15", 720, [60, 70]), network=[file(json.dumps(earlier))]).job[
+        "forecast"
+    ]["loads"]
+    assert [(entry["p_kw"][0], "deviation" in entry) for entry in loads if entry["bus"] == "Depot"] == [(60, False)]
+
+
 def test_an_old_row_is_not_held_across_a_gap():
     assert "no forecast for" in refusal_of(assemble, "time,load\n2026-01-08 00:00,1\n2026-01-15 20:00,1\n")
 

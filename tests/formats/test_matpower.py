@@ -208,3 +208,15 @@ def test_a_transformer_is_limited_to_its_rating_however_large():
 def test_a_reference_bus_with_no_generator_in_service_is_no_source():
     case = [file(SAMPLE.replace("1.02 10 1", "1.02 10 0"))]
     assert "no source, as reference bus 1 has no generator in service" in refusal_of(import_network, case)
+
+
+def test_voltage_limits_are_kept_and_an_unrated_transformer_has_none():
+    network = import_network([file(SAMPLE)]).network
+    assert network["buses"][1] == {"id": "2", "vn_kv": 11, "v_min_pu": 0.9, "v_max_pu": 1.1}
+    assert network["transformers"][1]["max_loading_percent"] >= 1e6
+
+
+def test_a_rating_per_phase_is_a_third_of_the_whole():
+    per_phase = SAMPLE.replace(" 33 ", " 33/sqrt(3) ").replace(" 11 ", " 11/sqrt(3) ")
+    limit_a = import_network([file(per_phase)]).network["branches"][0]["max_current_a"]
+    assert limit_a == pytest.approx(3 * 4000 / math.sqrt(3) / 11)

@@ -258,7 +258,9 @@ def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
     tables = {
         "System": [["Parameter", "Symbol", "Value"], ["System MVA Base", "SMB", 100]],
         "Buses": sheet(
-            "Number,Base Voltage,Bus Type,Target Voltage Magnitude", [1, 10, "Slack", 1.03], [2, 10, "PQ", 1]
+            "Number,Base Voltage,Bus Type,Target Voltage Magnitude,Minimum Voltage,Maximum Voltage",
+            [1, 10, "Slack", 1.03],
+            [2, 10, "PQ", 1, 0.97, 1.04],
         ),
         "Loads": sheet("Load Bus Number,Real Power,Reactive Power,Status", [2, 0.8, 0.2, 1], [2, 5, 5, 0]),
         "Generators": sheet("Generator Bus Number,Real Power,Reactive Power", [1, 0, 0], [2, 0.3, 0]),
@@ -272,6 +274,7 @@ def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
         [0.5, 0.3, 500 / math.sqrt(3)]
     )
     assert job["network"]["sources"] == [{"bus": "1", "v_pu": 1.03}]
+    assert job["network"]["buses"][1] == {"id": "2", "vn_kv": 10, "v_min_pu": 0.97, "v_max_pu": 1.04}
     assert job["forecast"] == {
         "loads": [{"bus": "2", "p_kw": 800, "q_kvar": 200}],
         "generation": [{"bus": "2", "p_kw": 300}],

@@ -214,6 +214,27 @@ def test_a_transformer_keeps_its_permitted_loading(values, percent):
     assert (unit["rating_kva"], unit["max_loading_percent"]) == (50_000, percent)
 
 
+def test_pandapowers_own_stand_ins_are_no_voltage_limits():
+    net = small()
+    change("bus", min_vm_pu=0.0, max_vm_pu=2.0)(net)
+    assert import_network(saved(net)).network["buses"][0] == {"id": "0", "vn_kv": 110}
+
+
+def test_a_switch_on_the_high_voltage_side_limits_that_winding():
+    net = small()
+    pp.create_switch(net, 0, 0, "t", in_ka=0.1)
+    percent = import_network(saved(net)).network["transformers"][0]["max_loading_percent"]
+    assert percent == pytest.approx(100 * 100 / (25_000 / 110 / math.sqrt(3)))
+
+
+def test_a_tap_that_counts_downwards_has_the_same_range():
+    net = small()
+    change("trafo", tap_step_percent=-1.5)(net)
+    control.ContinuousTapControl(net, 0, 1)
+    regulation = import_network(saved(net), REGULATE).network["transformers"][0]["regulation"]
+    assert (regulation["tap_ratio_min"], regulation["tap_ratio_max"]) == (0.865, 1.135)
+
+
 def test_storage_is_a_fixed_load():
     net = small()
     pp.create_storage(net, 3, -0.5, 1)

@@ -321,9 +321,10 @@ REPEATED = (
         (market_xml({25: 1}), "lie outside 1 to 24"),
         ("[" * 40 + "]" * 40, "nested more than 32"),
         (json.dumps([{str(n): 1} for n in range(400)]), "more cells than max_unzipped_bytes"),
+        (across("Day", *range(1, 289)) + f"{DAY},1\n" * 100, "more cells than max_unzipped_bytes"),
         (ods(REPEATED), "more cells than max_unzipped_bytes"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_every_reader_keeps_the_limits(data, cause):
     assert cause in refusal_of(read, data, max_unzipped_bytes=1_000_000)

@@ -18,7 +18,7 @@ from solver_core.formats.series.headers import (
 from solver_core.formats.series.remarks import Remarks
 from solver_core.formats.series.time_columns import TimeColumns, find_time_columns
 from solver_core.formats.tables.numerals import is_blank, is_figure
-from solver_core.formats.tables.sheet import Cell, Row, Sheet, cell_text
+from solver_core.formats.tables.sheet import BYTES_PER_LAID_OUT_CELL, Cell, Row, Sheet, cell_text
 from solver_core.formats.tables.sources import read_sheets
 from solver_core.formats.tables.table import (
     Column,
@@ -129,6 +129,8 @@ def _turned(table: Table, reading: Reading) -> tuple[Row, list[Row]] | None:
     before = [column for column in before if not column.words & _SUMMARY_WORDS or not table.holds_numbers(column)]
     if unused := [column for column in rest if column not in before and table.has_values(column)]:
         reading.note(table.where, f"these columns were not used: {listing(unused)}.")
+    if len(table.rows) * len(across) * (len(before) + 1) * BYTES_PER_LAID_OUT_CELL > reading.options.max_unzipped_bytes:
+        raise refusal(table.where, "with a row for each time, it spans more cells than max_unzipped_bytes allows")
     if len(before) == 1 and not before[0].title and not tells_time(table.rows[0].at(before[0].index)):
         names = [row.at(before[0].index) for row in table.rows]
         steps = [Row(c.index + 1, [c.title, *(row.at(c.index) for row in table.rows)]) for c in across]

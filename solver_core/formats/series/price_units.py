@@ -17,7 +17,9 @@ _CODE_IN_CAPITALS = re.compile(
     r"(?<![A-Z])(?:TRY|ISK|ILS|HKD|TWD|PHP|THB|MYR|VND|IDR|CLP|COP|ARS|RUB|MKD|BAM|MAD|AED|SAR)(?![A-Za-z])"
 )
 _PER_OTHER_ENERGY = re.compile(r"(?:/|\bper )\s*(?:g?wh|[gm]j|therm|mmbtu)\b")
-_PER_ENERGY = re.compile(r"(?P<money>[^\s/(\[:\"]*?)[ (\[]*(?P<per>/|\bper\b|\bpro\b|\bje\b)? ?\b(?P<energy>[mk]wh)\b")
+_PER_ENERGY = re.compile(
+    r"(?P<money>[^\s/(\[:\"]{0,30}?)[ (\[]{0,3}(?P<per>/|\bper\b|\bpro\b|\bje\b)? ?\b(?P<energy>[mk]wh)\b"
+)
 _HUNDREDTHS = "p|pence|gbx|c|ct|cts|cents?|¢|snt|öre|øre|ore|rp|rappen|gr"
 _HUNDREDTH = re.compile(rf"(?:€|euro?)?(?:{_HUNDREDTHS})\.?€?")
 # With no energy beside it, a lone letter is a unit only in brackets.

@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import date
+from itertools import islice
 
 from solver_core.formats.series.dates import read_stamp
 from solver_core.formats.tables.table import Column
 
-_MOST_LINES = 300
+_MOST_LINES, _MOST_CLAUSES = 300, 1000
 _OF_THE_EXPORT = re.compile(
     r"creat|generated|updat|issue|publish|modif|retriev|(?:export|download|print)(?:ed|.?date|.?time)|erstellt|stand\b",
     re.IGNORECASE,
@@ -31,7 +32,8 @@ _ONE_FIGURE = re.compile(
 class Remarks:
     def __init__(self, lines: Iterable[str]) -> None:
         self.lines = list(dict.fromkeys(line[:2000] for line in lines))[:_MOST_LINES]
-        self._clauses = [(line, clause) for line in self.lines for clause in re.split(r"[,;|]", _of_the_table(line))]
+        clauses = ((line, clause) for line in self.lines for clause in re.split(r"[,;|]", _of_the_table(line)))
+        self._clauses = list(islice(((line, clause) for line, clause in clauses if clause.strip()), _MOST_CLAUSES))
         self._about: dict[Column, list[str]] = {}
 
     def about(self, column: Column) -> list[str]:

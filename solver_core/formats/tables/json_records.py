@@ -7,7 +7,7 @@ from typing import Any
 
 from solver_core.formats.job_json import parse_json
 from solver_core.formats.refusal import refusal
-from solver_core.formats.tables.sheet import BYTES_PER_CELL, Cell, Sheet, cell_text, clean, sheet_of_records
+from solver_core.formats.tables.sheet import BYTES_PER_LAID_OUT_CELL, Cell, Sheet, cell_text, clean, sheet_of_records
 
 KeyPath = tuple[str, ...]
 Record = dict[str, Cell]
@@ -22,7 +22,7 @@ def read_json_records(name: str, text: str, max_unzipped_bytes: int) -> list[She
 
     Lists with the same fields, such as today's and tomorrow's, are one table, in which the column `list` names each.
     """
-    finder = _RecordFinder(name, max_unzipped_bytes // BYTES_PER_CELL)
+    finder = _RecordFinder(name, max_unzipped_bytes // BYTES_PER_LAID_OUT_CELL)
     lines = text.strip().split("\n")
     if len(lines) > 1 and all(line.startswith("{") and line.endswith("}") for line in lines):  # A record on each line.
         text = "[" + ",\n".join(lines) + "]"

@@ -11,6 +11,8 @@ Cell = str | float
 
 # The XML of a real cell is longer than this, so only a sheet that is nearly all gaps reaches the limit on size.
 BYTES_PER_CELL = 10
+# Where a few bytes can be laid out as many cells, each counts as the memory that it takes.
+BYTES_PER_LAID_OUT_CELL = 40
 _LONGEST_CELL = 1000
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\u200b\u200e\u200f\ufeff"))
 

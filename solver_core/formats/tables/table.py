@@ -109,6 +109,7 @@ class Table:
         units = rows[0] if rows and is_units_row(rows[0]) else None
         self.columns = columns_of(header, units)
         self.rows = [row for row in rows if row is not units and row.cells != header.cells]
+        self._filled: tuple[list[Row], set[int]] = [], set()
         # Shared with the parts that `only` makes, and found only if a number is in doubt.
         self._evident_mark = cache(lambda: evident_decimal_mark(cell for row in rows for cell in row.cells))
         while self.rows and is_summary(self.rows[-1]):
@@ -150,7 +151,11 @@ class Table:
         return cell_text(row.at(column.index))
 
     def has_values(self, column: Column) -> bool:
-        return any(not is_blank(row.at(column.index)) for row in self.rows)
+        if not all(is_blank(row.at(column.index)) for row in self.rows[:5]):
+            return True
+        if self._filled[0] is not self.rows:
+            self._filled = self.rows, {i for row in self.rows for i, cell in enumerate(row.cells) if not is_blank(cell)}
+        return column.index in self._filled[1]
 
     def number(self, row: Row, column: Column) -> float | None:
         """The number in a cell, or None if it is blank."""
