@@ -180,6 +180,15 @@ def test_simbench_profiles_scale_each_power_apart():
     assert (power(imported, "Farm"), power(imported, "Farm", field="q_kvar")) == ([160] * 24, [19.3] * 24)
 
 
+def test_simbench_gives_one_name_to_a_load_profile_and_a_generation_profile():
+    buses = BUSES.replace("solar", "homes")
+    loads, plants = lines("time,homes_pload", "{t},0.5"), lines("time,homes", "{t},0.1")
+    both = assemble(loads, plants, buses=buses)
+    assert (power(both, "Farm"), power(both, "Farm", "generation")) == ([160] * 24, [40] * 24)
+    assert power(assemble(loads, buses=buses), "Farm", "generation") == 400
+    assert "both loads and generators follow 'homes'" in " ".join(assemble(plants, buses=buses).notes)
+
+
 @pytest.mark.parametrize(
     ("text", "given", "cause", "advised", "kw"),
     [

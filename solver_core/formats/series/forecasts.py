@@ -30,7 +30,10 @@ _KEPT_FIELDS = ("deviation", "deviation_up", "deviation_down", "curtailment", "g
 
 
 class _Target(NamedTuple):
-    """What a series gives: `field` of the bus `name` in the list `part`, or of a profile if `part` is "profiles"."""
+    """What a series gives: `field` of the bus `name` in the list `part`, or of a profile.
+
+    Then `part` is "profiles", or "load profiles" for SimBench's, whose names its generators use for other curves.
+    """
 
     part: str
     name: str
@@ -75,7 +78,8 @@ class _Forecaster:
                 alignments[channel.times] = Alignment(channel.times, prices, reading, channel.label)
             field = "q_kvar" if channel.meaning.axis == "q" or "var" in (channel.meaning.unit or "") else "p_kw"
             if channel.place.kind == "profile":
-                target = _Target("profiles", channel.place.name, field)
+                for_loads = channel.meaning.part == "loads" and channel.meaning.axis and channel.meaning.unit is None
+                target = _Target("load profiles" if for_loads else "profiles", channel.place.name, field)
                 values = self.multipliers(channel, alignments[channel.times])
             else:
                 target = _Target(channel.meaning.part or "loads", channel.place.name, field)
@@ -88,10 +92,10 @@ class _Forecaster:
         first = self.first_for.setdefault(target, channel)
         if first is not channel:
             both = f"{first.label}{'' if first.where == channel.where else ' of ' + first.where} and {channel.label}"
-            if target.part == "profiles" or not (first.adds and channel.adds):
+            if target.part not in CATCH_ALL or not (first.adds and channel.adds):
                 advice = (
                     ""
-                    if target.part == "profiles" or channel.rows_flag
+                    if target.part not in CATCH_ALL or channel.rows_flag
                     else ", or add them up by giving each a --map to that bus"
                 )
                 raise refusal(channel.where, f"{both} give the same series: {channel.how_to_leave_out}{advice}")
@@ -125,42 +129,58 @@ class _Forecaster:
         return profile == "generation" or any(entry.get("profile") == profile for entry in self.entries["generation"])
 
     def build(self) -> Entry:
-        profiles, reactive = (
-            {t.name: values for t, values in self.series.items() if (t.part, t.field) == ("profiles", field)}
-            for field in ("p_kw", "q_kvar")
-        )
-        if lone := [name for name in reactive if name not in profiles]:
+        shapes = [target for target in self.series if target.part not in CATCH_ALL]
+        if lone := [target.name for target in shapes if target._replace(field="p_kw") not in self.series]:
             raise refusal(self.where, f"profile {quoted(lone[0])} has a column for reactive power, but none for active")
-        forecast: Entry = {"profiles": profiles}
+        profiles = {t.name: self.series[t] for t in shapes if (t.part, t.field) == ("profiles", "p_kw")}
+        forecast: Entry = {"profiles": {}}
         uncovered: list[str] = []
-        followed = set()
+        followers: dict[str, set[str]] = {target.name: set() for target in shapes}
         for part, catch_all in CATCH_ALL.items():
             buses = dict.fromkeys(target.name for target in self.series if target.part == part)
             forecast[part] = [self.bus_entry(part, bus) for bus in buses]
-            for entry in (dict(entry) for entry in self.entries[part] if entry["bus"] not in buses):
-                profile = entry.pop("profile", None)
-                if profile not in profiles and profile not in self.earlier_profiles:
-                    profile = catch_all if catch_all in profiles and not isinstance(entry["p_kw"], list) else None
-                followed.add(profile)
-                if profile in reactive:  # A job's profile multiplies both powers alike.
-                    shapes = {"p_kw": profiles[profile], "q_kvar": reactive[profile]}
-                    entry |= {k: [tidy(v) for v in np.multiply(entry.get(k, 0), s).tolist()] for k, s in shapes.items()}
-                forecast[part].append(entry | {"profile": profile} if profile and profile not in reactive else entry)
-                if profile not in profiles and np.any(entry["p_kw"]):
+            for own in (entry for entry in self.entries[part] if entry["bus"] not in buses):
+                entry, shape = self.following_its_profile(part, own, profiles)
+                forecast[part].append(entry)
+                if shape:
+                    followers[shape.name].add(part if shape.part == "profiles" else "loads alone")
+                elif np.any(entry["p_kw"]):
                     uncovered.append(f"{catch_all} at {entry['bus']}")
-        self.account_for_unused([name for name in self.names.profiles.values() if name not in profiles])
-        if uncovered:
-            self.reading.note(
-                self.where,
-                f"no column covers these, which stay as in the network: {listing(dict.fromkeys(uncovered))}.",
-            )
-        if idle := [quoted(name) for name in profiles if name not in followed]:
-            self.reading.note(self.where, f"nothing follows the profiles {listing(idle)}.")
+        self.account_for_unused([name for name in self.names.profiles.values() if name not in followers])
+        for message, names in (
+            ("no column covers these, which stay as in the network:", dict.fromkeys(uncovered)),
+            ("nothing follows the profiles", [quoted(name) for name, parts in followers.items() if not parts]),
+            (
+                "both loads and generators follow",
+                [quoted(k) for k, parts in followers.items() if parts >= {*CATCH_ALL}],
+            ),
+        ):
+            if names:
+                self.reading.note(self.where, f"{message} {listing(names)}.")
         self.note_the_scale()
         used = {entry.get("profile") for part in CATCH_ALL for entry in forecast[part]}
         return forecast | {
             "profiles": {k: values for k, values in (self.earlier_profiles | profiles).items() if k in used}
         }
+
+    def following_its_profile(
+        self, part: str, own: Entry, profiles: dict[str, list[float]]
+    ) -> tuple[Entry, _Target | None]:
+        """The entry, and the series of the tables that it follows."""
+        entry = dict(own)
+        name = entry.pop("profile", "")
+        shape = _Target("load profiles", name, "p_kw")
+        if part != "loads" or shape not in self.series:
+            if name not in profiles and name not in self.earlier_profiles:
+                name = CATCH_ALL[part] if CATCH_ALL[part] in profiles and not isinstance(entry["p_kw"], list) else ""
+            shape = _Target("profiles", name, "p_kw")
+            if shape._replace(field="q_kvar") not in self.series:
+                return entry | ({"profile": name} if name else {}), shape if name in profiles else None
+        # A job's profile would multiply both powers alike, and generators of that name too.
+        for field in ("p_kw", "q_kvar"):
+            shares = self.series.get(shape._replace(field=field), self.series[shape])
+            entry[field] = [tidy(value) for value in np.multiply(entry.get(field, 0), shares).tolist()]
+        return entry, shape
 
     def bus_entry(self, part: str, bus: str) -> Entry:
         """One entry in place of the network's own at this bus. With no column of kvar, their power factor stays."""
@@ -207,7 +227,7 @@ class _Forecaster:
         for target, values in self.series.items():
             own = self.at_bus.get((target.part, target.name), [])
             own_kw, peak_kw = sum(np.max(np.abs(entry["p_kw"])) for entry in own), max(map(abs, values))
-            if target.part == "profiles" and peak_kw > _ODD_MULTIPLIER:
+            if target.part not in CATCH_ALL and peak_kw > _ODD_MULTIPLIER:
                 odd.append(f"profile {target.name} reaches {peak_kw:.4g}")
             if target.field != "p_kw" or not (own_kw and peak_kw):
                 continue

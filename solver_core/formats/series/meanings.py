@@ -132,7 +132,7 @@ class Names:
                 return Found(Place("profile", self.profiles[name]), Meaning(unit=hinted_by_unit(column)))
         split = re.fullmatch(r"(.+)[ _]([pq])load", column.name)
         if split and (profile := self.profiles.get(split[1]) or self.profiles.get(_loose(split[1]))):
-            return Found(Place("profile", profile), Meaning(axis=split[2], unit=hinted_by_unit(column)))
+            return Found(Place("profile", profile), Meaning("loads", split[2], hinted_by_unit(column)))
         return None
 
     def site(self, column: Column, words_may_lead: bool = True) -> Found | None:
