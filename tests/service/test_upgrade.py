@@ -15,6 +15,8 @@ from app.store.tables import SCHEMA_VERSION, metadata
 from app.store.upgrade import UpgradeError
 from tests.promises.release_files import restore
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*expression-based index")
+
 
 def upgrade_with(deployment, body):
     scripts = shutil.copytree(Path(migrations.__file__).parent, deployment.directory / "migrations")
@@ -37,7 +39,6 @@ def on_sqlite(deploy):
     return deployment
 
 
-@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_rebuilding_the_jobs_table_keeps_its_children_and_their_cascade(on_sqlite):
     before = row_counts(on_sqlite.migrate())
     upgrade_with(
