@@ -16,7 +16,7 @@ from solver_core.formats.tables.sheet import Row
 from solver_core.formats.tables.table import Column
 
 
-class Share(NamedTuple):
+class Overlap(NamedTuple):
     """A row, the share of a step that it covers, and how long the row lasts."""
 
     row: Row
@@ -24,7 +24,7 @@ class Share(NamedTuple):
     hours: float
 
 
-def shares_of(times: TimeIndex, starts: list[datetime], length: timedelta) -> list[list[Share]]:
+def shares_of(times: TimeIndex, starts: list[datetime], length: timedelta) -> list[list[Overlap]]:
     """The rows that cover each step, or none where they leave a gap in it. Each holds for its own length."""
     moments = times.moments
     earliest = moments[max(bisect_right(moments, min(starts), key=lambda moment: moment.start) - 1, 0)].start
@@ -39,7 +39,7 @@ def shares_of(times: TimeIndex, starts: list[datetime], length: timedelta) -> li
     steps = []
     for start in starts:
         shares = [
-            Share(
+            Overlap(
                 moments[i].row,
                 (min(ends[i], start + length) - max(begins[i], start)) / length,
                 (ends[i] - begins[i]) / HOUR,
@@ -50,7 +50,7 @@ def shares_of(times: TimeIndex, starts: list[datetime], length: timedelta) -> li
     return steps
 
 
-def mean_over(times: TimeIndex, shares: list[Share], column: Column, is_energy: bool) -> float | None:
+def mean_over(times: TimeIndex, shares: list[Overlap], column: Column, is_energy: bool) -> float | None:
     """A step's mean power, or None if a value is missing."""
     total = 0.0
     for row, share, hours in shares:

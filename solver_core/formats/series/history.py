@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from solver_core.formats.inputs import Entry, InputFile, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.series.alignment import Share, check_the_clocks, mean_over, shares_of
+from solver_core.formats.series.alignment import Overlap, check_the_clocks, mean_over, shares_of
 from solver_core.formats.series.channel import Channel, note_assumed_units, refuse_possible_shares
 from solver_core.formats.series.channels import ChannelReader
 from solver_core.formats.series.meanings import Names, Place
@@ -21,7 +21,7 @@ from solver_core.schema.job import Job
 from solver_core.schema.topology import Node, trace
 
 # kW by day and step, with NaN for a missing reading.
-Readings = NDArray[np.float64]
+DailyPowers = NDArray[np.float64]
 
 _RECENT_DAYS = 3
 _OLDEST_RECENT_DAY = 14
@@ -146,9 +146,9 @@ class _PastDays:
         self._clocks = [
             start.astimezone(prices.clock).timetz() for start in prices.step_starts(prices.start.astimezone(UTC))
         ]
-        self._shares: dict[TimeIndex, list[list[list[Share]]]] = {}
+        self._shares: dict[TimeIndex, list[list[list[Overlap]]]] = {}
 
-    def combined(self, channels: list[Channel]) -> Readings:
+    def combined(self, channels: list[Channel]) -> DailyPowers:
         """Files of different months fill each other's gaps. Series that are to be added up need all their parts."""
         by_file: dict[str, list[Channel]] = defaultdict(list)
         for channel in channels:
@@ -166,7 +166,7 @@ class _PastDays:
             total = np.where(np.isnan(total), table, total)
         return total
 
-    def _table(self, channel: Channel) -> Readings:
+    def _table(self, channel: Channel) -> DailyPowers:
         times = channel.times
         if times not in self._shares:
             times.check_days([])
@@ -178,7 +178,7 @@ class _PastDays:
         refuse_possible_shares(channel, float(np.nanmax(np.abs(table), initial=0)))
         return table
 
-    def _shares_on(self, times: TimeIndex, day: date) -> list[list[Share]]:
+    def _shares_on(self, times: TimeIndex, day: date) -> list[list[Overlap]]:
         local = [datetime.combine(day, clock) for clock in self._clocks]
         starts = [moment.astimezone(UTC) for moment in local]
         check_the_clocks(times, self.prices, starts, self.reading)
@@ -190,7 +190,7 @@ class _PastDays:
         ]
 
 
-def _mean_of_recent_days(measured: Readings) -> Readings:
+def _mean_of_recent_days(measured: DailyPowers) -> DailyPowers:
     """Each day's forecast uses only the days before it."""
     forecast = np.full_like(measured, np.nan)
     for day in range(1, len(measured)):
@@ -202,13 +202,13 @@ def _mean_of_recent_days(measured: Readings) -> Readings:
 
 
 def _without_overlaps(
-    pairs: dict[_Meter, Readings],
+    pairs: dict[_Meter, DailyPowers],
     covers: dict[_Meter, set[tuple[str, str]]],
     where: str,
     reading: Reading,
-) -> list[tuple[str, list[str], Readings]]:
+) -> list[tuple[str, list[str], DailyPowers]]:
     """Each row's kind, buses and readings. A bus may be in one row, so a head keeps what no meter beyond it sees."""
-    done: list[tuple[set[tuple[str, str]], Readings]] = []
+    done: list[tuple[set[tuple[str, str]], DailyPowers]] = []
     rows = []
     for meter in sorted(covers, key=lambda meter: (len(covers[meter]), meter.part is None, meter.place.kind != "bus")):
         # As net demand, in which generation is negative.
@@ -241,7 +241,7 @@ def _without_overlaps(
 
 
 def _as_rows(
-    rows: list[tuple[str, list[str], Readings]], days: list[date], where: str, reading: Reading
+    rows: list[tuple[str, list[str], DailyPowers]], days: list[date], where: str, reading: Reading
 ) -> list[Entry]:
     whole = [~np.isnan(pair).any(axis=0) for _, _, pair in rows]
     if empty := [buses[0] for (_, buses, _), known in zip(rows, whole, strict=True) if not known.any()]:
@@ -252,7 +252,7 @@ def _as_rows(
     span = f"{len(kept)} days from {days[kept[0]]} to {days[kept[-1]]}"
     reading.note(where, f"the history has {len(rows)} rows over {span}, with {missing} readings missing.")
 
-    def listed(table: Readings) -> list[list[float | None]]:
+    def listed(table: DailyPowers) -> list[list[float | None]]:
         return [[None if value != value else value for value in day] for day in (table[kept].round(6) + 0.0).tolist()]
 
     return [

@@ -114,7 +114,8 @@ class PriceFile:
             index, remainder = divmod(max(moment.start, start) - start, step)
             if remainder or index >= len(values):
                 problem = f"is out of step with the others, which come every {step / MINUTE:g} minutes"
-                raise refusal(where, f"row {moment.row.number} {problem} from midnight")
+                advice = ". If its days are another zone's, name that with --timezone" if moment is moments[0] else ""
+                raise refusal(where, f"row {moment.row.number} {problem} from midnight{advice}")
             covered = range(index, max(index + 1, (min(moment.start + (moment.length or step), end) - start) // step))
             values[covered.start : covered.stop] = [self._value(moment.row)] * len(covered)
         notes = list(dict.fromkeys(self._reading.notes))
