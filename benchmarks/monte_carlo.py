@@ -11,7 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from solver_core import Job, parse_job
 from solver_core.problem import Problem, build_problem
-from solver_core.results.risk import sample_step
+from solver_core.results.risk import replay_step
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet
 
 # The rival is tried with each of these, and its quickest counts. 1e-5 pu is coarser than our own first pass.
 _METHODS = (CalculationMethod.newton_raphson, CalculationMethod.iterative_current)
@@ -31,16 +33,17 @@ def flow_rates(data: dict[str, Any], samples: int = 1000) -> Rates:
     """On the same random errors in every step, with no device. The job's network must have plain branches only."""
     job = parse_job(data)
     problem, random = build_problem(job), np.random.default_rng(0)
-    theta = [random.uniform(-1, 1, (problem.steps, f.feeder.size, samples)).astype(np.float32) for f in problem.feeders]
+    theta = random.uniform(-1, 1, (problem.steps, problem.grid.size, samples)).astype(np.float32)
     model, update = _rival_model(job, problem, theta)
 
     def ours() -> np.ndarray:
-        loss_kw = np.zeros((problem.steps, samples))
-        for loaded, errors in zip(problem.feeders, theta, strict=True):
-            forecast = loaded.flow(problem.no_power_kva, problem.all_steps)
-            for step in range(problem.steps):
-                loss_kw[step] += sample_step(loaded, forecast, step, errors[step])[1]
-        return loss_kw.ravel()
+        demand, loss_kw = problem.demand, []
+        forecast, none = ErrorSet(demand, demand.idle()).flow(), demand.no_errors(samples)
+        for step in range(problem.steps):
+            errors = ErrorSet(demand, demand.idle(np.array([step])), np.float32)
+            flows = errors.net_demand(Errors(theta[step], none.shared, none.bands)), errors.held_u(none.bands)
+            loss_kw.append(replay_step(problem.grid, step, *flows, forecast.state[..., [step]])[1])
+        return np.concatenate(loss_kw)
 
     def rival(method: CalculationMethod, tolerance_pu: float) -> np.ndarray:
         wanted = {"node": ["u_pu"], "line": ["i_from", "p_from", "p_to"]}
@@ -69,10 +72,10 @@ def _seconds(function: Callable[..., object], *arguments: object) -> float:
     return min(times)
 
 
-def _rival_model(job: Job, problem: Problem, theta: list[np.ndarray]) -> tuple[PowerGridModel, dict]:
+def _rival_model(job: Job, problem: Problem, theta: np.ndarray) -> tuple[PowerGridModel, dict]:
     network, index = job.network, {bus.id: number for number, bus in enumerate(job.network.buses)}
     branches = [branch for branch in network.branches if branch.in_service]
-    load_nodes = [index[str(bus)] for loaded in problem.feeders for bus in loaded.feeder.buses]
+    load_nodes = [index[str(bus)] for bus in problem.grid.buses]
     parts: dict[str, dict[str, Any]] = {
         "node": {"u_rated": [1e3 * bus.vn_kv for bus in network.buses]},
         "line": {
@@ -96,10 +99,9 @@ def _rival_model(job: Job, problem: Problem, theta: list[np.ndarray]) -> tuple[P
         for name, values in fields.items():
             table[name] = values
     update = {}
-    for name, mean, deviation in (("p_specified", "p_kw", "dp_kw"), ("q_specified", "q_kvar", "dq_kvar")):
-        by_feeder = [
-            getattr(loaded, mean).T[..., None] + errors * getattr(loaded, deviation).T[..., None]
-            for loaded, errors in zip(problem.feeders, theta, strict=True)
-        ]
-        update[name] = 1e3 * np.concatenate(by_feeder, axis=1).transpose(0, 2, 1).reshape(-1, len(load_nodes))
+    for name, mean, deviation in zip(
+        ("p_specified", "q_specified"), problem.demand.forecast, problem.demand.own_moves[0], strict=True
+    ):
+        demand = mean.T[..., None] + theta * deviation.T[..., None]
+        update[name] = 1e3 * demand.transpose(0, 2, 1).reshape(-1, len(load_nodes))
     return PowerGridModel(inputs), {"sym_load": update}

@@ -86,6 +86,9 @@ def _one_blas_thread() -> Any:
 @cache
 def _thread_pools() -> ThreadpoolController:
     """It finds only the libraries that are loaded, and takes longer over it than a small job does."""
-    import numpy  # noqa: F401
+    import numpy
+
+    # Once it has freed one block this large, glibc keeps smaller ones for reuse, where it would map each afresh.
+    numpy.empty(30_000_000, dtype=numpy.uint8)
 
     return ThreadpoolController()

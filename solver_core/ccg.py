@@ -15,6 +15,11 @@ from solver_core.schema.result import Iteration, Notice
 Termination = Literal["optimal", "stalled", "time_limit"]
 OnIteration = Callable[[Iteration], None]
 
+# A round is useful if it closes this share of what the gap has beyond the one asked for.
+_USEFUL = 0.1
+# A solve has stalled once it has spent this many rounds, these seconds, and as long as it had run, on nothing useful.
+_IDLE_ROUNDS, _IDLE_S = 8, 3.0
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -22,14 +27,14 @@ class Candidate:
 
     `upper` is its worst-case objective, and `loss_cost` the part of that which is losses. For the relaxation gaps,
     `model_losses` are the device losses that the master believed, and `current_gaps_a` is (88) for each branch and
-    step, if the master has branch currents of its own.
+    step, if the master has losses and currents of its own.
     """
 
     dispatch: Dispatch
     certificate: Certificate
     upper: float
     loss_cost: float
-    model_losses: DeviceLosses
+    model_losses: DeviceLosses | None = None
     current_gaps_a: Floats | None = None
 
     @property
@@ -40,11 +45,12 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Round:
-    """What one master problem and its subproblem gave."""
+    """What one master problem and its subproblem gave. It `failed` if it sought a schedule and found none."""
 
     scenarios: int
     lower: float = -math.inf
     candidate: Candidate | None = None
+    failed: bool = False
 
 
 @dataclass
@@ -98,17 +104,27 @@ class Method(Protocol):
 
 
 def run_ccg(
-    method: Method, gap: float, clock: Clock, on_iteration: OnIteration | None = None
+    method: Method, gap: float, gap_money: float, clock: Clock, on_iteration: OnIteration | None = None
 ) -> tuple[Progress, Termination]:
-    """Take rounds while UB − LB is above the gap."""
-    progress = Progress()
+    """Take rounds while UB − LB is above both gaps, and falling."""
+    progress, began_s = Progress(), clock.elapsed_s()
+    useful_excess, useful_round, useful_s, failures = math.inf, 0, began_s, 0
     try:
         for latest in method.rounds(progress):
             progress.record(latest)
             if on_iteration:
                 on_iteration(_iteration(progress, latest, clock))
-            if progress.best and progress.gap <= gap:
-                return progress, "optimal"
+            excess, now_s, failures = math.inf, clock.elapsed_s(), failures + latest.failed
+            if best := progress.best:
+                excess = best.upper - progress.lower - max(gap * max(best.scale, 1e-9), gap_money)
+                if progress.gap <= gap or excess <= 0:
+                    return progress, "optimal"
+            if excess < (1 - _USEFUL) * useful_excess or not (best or failures):
+                useful_excess, useful_round, useful_s = excess, progress.iterations, now_s
+            elif progress.iterations - useful_round >= _IDLE_ROUNDS and now_s - useful_s > max(
+                _IDLE_S, useful_s - began_s
+            ):
+                break
     except OutOfTimeError:
         return progress, "time_limit"
     return progress, "stalled"

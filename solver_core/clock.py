@@ -15,6 +15,9 @@ class Clock:
     def elapsed_s(self) -> float:
         return time.perf_counter() - self._began
 
+    def has_run_out(self) -> bool:
+        return self.elapsed_s() >= self.limit_s
+
     def remaining_s(self) -> float:
         """Raises OutOfTimeError if none is left."""
         if (remaining := self.limit_s - self.elapsed_s()) <= 0:

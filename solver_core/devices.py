@@ -1,13 +1,15 @@
 """The devices as arrays, their exact loss formulas, and a schedule for them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Complexes, Floats, Ints
+from solver_core.arrays import Bools, Complexes, Floats, Ints, by_step
 from solver_core.schema.device import ConverterLoss, Device
 from solver_core.schema.result import DeviceSchedule, StorageSchedule, TerminalSchedule
+
+_NEWTON_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,18 @@ class Converters:
         share = np.abs(power_kva) / self.rating_kva
         return self.rating_kva * (self.c0 * on + self.c1 * share + self.c2 * share**2)
 
+    def loss_slope(self, power_kva: Floats | Complexes) -> Complexes:
+        """Its derivative by P, plus j times that by Q; 0 at no power."""
+        per_kva = self.c1 / np.maximum(np.abs(power_kva), 1e-9 * self.rating_kva) + 2 * self.c2 / self.rating_kva
+        return np.multiply(per_kva, power_kva, dtype=complex)
+
 
 @dataclass(frozen=True)
 class Batteries:
-    """Shaped like Converters. A charge that the job leaves open is NaN."""
+    """Shaped like Converters. A charge that the job leaves open is NaN.
+
+    `reserve_kwh` is (batteries, steps), and `wear` is in currency per kW that leaves the cells for one step.
+    """
 
     device: Ints
     power_kw: Floats
@@ -41,6 +51,8 @@ class Batteries:
     soc_max_kwh: Floats
     soc_initial_kwh: Floats
     soc_final_kwh: Floats
+    reserve_kwh: Floats
+    wear: Floats
 
     def __len__(self) -> int:
         return len(self.device)
@@ -75,7 +87,8 @@ class Dispatch:
     """A schedule's decisions.
 
     `on` and `power_kva` (P + jQ into the network) are (terminals, steps). `dcdc_on` and `cell_kw` (positive
-    discharging) are (batteries, steps), and `soc_kwh` is (batteries, steps + 1).
+    discharging) are (batteries, steps), and `soc_kwh` is (batteries, steps + 1). `flexibility_kw` is (offers, steps),
+    and `cap_kw` (generators that may be capped, steps), infinite where there is no cap.
     """
 
     on: Bools
@@ -83,6 +96,13 @@ class Dispatch:
     dcdc_on: Bools
     cell_kw: Floats
     soc_kwh: Floats
+    flexibility_kw: Floats
+    cap_kw: Floats
+
+    @property
+    def pattern(self) -> Bools:
+        """Every converter's state, in the order of `Fleet.converters`."""
+        return np.vstack([self.on, self.dcdc_on])
 
 
 @dataclass(frozen=True)
@@ -100,13 +120,32 @@ class DeviceLosses:
 
 @dataclass(frozen=True)
 class Fleet:
-    """Every device of a job. Battery i sits behind DC-DC converter i."""
+    """Every device of a job. Battery i sits behind DC-DC converter i.
+
+    For each terminal, `start_cost` and `initially_on` have one column, and `available` one for each step.
+    """
 
     ids: tuple[str, ...]
     terminal_buses: tuple[str, ...]
     terminals: Converters
     dcdc: Converters
     batteries: Batteries
+    start_cost: Floats
+    initially_on: Bools
+    available: Bools
+
+    @property
+    def converters(self) -> Converters:
+        """The terminals, and then the DC-DC converters."""
+        pairs = zip(vars(self.terminals).values(), vars(self.dcdc).values(), strict=True)
+        return Converters(*(np.concatenate(pair) for pair in pairs))
+
+    def start_costs(self, dispatch: Dispatch) -> float:
+        before = np.hstack([self.initially_on, dispatch.on[:, :-1]])
+        return float((self.start_cost * (dispatch.on & ~before)).sum())
+
+    def wear_costs(self, dispatch: Dispatch) -> float:
+        return float((self.batteries.wear * np.maximum(dispatch.cell_kw, 0)).sum())
 
     def dcdc_kw(self, dispatch: Dispatch) -> Floats:
         """The power that each DC-DC converter takes from its battery, (46)."""
@@ -127,6 +166,27 @@ class Fleet:
         np.add.at(imbalance, self.terminals.device, dispatch.power_kva.real + losses.terminals)
         np.add.at(imbalance, self.dcdc.device, losses.dcdc - self.dcdc_kw(dispatch))
         return imbalance
+
+    def balanced(self, dispatch: Dispatch) -> Dispatch:
+        """The schedule with each DC link balanced exactly, by the terminal that has most of its rating to spare.
+
+        Its reactive power gives way if it must.
+        """
+        terminals, steps = self.terminals, np.arange(dispatch.on.shape[1])
+        spare_kva = np.where(dispatch.on, terminals.rating_kva - np.abs(dispatch.power_kva.real), -np.inf)
+        spare_kva = np.minimum(spare_kva, terminals.rating_kva - np.abs(dispatch.power_kva) + spare_kva / 100)
+        takes_up = np.zeros_like(dispatch.on)
+        for device in range(len(self.ids)):
+            own = np.flatnonzero(terminals.device == device)
+            takes_up[own[spare_kva[own].argmax(axis=0)], steps] = True
+        for _ in range(_NEWTON_STEPS):
+            imbalance_kw = self.link_imbalance_kw(dispatch)[terminals.device] * (takes_up & dispatch.on)
+            if not (np.abs(imbalance_kw) > 1e-12 * terminals.rating_kva).any():
+                break
+            p_kw = dispatch.power_kva.real - imbalance_kw / (1 + terminals.loss_slope(dispatch.power_kva).real)
+            room_kvar = np.sqrt(np.maximum(terminals.rating_kva**2 - p_kw**2, 0))
+            dispatch = replace(dispatch, power_kva=p_kw + 1j * np.clip(dispatch.power_kva.imag, -room_kvar, room_kvar))
+        return dispatch
 
     def schedules(self, dispatch: Dispatch) -> list[DeviceSchedule]:
         """The dispatch as a result shows it."""
@@ -152,7 +212,7 @@ class Fleet:
         return devices
 
 
-def build_fleet(devices: Sequence[Device]) -> Fleet:
+def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fleet:
     terminals = [(index, terminal) for index, device in enumerate(devices) for terminal in device.terminals]
     stores = [(index, device.storage) for index, device in enumerate(devices) if device.storage]
     batteries = Batteries(
@@ -164,6 +224,8 @@ def build_fleet(devices: Sequence[Device]) -> Fleet:
         soc_max_kwh=_column([store.ceiling_kwh for _, store in stores]),
         soc_initial_kwh=_column([store.soc_initial_kwh for _, store in stores]),
         soc_final_kwh=_column([store.soc_final_kwh for _, store in stores]),
+        reserve_kwh=by_step([store.reserve_kwh for _, store in stores], steps),
+        wear=_column([store.wear_per_mwh for _, store in stores]) * step_hours / 1e3,
     )
     return Fleet(
         ids=tuple(device.id for device in devices),
@@ -171,6 +233,9 @@ def build_fleet(devices: Sequence[Device]) -> Fleet:
         terminals=_converters([(index, terminal.rating_kva, terminal.loss) for index, terminal in terminals]),
         dcdc=_converters([(index, store.dcdc_rating_kw or store.power_kw, store.dcdc_loss) for index, store in stores]),
         batteries=batteries,
+        start_cost=_column([terminal.start_cost for _, terminal in terminals]),
+        initially_on=by_step([terminal.initially_on for _, terminal in terminals], 1, bool),
+        available=by_step([terminal.available for _, terminal in terminals], steps, bool),
     )
 
 

@@ -108,3 +108,30 @@ def _random_device(name, buses, random):
         if random.random() < 0.7:
             device["storage"]["soc_initial_kwh"] = capacity_kwh * float(random.choice([0, 1, random.random()]))
     return device
+
+
+def regulated(job, side="hv", **rule):
+    """A job with a substation, whose transformers hold their busbar."""
+    for unit in job["network"]["transformers"]:
+        unit |= {"tap_side": side, "regulation": {"target_pu": 1.0, "deadband_pu": 0.005} | rule}
+    return job
+
+
+def with_rich_errors(job, seed):
+    """Shared errors, one-sided ranges, ratings that clip, negative loads, and a band on the source."""
+    random, forecast = np.random.default_rng([seed, 1]), job["forecast"]
+    forecast["loads"].append({"bus": "n3", "p_kw": random.uniform(-300, 100, len(job["prices"]["per_mwh"])).tolist()})
+    forecast["generation"] += [{"bus": "n4", "p_kw": random.uniform(100, 500), "q_kvar": kvar} for kvar in (-90, 120)]
+    for entry in forecast["loads"] + forecast["generation"]:
+        entry["group"] = str(random.choice(["east", "west"]))
+        if random.random() < 0.4:
+            entry |= {"deviation_up": random.uniform(0, 0.6), "deviation_down": random.choice([0, 0.2, 0.9])}
+        if random.random() < 0.4:
+            entry["rated_kw"] = np.abs(entry["p_kw"]).max() * random.uniform(1, 1.2)
+    shared = [
+        {"id": "cloud", "applies_to": "generation", "deviation_up": 0.1, "deviation_down": 0.3},
+        {"id": "cold", "applies_to": [forecast["loads"][0]["group"]], "deviation": random.uniform(0.02, 0.15)},
+    ]
+    job["uncertainty"]["shared"] = shared[: seed % 3]
+    job["network"]["sources"][0]["v_deviation_pu"] = 0.004 * (seed % 2)
+    return job

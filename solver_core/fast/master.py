@@ -1,200 +1,241 @@
-"""The master problem in its solver: its columns by name, the rows that cuts add, and its solutions."""
+"""The master problem (61) as a linear program that grows. docs/model.md maps it to the paper.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+A device runs each slice as a mixture of exact operating points, which are its columns. The network is known through
+cuts, which are its rows. A limit may be broken, at a price that no saving can match.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
-from solver_core.arrays import Bools, Complexes, Floats, Ints
-from solver_core.clock import Clock
-from solver_core.devices import DeviceLosses, Dispatch
-from solver_core.fast.master_model import all_converters, build_master_model, power_unit_kw
-from solver_core.linear.interface import Solution, open_solver
-from solver_core.linear.translation import LoadedModel
-from solver_core.network.feeder import LIMIT_KINDS
-from solver_core.problem import Problem
+from solver_core.arrays import Bools, Complexes, Floats, Ints, largest_of_each, matches
+from solver_core.fast.formulation import Formulation, sparse_entries
+from solver_core.fast.operating_points import DevicePrices, OperatingPoints, Quote, cheapest_points
+from solver_core.fast.point import Point
+from solver_core.fast.scenarios import Cuts
+from solver_core.fast.setting import Setting
+from solver_core.fast.slices import Slices
+from solver_core.linear.interface import LpSolution
+from solver_core.network.grid import LOSSES
 
-# One term of a batch of rows: each row's column, and its coefficient.
-Term = tuple[Ints, Floats | float]
+# The master's excesses are in per cent, which brings a limit's row near the scale of the others.
+_PER_CENT = 100.0
+# A per cent of excess costs this many times the largest control at the highest price.
+_EXCESS_PRICE = 1e3
+# Beside each device's best new point, its other modes' are added if they gain this share as much.
+_RUNNER_UP = 0.5
 
 
 @dataclass(frozen=True)
-class Point:
-    """A solution of the master. `cost` is its objective (61) and `bound` a lower bound on that, both in money.
+class Legacy:
+    """What a master passes on to a narrower one: its slices, what it has learnt of each, and its last prices."""
 
-    `on`, `power` (p + jq), `s` and `k` are (converters, steps); `cell` and `cell_k` are (batteries, steps); all are
-    per unit. `power_kva` is the terminals' (terminals, steps).
-    """
-
-    values: Floats
-    cost: float
-    bound: float
-    on: Floats
-    power: Complexes
-    s: Floats
-    k: Floats
-    cell: Floats
-    cell_k: Floats
-    power_kva: Complexes
-
-    def all_on(self) -> "Point":
-        """The same powers, with nothing relaxed."""
-        return replace(self, on=np.ones_like(self.on), k=np.abs(self.power) ** 2)
+    slices: Slices
+    points: OperatingPoints | None
+    cuts: Cuts
+    prices: list[DevicePrices]
 
 
 class Master:
-    """Its attributes that are named after a variable of the Pyomo model hold that variable's columns."""
+    """With `hurried`, a battery outside its limits returns before all else. With `feasibility`, only excess costs."""
 
-    def __init__(self, problem: Problem, solver_name: str, clock: Clock) -> None:
-        self.problem, self.clock = problem, clock
-        self.solver = open_solver(solver_name)
-        self.converters, self.unit_kw = all_converters(problem.fleet), power_unit_kw(problem)
-        model, steps, batteries = build_master_model(problem), problem.steps, len(problem.fleet.batteries)
-        self._loaded = loaded = LoadedModel(model, self.solver)
-        self.on, self.p, self.q, self.s, self.k = (
-            loaded.columns(variable, len(self.converters), steps)
-            for variable in (model.on, model.p, model.q, model.s, model.k)
-        )
-        self.cell, self.cell_k, self.outside = (
-            loaded.columns(variable, batteries, steps) for variable in (model.cell, model.cell_k, model.outside)
-        )
-        self.soc = loaded.columns(model.soc, batteries, steps + 1)
-        self.network_loss = loaded.columns(model.network_loss, steps)
-        self.excess = loaded.columns(model.excess, len(problem.feeders), len(LIMIT_KINDS), steps)
-        self.typical_price = float(np.maximum(np.abs(problem.price), problem.loss_price).mean())
-        # The solver's objective is in this unit, which puts its coefficients near 100 whatever the currency.
-        self._money_unit = self.unit_kw * self.typical_price / 100
-        self._costs, self._fixed_cost = loaded.costs(model.cost.expr)
-        self._is_elastic = False
-        self._penalties: dict[str, Floats] = {}
-        self._pending: list[tuple[list[Term], Floats]] = []
-        self._columns, self._rows = len(self._costs), loaded.rows
-        self._allow_excess(False)
+    def __init__(
+        self, setting: Setting, slices: Slices, legacy: Legacy, hurried: bool = False, feasibility: bool = False
+    ) -> None:
+        self.setting, self.slices, self._problem = setting, slices, setting.problem
+        self._hardware, self._solver = setting.hardware, setting.solver.another()
+        self.modes, self._counts_money = setting.hardware.modes(slices), float(not feasibility)
+        self._lp = Formulation(setting, slices, self._solver, self._counts_money, hurried)
+        self._excess_cost = 1.0 if feasibility else _EXCESS_PRICE * setting.unit_kw * setting.top_price / self._lp.money
+        self.margins = np.zeros((self._problem.grid.limits.groups, len(slices)))
+        self._excess_columns = np.full(self.margins.shape, -1)
+        self._extra: tuple[Complexes, Floats] | None = None
+        self._has_extremes = not len(self._problem.fleet.batteries)
+        self._points: OperatingPoints | None = None
+        self._point_columns = self._cut_rows = np.zeros(0, dtype=np.intp)
+        self.cuts = legacy.cuts.take(slice(0))
+        self._inherit(legacy)
 
-    def add_columns(self, count: int) -> Ints:
-        """Columns of no cost that cannot be negative."""
-        self._columns += count
-        return self.solver.add_columns(np.zeros(count), np.full(count, np.inf))
-
-    def add_rows(self, terms: list[Term], upper: Floats) -> Ints:
-        """Σ coefficient·column ≤ upper, for each entry of `upper`. Returns the rows' numbers."""
-        if len(upper):
-            self._pending.append((terms, upper))
-            self._rows += len(upper)
-        return np.arange(self._rows - len(upper), self._rows)
-
-    def set_row_uppers(self, rows: Ints, upper: Floats) -> None:
-        self._flush()
-        self.solver.set_row_uppers(rows, upper)
-
-    def confine(self, columns: Ints, lower: Floats | float, upper: Floats | float) -> None:
-        """Narrow some of the model's own bounds, in place of any earlier narrowing."""
-        own = self._loaded.lower[columns], self._loaded.upper[columns]
-        self.solver.set_bounds(columns.ravel(), np.clip(lower, *own).ravel(), np.clip(upper, *own).ravel())
-
-    def fix_on(self, pattern: Bools) -> None:
-        self.confine(self.on, pattern.astype(float), pattern.astype(float))
-
-    def release(self, columns: Ints) -> None:
-        self.confine(columns, -np.inf, np.inf)
-
-    @contextmanager
-    def elastic(self) -> Iterator[None]:
-        """Let the limits be broken for a while."""
-        before = self._is_elastic
-        self._allow_excess(True)
-        try:
-            yield
-        finally:
-            self._allow_excess(before)
-
-    def prohibitive(self, columns: Ints) -> list[Term]:
-        """A penalty on these columns that no saving can match."""
-        return [(columns, 1e3 * self.unit_kw * self.typical_price)]
-
-    def set_penalty(self, name: str, terms: list[Term]) -> None:
-        """Add these terms, in money, to what the solver minimises, in place of the earlier ones of that name."""
-        self._penalties[name] = penalty = np.zeros_like(self._costs)
-        for columns, coefficients in terms:
-            penalty[columns] += coefficients
-        self.solver.set_costs(np.arange(len(penalty)), sum(self._penalties.values(), self._costs) / self._money_unit)
+    @property
+    def has_cut(self) -> Bools:
+        """(groups, slices)."""
+        return self._excess_columns >= 0
 
     def solve(self) -> Point | None:
-        """The LP's optimum, or None if it is infeasible. Raises OutOfTimeError."""
-        self._flush()
-        solution = self.solver.solve_lp(self.clock.remaining_s())
+        """The LP's optimum, or None if the batteries cannot keep their charge. Raises OutOfTimeError."""
+        solution = self._solver.solve_lp(self.setting.clock.remaining_s())
+        if solution is None and not self._has_extremes:
+            self._has_extremes = True
+            for quote in self.extremes():
+                self._add_cheapest(quote)
+            return self.solve()
         return None if solution is None else self._point(solution)
 
-    def solve_whole(self, gap: float, start: Point | None) -> tuple[Point | None, float]:
-        """The MILP's best point to within `gap` (money), and its lower bound, which is infinite if it is infeasible."""
-        self._flush()
-        known = None if start is None else start.values
-        solution = self.solver.solve_milp(self.on.ravel(), gap / self._money_unit, known, self.clock.remaining_s())
-        if solution is None:
-            return None, np.inf
-        return self._point(solution), solution.bound * self._money_unit + self._fixed_cost
+    def extremes(self) -> list[Quote]:
+        """Each mode's points that charge, and that discharge, as hard as it can."""
+        none, hardware = np.zeros((len(self._problem.fleet.terminals), len(self.slices))), self._hardware
+        per_cell_kw = np.ones((len(hardware.wear), len(self.slices)))
+        prices = [DevicePrices(none + 0j, none, none, side * per_cell_kw, 0 * per_cell_kw[0], 0.0) for side in (1, -1)]
+        bend = self.setting.bend.per_square[:, self.slices.steps]
+        return [cheapest_points(hardware, self.modes, replace(each, bend=bend)) for each in prices]
 
-    def model_losses(self, point: Point) -> DeviceLosses:
-        """The devices' losses as the master has them, (5), (20) and (28)."""
-        converters, batteries, terminals = self.converters, self.problem.fleet.batteries, len(point.power_kva)
-        loss_kw = converters.rating_kva * (converters.c0 * point.on + converters.c1 * point.s + converters.c2 * point.k)
-        battery_kw = batteries.power_kw * (batteries.aux + batteries.c2 * point.cell_k)
-        return DeviceLosses(loss_kw[:terminals], loss_kw[terminals:], battery_kw)
+    def add_better_points(self, point: Point, worthwhile: float) -> float:
+        """Add the points that would each save more than `worthwhile`. Returns the most that all could save together.
 
-    def dispatch(self, point: Point) -> Dispatch:
-        """A point with whole binaries as a schedule, with the solver's rounding taken off the ratings."""
-        fleet, terminals, on = self.problem.fleet, len(point.power_kva), point.on > 0.5
-        power = point.power[:terminals]
-        power_kva = on[:terminals] * fleet.terminals.rating_kva * power / np.maximum(np.abs(power), 1)
-        side = np.sign(fleet.batteries.starts_outside_kwh)
-        soc_hours = point.values[self.soc]
-        soc_hours[:, 1:] += side * point.values[self.outside]
-        power_kw = fleet.batteries.power_kw
-        return Dispatch(on[:terminals], power_kva, on[terminals:], power_kw * point.cell, power_kw * soc_hours)
+        So the LP's objective less that is a lower bound, whatever points it has.
+        """
+        if not len(self.modes):
+            return 0.0
+        quote, at = cheapest_points(self._hardware, self.modes, point.prices), (self.modes.device, self.modes.slice)
+        saving, most = point.device_costs[at] - quote.cost, np.zeros_like(point.device_costs)
+        np.maximum.at(most, at, point.device_costs[at] - quote.bound)
+        self._add_points(quote.points.take((saving > worthwhile) & (saving >= _RUNNER_UP * most[at])))
+        by_step = np.zeros(self._problem.steps)
+        np.maximum.at(by_step, self.slices.steps, most.sum(axis=0) - point.slice_costs)
+        return float(by_step.sum())
 
-    def _allow_excess(self, allowed: bool) -> None:
-        self._is_elastic, columns = allowed, self.excess.ravel()
-        self.solver.set_bounds(columns, np.zeros(len(columns)), np.full(len(columns), np.inf if allowed else 0.0))
-        self.set_penalty("excess", self.prohibitive(self.excess) if allowed else [])
-
-    def _point(self, solution: Solution) -> Point | None:
-        if (values := solution.values) is None:
-            return None
-        power, rating_kva = values[self.p] + 1j * values[self.q], self.problem.fleet.terminals.rating_kva
-        return Point(
-            values=values,
-            cost=float(self._costs @ values[: len(self._costs)]) + self._fixed_cost,
-            bound=solution.bound * self._money_unit + self._fixed_cost,
-            on=values[self.on],
-            power=power,
-            s=values[self.s],
-            k=values[self.k],
-            cell=np.clip(values[self.cell], -1, 1),
-            cell_k=values[self.cell_k],
-            power_kva=np.multiply(power[: len(rating_kva)], rating_kva),
-        )
-
-    def _flush(self) -> None:
-        """Hand the solver all new rows in one call, since each call makes it rebuild its matrix."""
-        if not self._pending:
+    def add_cuts(self, cuts: Cuts) -> None:
+        """at_zero·(the slice's share) + slope·controls ≤ the slice's losses, or its group's excess less its margin."""
+        if not len(cuts):
             return
-        columns, coefficients, widths = [], [], []
-        for terms, upper in self._pending:
-            block_columns, block = (
-                np.empty((len(upper), len(terms)), dtype=np.int32),
-                np.empty((len(upper), len(terms))),
-            )
-            for position, (column, coefficient) in enumerate(terms):
-                block_columns[:, position], block[:, position] = column, coefficient
-            # Every column with so small a coefficient lies between −1 and 1.
-            kept = np.abs(block) > 1e-9
-            columns.append(block_columns[kept])
-            coefficients.append(block[kept])
-            widths.append(kept.sum(axis=1))
-        upper = np.concatenate([upper for _, upper in self._pending])
-        starts = np.concatenate([[0], *widths]).cumsum()
-        entries = (np.concatenate(coefficients), np.concatenate(columns), starts)
-        self._pending = []
-        self.solver.add_rows(csr_array(entries, shape=(len(upper), self._columns)), np.full(len(upper), -np.inf), upper)
+        lp, of_limit, at = self._lp, cuts.limit != LOSSES, self._groups(cuts)
+        missing = np.zeros(self.margins.shape, dtype=bool)
+        missing[at] = self._excess_columns[at] < 0
+        if count := int(missing.sum()):
+            costs = np.full(count, self._excess_cost)
+            self._excess_columns[missing] = self._solver.add_columns(costs, np.zeros(count), np.full(count, np.inf))
+        scale, bounded = np.where(of_limit, _PER_CENT, 1 / self.setting.unit_kw), lp.network_loss[cuts.slice]
+        bounded[of_limit] = self._excess_columns[at]
+        columns = np.vstack([lp.controls[:, cuts.slice], lp.share[cuts.slice], bounded])
+        slope = cuts.slope * lp.control_units[:, cuts.slice]
+        values = np.vstack([slope * scale, cuts.at_zero * scale, -np.ones(len(cuts))])
+        matrix = csr_array(sparse_entries(columns, values), shape=(len(cuts), int(columns.max()) + 1))
+        rows = self._solver.add_rows(matrix, np.full(len(cuts), -np.inf), self._cut_uppers(cuts))
+        self.cuts, self._cut_rows = self.cuts.joined(cuts), np.append(self._cut_rows, rows)
+
+    def retire(self, chosen: Bools) -> None:
+        """Drop some of `cuts`."""
+        self._solver.set_row_uppers(self._cut_rows[chosen], np.full(chosen.sum(), np.inf))
+        self.cuts, self._cut_rows = self.cuts.take(~chosen), self._cut_rows[~chosen]
+
+    def set_margins(self, margins: Floats) -> None:
+        """(groups, slices). Only for a master with one slice to a step."""
+        before, self.margins = self._cut_uppers(self.cuts), margins
+        moved = (uppers := self._cut_uppers(self.cuts)) != before
+        self._solver.set_row_uppers(self._cut_rows[moved], uppers[moved])
+
+    def set_extra_prices(self, per_kva: Complexes, per_cell_kw: Floats) -> None:
+        """Add these, shaped as in DevicePrices, to what the LP minimises, in place of any earlier ones."""
+        self._extra = per_kva, per_cell_kw
+        if self._points is not None:
+            self._solver.set_costs(self._point_columns, self._costs(self._points, with_extra=True) / self._lp.money)
+
+    def legacy(self, point: Point) -> Legacy:
+        """Points that are far from being of use at these prices are left behind."""
+        points = self._points
+        if points is not None:
+            regret = self._value(points, point.prices) - point.device_costs[points.device, points.slice]
+            kept_kw = self._problem.fleet.terminals.rating_kva.max() / 1e3
+            points = points.take(regret < kept_kw * self.setting.typical_price)
+        return Legacy(self.slices, points, self.cuts, [point.prices])
+
+    def _inherit(self, legacy: Legacy) -> None:
+        slices, hardware = self.slices, self._hardware
+        own, theirs = matches(slices.parent, legacy.cuts.slice)
+        self.add_cuts(replace(legacy.cuts.take(theirs), slice=own))
+        if legacy.points is not None:
+            own, theirs = matches(slices.parent, legacy.points.slice)
+            points = replace(legacy.points.take(theirs), slice=own)
+            on = self._states(points, np.ones(len(own)), np.arange(len(own)), len(own))
+            is_own = self._problem.fleet.converters.device[:, None] == points.device
+            clashes = (slices.must[:, own] & (on < 1)) | (~slices.may[:, own] & (on > 0))
+            self._add_points(points.take(~(clashes & is_own).any(axis=0)))
+        for prices in legacy.prices if len(self.modes) else []:
+            self._add_cheapest(cheapest_points(hardware, self.modes, prices.take(slices.parent)))
+
+    def _add_cheapest(self, quote: Quote) -> None:
+        best = largest_of_each(self.modes.device * len(self.slices) + self.modes.slice, -quote.cost)
+        self._add_points(quote.points.take(best[np.isfinite(quote.cost[best])]))
+
+    def _add_points(self, points: OperatingPoints) -> None:
+        if count := len(points):
+            entries = csc_array(self._lp.point_entries(points), shape=(self._lp.rows, count))
+            costs = self._costs(points, with_extra=True) / self._lp.money
+            # A share never reaches 2, but with a bound the dual simplex method can take a new column in its stride.
+            columns = self._solver.add_columns(costs, np.zeros(count), np.full(count, 2.0), entries)
+            self._points = points if self._points is None else self._points.joined(points)
+            self._point_columns = np.append(self._point_columns, columns)
+
+    def _own_prices(self, with_extra: bool) -> DevicePrices:
+        """The objective's, before any dual."""
+        problem, steps = self._problem, self.slices.steps
+        none = np.zeros((len(problem.fleet.terminals), len(steps)))
+        per_kva, per_cell_kw = self._extra if with_extra and self._extra else (none + 0j, 0.0)
+        per_cell_kw = per_cell_kw - self._counts_money * np.tile(problem.price[steps], (len(self._hardware.wear), 1))
+        bend, loss_price = self.setting.bend.per_square[:, steps], self._counts_money * problem.loss_price[steps]
+        return DevicePrices(per_kva, none, bend, per_cell_kw, loss_price, self._counts_money)
+
+    def _costs(self, points: OperatingPoints, with_extra: bool) -> Floats:
+        return self._value(points, self._own_prices(with_extra))
+
+    def _value(self, points: OperatingPoints, prices: DevicePrices) -> Floats:
+        hardware, where = self._hardware, points.slice
+        at, battery = (hardware.terminal[:, points.device], where), hardware.battery[points.device]
+        value = ((prices.per_kva[at].conj() * points.power_kva).real + prices.per_on[at] * points.on).sum(axis=0)
+        value += prices.per_cell_kw[battery, where] * points.cell_kw
+        value += prices.wear * hardware.wear[battery] * points.discharge_kw
+        return value + prices.loss_price[where] * (points.loss_kw + points.bent_kw)
+
+    def _states(self, points: OperatingPoints, shares: Floats, places: Ints, size: int) -> Floats:
+        """The sum of the points' converters' states, by their shares, in each of some places: (converters, size)."""
+        hardware, terminals = self._hardware, len(self._problem.fleet.terminals)
+        on = np.zeros((terminals + len(hardware.wear), size))
+        np.add.at(on, (hardware.terminal[:, points.device], places), shares * points.on)
+        np.add.at(on, (terminals + hardware.battery[points.device], places), shares * points.dcdc_on)
+        return on[:-1]
+
+    def _groups(self, cuts: Cuts) -> tuple[Ints, Ints]:
+        """The group and slice of each cut that is a limit's."""
+        of_limit = cuts.limit != LOSSES
+        return self._problem.grid.limits.group[cuts.limit[of_limit]], cuts.slice[of_limit]
+
+    def _cut_uppers(self, cuts: Cuts) -> Floats:
+        uppers = np.zeros(len(cuts))
+        uppers[cuts.limit != LOSSES] = -_PER_CENT * self.margins[self._groups(cuts)]
+        return uppers
+
+    def _point(self, solution: LpSolution) -> Point:
+        lp, values, problem, count = self._lp, solution.values, self._problem, len(self.slices)
+        share, loss_price = np.maximum(values[lp.share], 0), problem.loss_price[self.slices.steps]
+        per_share = np.divide(1, share, out=np.zeros(count), where=share > 1e-7)
+        on, cell_kw = np.zeros((len(self.slices.must), count)), np.zeros((len(self._hardware.wear), count))
+        network_kw, (cost, loss_cost) = self.setting.unit_kw * values[lp.network_loss], (lp.own_cost(values), 0.0)
+        if self._points is not None:
+            used = np.flatnonzero(values[self._point_columns] > 0)
+            points, shares = self._points.take(used), values[self._point_columns[used]]
+            on = self._states(points, shares, points.slice, count)
+            np.add.at(cell_kw, (self._hardware.battery[points.device], points.slice), shares * points.cell_kw)
+            cost += float(shares @ self._costs(points, with_extra=False))
+            loss_cost = float(shares @ (loss_price[points.slice] * (points.loss_kw + points.bent_kw)))
+        excess = np.where(self._excess_columns < 0, 0.0, values[self._excess_columns] / _PER_CENT)
+        binding = (self.cuts.limit != LOSSES) & (np.abs(solution.duals[self._cut_rows]) > 1e-7)
+        return Point(
+            slices=self.slices,
+            share=np.where(per_share > 0, share, 0.0),
+            controls=lp.controls_at(values, per_share),
+            on=on * per_share,
+            cell_kw=cell_kw[:-1] * per_share,
+            network_kw=network_kw * per_share,
+            excess=excess * per_share,
+            binding=self.cuts.take(binding),
+            soc_kwh=lp.soc_kwh(values),
+            cost=float(cost),
+            loss_cost=float(loss_cost + loss_price @ network_kw),
+            penalty=float(_PER_CENT * self._excess_cost * lp.money * excess.sum()),
+            room_price=float(-_PER_CENT * lp.money * solution.duals[self._cut_rows[binding]].sum()),
+            objective=solution.objective * lp.money,
+            prices=lp.device_prices(solution.duals, self._own_prices(with_extra=True)),
+            device_costs=lp.money * solution.duals[lp.mixture_rows],
+            slice_costs=lp.money * np.maximum(solution.reduced_costs[lp.share], 0),
+        )

@@ -1,34 +1,44 @@
-"""The fast method: a linear master for the lower bound, rounded and made exact for the upper one."""
+"""The fast method. `FastMethod.rounds` follows the list in docs/model.md."""
 
+import heapq
 import itertools
 import math
 from collections.abc import Generator, Iterator
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Complexes, Floats
+from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate, Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.fast.master import Master, Point
-from solver_core.fast.refinement import Refiner
-from solver_core.fast.rounding import dive, rounded
-from solver_core.fast.second_stage import ScenarioCuts, WorstCases
+from solver_core.fast.convergence import bring_in_caps, converge, margin, tolerance
+from solver_core.fast.exactness import PatternSolver
+from solver_core.fast.master import Legacy, Master
+from solver_core.fast.patterns import USED, cheapest_pattern, used_pattern
+from solver_core.fast.point import Point
+from solver_core.fast.refutation import is_hopeless, unreachable_charges
+from solver_core.fast.second_stage import Subproblem, WorstCases
+from solver_core.fast.slices import Slices
+from solver_core.fast.start import start
+from solver_core.linear.interface import open_solver
+from solver_core.network.grid import LIMIT_TOLERANCE
 from solver_core.problem import Problem
-from solver_core.proof.certificate import Certificate
 from solver_core.schema.result import Notice
 
+# The share of the job's gap to which a relaxation is solved: before its first search, and in the end.
+_ROUGH, _FINE = 3.0, 0.12
 _MOST_SEARCHES = 30
-_MOST_ATTEMPTS = 12
-_MOST_RELINEARISATIONS = 3
+_MOST_SPLITS = 12
+# Slicing goes on while each round of it closes this share of what is left of the gap.
+_USEFUL_SPLIT = 0.05
 # Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
 _RETURN_ALLOWANCE = 1e-3
 
 _LOCAL = Notice(
     code="local_lower_bound",
-    message="A high-voltage or reverse-current limit shaped the schedule. Such limits are not convex, so bounds.lower "
-    "holds near this schedule only. Its safety and bounds.upper are not affected.",
+    message="A high-voltage, reverse-current or tap limit, or a cap, shaped the schedule. These are not convex, so "
+    "bounds.lower holds near this schedule only. Its safety and bounds.upper are not affected.",
 )
 _REPAIRED = Notice(
     code="relaxation_inexact",
@@ -37,243 +47,212 @@ _REPAIRED = Notice(
 )
 
 
-class Subproblem(Protocol):
-    """What feeds the master with scenarios and judges its schedules. WorstCases is the robust one."""
+@dataclass(frozen=True)
+class Relaxed:
+    """A master that has converged, with every scenario that a search could find. `bound` is in money."""
 
-    cuts: ScenarioCuts
-    branches: bool
+    master: Master
+    point: Point
+    bound: float
 
-    def add_scenarios(self, point: Point | None, tolerance_kw: Floats) -> int: ...
+    @property
+    def is_feasible(self) -> bool:
+        return not (self.point.excess > LIMIT_TOLERANCE).any()
 
-    def set_margins(self, power_kva: Complexes) -> None: ...
-
-    def finds_more(self, power_kva: Complexes) -> bool: ...
-
-    def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]: ...
+    @property
+    def legacy(self) -> Legacy:
+        return self.master.legacy(self.point)
 
 
 class FastMethod:
     name = "fast"
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        self._subproblem, self._cuts, self._master = subproblem, subproblem.cuts, subproblem.cuts.master
-        self._refiner = Refiner(self._master, self._cuts)
-        self.solver, self.solver_version = self._master.solver.name, self._master.solver.version
+    def __init__(self, problem: Problem, solver_name: str, clock: Clock, subproblem: Subproblem | None = None) -> None:
+        self._problem, self._clock, self._subproblem = problem, clock, subproblem or WorstCases()
+        self._solver = open_solver(solver_name)
+        self.solver, self.solver_version = self._solver.name, self._solver.version
+        self.relaxed: Relaxed | None = None
+        self._has_started = False
         self._tried: set[bytes] = set()
-        self._relaxation_is_infeasible = False
-
-    @classmethod
-    def robust(cls, problem: Problem, solver_name: str, clock: Clock) -> "FastMethod":
-        return cls(WorstCases(ScenarioCuts(Master(problem, solver_name, clock))))
+        self._notices: dict[str, Notice] = {}
 
     def raise_budget(self, problem: Problem) -> None:
         """Go on to the same job with no smaller a budget in any step, for which every scenario and cut still holds."""
-        self._master.problem = problem
-        self._subproblem = WorstCases(self._cuts)
+        # A cap's cuts do not.
+        self._problem, self._has_started = problem, self._has_started and not len(problem.curtailables)
 
     def rounds(self, progress: Progress) -> Iterator[Round]:
+        # 1. Relax.
+        relaxed = yield from self.relax()
+        # 2 to 4. Choose a pattern, make it exact and prove it. 5. Slice the steps that are still mixed, and again.
+        for _ in range(_MOST_SPLITS):
+            if relaxed is None or not relaxed.is_feasible:
+                return
+            yield self._scheduling_round(relaxed)
+            before, slices = relaxed.bound, self._sliced(relaxed.point)
+            relaxed = self.relaxed = yield from self._relaxation(slices, relaxed.legacy, _FINE)
+            if relaxed and progress.best and relaxed.bound - before < _USEFUL_SPLIT * (progress.best.upper - before):
+                break
+        # 6. Branch.
+        if relaxed is not None and relaxed.is_feasible:
+            yield from self._branch_and_bound(relaxed, progress)
+
+    def relax(self, accuracy: float = _FINE) -> Generator[Round, None, Relaxed | None]:
+        """The first relaxation. None if the batteries cannot keep their charge, whatever the network."""
+        if not self._has_started:
+            self._setting, self._first = start(self._problem, self._subproblem, self._solver, self._clock)
+            self._has_started, self._most_outside_kwh = True, self._setting.outside_kwh
+        self._setting = replace(self._setting, problem=self._problem, outside_kwh=self._most_outside_kwh)
         self._tried.clear()
-        self._subproblem.add_scenarios(None, np.zeros(self._master.problem.steps))
-        self._limit_the_return()
-        if (relaxed := (yield from self._relaxation())) is None:
-            return
-        self._subproblem.set_margins(relaxed.power_kva)
-        yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
-        if self._master.on.size:
-            relaxed = self._feasible_relaxation() or relaxed
-            yield self._round(relaxed.bound, self._schedule(dive(self._master, relaxed), relaxed.power_kva))
-            yield from self._close_the_gap(progress, relaxed)
-        elif self._tighten_proof(relaxed.power_kva):
-            yield self._round(candidate=self._schedule(rounded(relaxed), relaxed.power_kva))
+        if self._problem.fleet.batteries.starts_outside_kwh.any():
+            self._setting = replace(self._setting, outside_kwh=self._fastest_return_kwh())
+        self.relaxed = yield from self._relaxation(self._first.slices, self._first, _ROUGH, accuracy)
+        if self.relaxed and self.relaxed.is_feasible:
+            self._first = self.relaxed.legacy
+        return self.relaxed
 
     def infeasibility_is_proved(self) -> bool:
-        """The verdict must stand once the cuts that hold only near their own point are made to hold everywhere."""
-        if not self._relaxation_is_infeasible or not self._is_local():
-            return self._relaxation_is_infeasible
-        for cuts in self._cuts.limits:
-            cuts.weaken_local_cuts()
-        self._free_the_master()
-        return self._master.solve() is None
+        return self.relaxed is None or (
+            not self.relaxed.is_feasible and is_hopeless(self.relaxed.master, self.relaxed.point)
+        )
 
     def warnings(self) -> list[Notice]:
-        return [*([_LOCAL] if self._is_local() else []), *([_REPAIRED] if self._refiner.has_repaired else [])]
+        return list(self._notices.values())
 
     def least_violating(self) -> Dispatch | None:
-        """A physical schedule with the least sum, over feeders, kinds of limit and steps, of the largest excess."""
-        self._free_the_master()
-        with self._master.elastic():
-            if (relaxed := self._converge_with_search()) is None:
-                return None
-            point = self._exact_point(rounded(relaxed))
-            return None if point is None else self._master.dispatch(point)
-
-    def _relaxation(self) -> Generator[Round, None, Point | None]:
-        """The LP relaxation, with scenarios added until the search finds no more."""
-        point = None
-        for _ in range(_MOST_SEARCHES):
-            if (point := self._feasible_relaxation()) is None:
-                self._relaxation_is_infeasible = True
-                return None
-            added = self._subproblem.add_scenarios(point, self._refiner.tolerance_kw(point))
-            yield self._round(lower=point.bound)
-            if not added:
-                break
-        return point
-
-    def _feasible_relaxation(self) -> Point | None:
-        """A tangent that overstates its limit can make the master infeasible: renew it at the least-violating point."""
-        self._free_the_master()
-        point = self._refiner.converge()
-        for _ in range(_MOST_RELINEARISATIONS):
-            if point is not None or not self._relinearise():
-                break
-            point = self._refiner.converge()
-        return point
-
-    def _relinearise(self) -> bool:
-        """True if some cut has been renewed."""
-        retired = self._retired_cuts()
-        if self._is_local():
-            with self._master.elastic():
-                self._refiner.converge()
-        return self._retired_cuts() > retired
-
-    def _close_the_gap(self, progress: Progress, relaxed: Point) -> Iterator[Round]:
-        """Solve the MILP, and make each new pattern of binaries exact. When that adds nothing, tighten the proof."""
-        refiner = self._refiner
-        for attempt in itertools.count():
-            self._free_the_master()
-            retired = self._retired_cuts()
-            point, lower = self._solve_whole(relaxed, progress.best, 0.9 / 2 ** min(attempt, 3))
-            if point is None:
-                self._relaxation_is_infeasible = lower == math.inf
-                if self._relaxation_is_infeasible:
-                    return
-                yield self._round(lower=lower)
-                continue
-            refiner.separate(point)
-            self._subproblem.add_scenarios(point, refiner.tolerance_kw(point))
-            # A bound that rested on a cut which has just proved to be too strict is no bound.
-            yield self._round(lower=lower if self._retired_cuts() == retired else -math.inf)
-            pattern = point.on > 0.5
-            if pattern.tobytes() not in self._tried:
-                yield self._round(candidate=self._schedule(pattern, point.power_kva))
-            elif self._tighten_proof(point.power_kva) | refiner.sharpen():
-                pattern = _pattern(progress.best.dispatch) if progress.best else pattern
-                yield self._round(candidate=self._schedule(pattern, point.power_kva))
-            else:
-                return
-
-    def _solve_whole(self, relaxed: Point, best: Candidate | None, share: float) -> tuple[Point | None, float]:
-        """The MILP, to a share of the part of the job's gap that the proof and the cuts have not used up."""
-        master, start = self._master, None
-        allowed = master.problem.job.options.gap * (best.scale if best else self._refiner.scale(relaxed))
-        used = allowed / 2
-        if best:
-            master.fix_on(_pattern(best.dispatch))
-            if start := master.solve():
-                used = best.upper - start.cost
-            master.release(master.on)
-        return master.solve_whole(share * max(allowed - used, allowed / 4), start)
-
-    def _tighten_proof(self, power_kva: Complexes) -> bool:
-        """From now on, branch wherever the enclosure has slack. False if that was so already."""
-        if self._subproblem.branches:
-            return False
-        self._subproblem.branches = True
-        self._subproblem.set_margins(power_kva)
-        return True
-
-    def _schedule(self, pattern: Bools, near_kva: Complexes) -> Candidate | None:
-        """The best safe schedule near these binaries. It keeps the proof's margins wherever there is room for them."""
-        self._tried.add(pattern.tobytes())
-        keep_margins, unproved = True, None
-        for attempt in range(_MOST_ATTEMPTS):
-            self._cuts.keep_margins(keep_margins)
-            if (point := self._exact_point(pattern)) is None:
-                if not keep_margins or not any(cuts.margins.any() for cuts in self._cuts.limits):
-                    break
-                keep_margins = self._tighten_proof(near_kva)
-                continue
-            if attempt < _MOST_ATTEMPTS // 2 and self._subproblem.finds_more(point.power_kva):
-                continue
-            candidate, learnt = self._assess(point)
-            if candidate.certificate.proved:
-                return candidate
-            if candidate.certificate.safe:
-                unproved = candidate
-                if not learnt or not keep_margins:
-                    break
-        return unproved
-
-    def _assess(self, point: Point) -> tuple[Candidate, bool]:
-        master = self._master
-        problem, dispatch = master.problem, master.dispatch(point)
-        slack_kw = problem.job.options.gap * self._refiner.scale(point) / (4 * problem.steps * problem.loss_price)
-        certificate, learnt = self._subproblem.certify(dispatch.power_kva, slack_kw)
-        upper, loss_cost = problem.objective(dispatch, certificate.loss_kw)
-        return Candidate(dispatch, certificate, upper, loss_cost, master.model_losses(point)), learnt
-
-    def _exact_point(self, pattern: Bools) -> Point | None:
-        """With these binaries if that is feasible, or else with the fewest more converters on, or else with all."""
-        master, refiner = self._master, self._refiner
-        master.set_penalty("outside", master.prohibitive(master.outside))
-        for on in self._widening(pattern):
-            master.fix_on(on)
-            point = refiner.converge() or (refiner.converge() if self._relinearise() else None)
-            if point := refiner.make_exact(point):
-                return point
+        """After `relax`: a physical schedule with about the least sum, over groups and steps, of the largest excess."""
+        if self.relaxed is None:
+            return None
+        for pattern in (used_pattern(self.relaxed.point), self._first.slices.most_on()):
+            if exact := self._pattern_solver(self.relaxed, pattern).physical_schedule():
+                return exact.dispatch
         return None
 
-    def _widening(self, pattern: Bools) -> Iterator[Bools]:
-        yield pattern
-        self._master.confine(self._master.on, pattern.astype(float), 1.0)
-        if (point := self._refiner.converge()) is not None:
-            yield point.on > 1e-6
-        if not pattern.all():
-            yield np.ones_like(pattern)
+    def charge_faults(self) -> list[str]:
+        """After a `relax` that gave None."""
+        return unreachable_charges(Master(self._setting, self._first.slices, self._first))
 
-    def _limit_the_return(self) -> None:
-        """Find how fast a battery that starts outside its limits can safely return, and hold it to that."""
-        master = self._master
-        batteries = master.problem.fleet.batteries
-        if not batteries.starts_outside_kwh.any():
-            return
-        master.release(master.outside)
-        self._free_the_master()
-        master.set_penalty("outside", master.prohibitive(master.outside))
-        if (relaxed := self._converge_with_search()) is None:
-            return
-        self._subproblem.set_margins(relaxed.power_kva)
-        if (fastest := self._schedule(np.ones(relaxed.on.shape, dtype=bool), relaxed.power_kva)) is not None:
-            hours = np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])) / batteries.power_kw
-            hours = np.minimum.accumulate(hours, axis=1)
-            allowance = _RETURN_ALLOWANCE * master.problem.step_hours * (hours > 1e-8)
-            master.confine(master.outside, 0.0, hours + allowance)
-        self._tried.clear()
-
-    def _converge_with_search(self) -> Point | None:
-        for _ in range(_MOST_SEARCHES):
-            point = self._refiner.converge()
-            if point is None or not self._subproblem.add_scenarios(point, self._refiner.tolerance_kw(point)):
+    def _relaxation(self, slices: Slices, legacy: Legacy, *accuracies: float) -> Generator[Round, None, Relaxed | None]:
+        """Converge, search for scenarios that the point does not withstand, and repeat until they add little."""
+        setting, master, is_settled = self._setting, Master(self._setting, slices, legacy), False
+        for attempt in range(_MOST_SEARCHES):
+            accuracy = accuracies[min(attempt, len(accuracies) - 1)]
+            if (converged := converge(master, accuracy)) is None:
+                return None
+            relaxed = Relaxed(master, converged.point, converged.bound - self._cap_premium(converged.point))
+            is_local = bool(master.cuts.local.any())
+            if is_settled or attempt == _MOST_SEARCHES - 1:
                 break
-        return point
+            # A local cut may yet prove too strict, and a bound that rests on one is no bound.
+            yield self._round(relaxed.bound if relaxed.is_feasible and not is_local else -math.inf)
+            allowed = tolerance(setting, converged.point, accuracies[-1])
+            known = len(setting.scenarios)
+            missing, broken = self._subproblem.add_scenarios(
+                setting, converged.point, allowed / (3 * setting.problem.steps)
+            )
+            broken += bring_in_caps(master, converged.point)
+            is_settled = not broken and missing < 10 * allowed and (attempt > 0 or not is_local)
+            if accuracy == accuracies[-1] and len(setting.scenarios) == known and not broken and not is_local:
+                break
+        if relaxed.point.binding.local.any():
+            self._notices[_LOCAL.code] = _LOCAL
+        yield self._round(relaxed.bound if relaxed.is_feasible else -math.inf)
+        return relaxed
 
-    def _free_the_master(self) -> None:
-        """Undo all that makes the master more than a relaxation."""
-        self._master.release(self._master.on)
-        self._master.set_penalty("outside", [])
-        self._cuts.keep_margins(False)
+    def _schedule(self, relaxed: Relaxed) -> Candidate | None:
+        """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
+        for pattern in self._patterns(relaxed):
+            if pattern.tobytes() in self._tried:
+                return None
+            solver = self._pattern_solver(relaxed, pattern)
+            if candidate := solver.safe_schedule():
+                self._tried.add(pattern.tobytes())
+                if solver.has_repaired:
+                    self._notices[_REPAIRED.code] = _REPAIRED
+                return candidate
+        return None
 
-    def _is_local(self) -> bool:
-        return any(cuts.has_local_cuts for cuts in self._cuts.limits)
+    def _pattern_solver(self, relaxed: Relaxed, pattern: Bools) -> PatternSolver:
+        return PatternSolver(
+            self._setting, self._subproblem, relaxed.legacy, pattern, margin(self._setting, relaxed.point)
+        )
 
-    def _retired_cuts(self) -> int:
-        return sum(cuts.retired for cuts in self._cuts.limits)
+    def _patterns(self, relaxed: Relaxed) -> Iterator[Bools]:
+        yield (pattern := cheapest_pattern(relaxed.master, relaxed.point))
+        legacy, everything = relaxed.legacy, np.ones_like(pattern)
+        wider = converge(Master(self._setting, legacy.slices.within(pattern, everything), legacy), _FINE)
+        if wider is not None:
+            yield used_pattern(wider.point)
+        yield used_pattern(relaxed.point)
+        yield legacy.slices.most_on()
 
-    def _round(self, lower: float = -math.inf, candidate: Candidate | None = None) -> Round:
-        return Round(self._cuts.count, lower, candidate)
+    def _sliced(self, point: Point) -> Slices:
+        """Each slice in which a converter is only partly on, cut along the one that stands to lose most by it."""
+        stakes = self._stakes(point.on) * (point.share > 0)
+        mixed = np.flatnonzero(stakes.any(axis=0))
+        return point.slices.split(mixed, stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
+
+    def _branch_and_bound(self, root: Relaxed, progress: Progress) -> Iterator[Round]:
+        """Fix one converter's state in one step either way, lowest bound first. Each node gives a schedule too."""
+        order, settled = itertools.count(), math.inf
+        nodes = [(root.bound, next(order), root.point, root.legacy)]
+        yield self._scheduling_round(root)
+        while nodes:
+            bound, _, point, legacy = heapq.heappop(nodes)
+            stakes = self._stakes(point.by_step(point.on))
+            if not stakes.any() or (progress.best and bound >= progress.best.upper):
+                settled = min(settled, bound)
+                continue
+            candidates, chosen = [], np.zeros(stakes.shape, dtype=bool)
+            chosen.flat[stakes.argmax()] = True
+            for must, may in ((chosen, np.ones_like(chosen)), (np.zeros_like(chosen), ~chosen)):
+                child = finish(self._relaxation(legacy.slices.within(must, may), legacy, _FINE))
+                if child is not None and child.is_feasible:
+                    heapq.heappush(nodes, (max(child.bound, bound), next(order), child.point, child.legacy))
+                    candidates.append(child)
+            lower = min(settled, nodes[0][0] if nodes else math.inf)
+            yield self._round(lower if lower < math.inf else -math.inf)
+            for child in candidates:
+                if progress.best is None or child.bound < progress.best.upper:
+                    yield self._scheduling_round(child)
+
+    def _stakes(self, on: Floats) -> Floats:
+        """How much each converter's being partly on may flatter the bound."""
+        fleet = self._problem.fleet
+        idling_kw = fleet.converters.rating_kva * (fleet.converters.c0 + 1e-6)
+        idling_kw[: len(fleet.terminals)] += fleet.start_cost / self._setting.typical_price
+        return np.where((on > USED) & (on < 1 - USED), idling_kw * np.sqrt(np.abs(on * (1 - on))), 0.0)
+
+    def _fastest_return_kwh(self) -> Floats:
+        """How far outside its limits each battery must stay if it returns as fast as it safely can."""
+        batteries, first = self._problem.fleet.batteries, self._first
+        fastest = PatternSolver(
+            self._setting, self._subproblem, first, first.slices.may, 10 * LIMIT_TOLERANCE
+        ).safe_schedule()
+        if fastest is None:
+            return self._setting.outside_kwh
+        outside_kwh = np.minimum.accumulate(np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])), axis=1)
+        allowance_kwh = _RETURN_ALLOWANCE * self._problem.step_hours * batteries.power_kw
+        return np.minimum(outside_kwh + allowance_kwh * (outside_kwh > 1e-5 * allowance_kwh), self._setting.outside_kwh)
+
+    def _cap_premium(self, point: Point) -> float:
+        """What the master paid for caps above their true price."""
+        curtailables, trim = self._problem.curtailables, self._setting.controls.trim
+        premium = self._setting.lever_price[len(self._problem.offers) :] - curtailables.price
+        return float((premium * point.by_step(point.controls[trim])).sum())
+
+    def _round(self, lower: float = -math.inf) -> Round:
+        return Round(len(self._setting.scenarios), lower)
+
+    def _scheduling_round(self, relaxed: Relaxed) -> Round:
+        candidate = self._schedule(relaxed)
+        return Round(len(self._setting.scenarios), candidate=candidate, failed=candidate is None)
 
 
-def _pattern(dispatch: Dispatch) -> Bools:
-    return np.vstack([dispatch.on, dispatch.dcdc_on])
+def finish(rounds: Generator[Round, None, Relaxed | None]) -> Relaxed | None:
+    """Run a relaxation without reporting its bounds, as when they hold for only a part of the problem."""
+    while True:
+        try:
+            next(rounds)
+        except StopIteration as end:
+            return end.value

@@ -1,87 +1,122 @@
-"""One feeder's scenarios in the master, and the tangents of their exact power flows in the terminals' powers."""
+"""The scenarios (64)-(67) that the master knows, and the tangents of their exact power flows."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Complexes, Floats, Ints
-from solver_core.fast.master import Master, Point, Term
-from solver_core.network.flow import Flow, solve_flow
-from solver_core.network.sensitivity import Disturbances, demand_gradient
-from solver_core.proof.enclosure import Enclosure, enclosures
-from solver_core.uncertainty.regions import WholeSet
+from solver_core.arrays import Batch, Bools, Floats, Ints
+from solver_core.network.flow import Flow
+from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, P, Q
+from solver_core.network.sensitivity import Gradient, gradient
+from solver_core.problem import Problem
+from solver_core.uncertainty.demand import Errors, Setpoints
+from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.search import FLOW_TOLERANCE
 
-_FLOW_TOLERANCE = 1e-10
+_GRADIENT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Tangents:
-    """reading ≈ at_zero + Σ (slope.real·p + slope.imag·q), in the terminals' per-unit powers.
+class Cuts(Batch):
+    """at_zero + slope·controls lies below a `limit`'s excess, or below the losses less their bend where that is LOSSES.
 
-    `value` and `at_zero` are (cases,), and `slope` is (terminals, cases).
+    `slope` is (controls, cuts). A cut is `local` where it may do so only near the point at which it was made.
     """
 
-    value: Floats
+    slice: Ints
+    limit: Ints
+    scenario: Ints
+    local: Bools
     at_zero: Floats
-    slope: Complexes
+    slope: Floats
 
 
-class FeederScenarios:
-    """Forecast errors on one feeder, each for one step: `theta` is (nodes, scenarios) and `steps` (scenarios,)."""
+class Controls:
+    """What the master tells the network, as one real vector in kW and kvar: each terminal's P, each terminal's Q,
+    each offer's flexibility, and each generator's *trim*, which is its highest power less its cap."""
 
-    def __init__(self, master: Master, index: int) -> None:
-        self.master, self.loaded = master, master.problem.feeders[index]
-        self.rating_kva = master.converters.rating_kva[self.loaded.terminals]
-        self.theta, self.steps = np.zeros((self.loaded.feeder.size, 0)), np.zeros(0, dtype=np.intp)
-        self._states = np.zeros((4, self.loaded.feeder.size, 0))
-        self._numbers: dict[tuple[int, bytes], int] = {}
+    def __init__(self, problem: Problem) -> None:
+        self._problem, rating_kva = problem, np.tile(problem.fleet.terminals.rating_kva, problem.steps)
+        terminals, offers = len(rating_kva), len(problem.offers)
+        self.p, self.q = slice(0, terminals), slice(terminals, 2 * terminals)
+        self.flexibility, self.trim = slice(self.q.stop, self.q.stop + offers), slice(self.q.stop + offers, None)
+        self.powers, self.levers = slice(0, self.q.stop), slice(self.q.stop, None)
+        self.highest = np.vstack([rating_kva, rating_kva, problem.offers.max_kw, problem.curtailables.highest_kw])
+
+    def __len__(self) -> int:
+        return len(self.highest)
+
+    def setpoints(self, steps: Ints, values: Floats) -> Setpoints:
+        power_kva = values[self.p] + 1j * values[self.q]
+        return self._problem.setpoints_in(steps, power_kva, values[self.flexibility], self.cap_kw(steps, values))
+
+    def cap_kw(self, steps: Ints, values: Floats) -> Floats:
+        highest_kw, trim_kw = self.highest[self.trim][:, steps], values[self.trim]
+        return np.where(trim_kw > 1e-9 * highest_kw, np.maximum(highest_kw - trim_kw, 0), np.inf)
+
+    def slopes(self, errors: ErrorSet, point: Errors, per_demand: Floats) -> Floats:
+        """From a reading's slope in each demand, that in each control: (controls, cases)."""
+        problem = self._problem
+        injected = -per_demand[:, problem.demand.injector_nodes]
+        parts = [injected[P, self.p], injected[Q, self.p], problem.offers.into_network * injected[P, self.p.stop :]]
+        if len(problem.curtailables):
+            parts.append(-errors.per_cap(per_demand, point, self.highest[self.trim][:, errors.setpoints.steps]))
+        return np.vstack(parts)
+
+
+class Scenarios:
+    """Points of the set, each in one step. A step's losses are the largest of its scenarios', or their mean."""
+
+    def __init__(self, problem: Problem, averaged: bool = False) -> None:
+        self._demand, self.controls, self.averaged = problem.demand, Controls(problem), averaged
+        self.steps, self.errors = np.zeros(0, dtype=np.intp), problem.demand.no_errors(0)
+        self._states = np.zeros((4, problem.grid.size, 0), dtype=np.float32)
+        self._known: set[int] = set()
+        self._beyond = problem.grid.tree.subtree_sums(problem.grid.series)[..., 0]
 
     def __len__(self) -> int:
         return len(self.steps)
 
-    def add(self, steps: Ints, theta: Floats) -> tuple[Ints, Flow]:
-        """Each scenario's number, and the flows with no injection of those that are new, which come last."""
-        known = len(self)
-        keys = zip(steps.tolist(), (column.tobytes() for column in theta.T + 0.0), strict=True)
-        numbers = np.array([self._numbers.setdefault(key, len(self._numbers)) for key in keys], dtype=np.intp)
-        distinct, first = np.unique(numbers, return_index=True)
-        new = first[distinct >= known]
-        idle = self.loaded.flow(self.master.problem.no_power_kva, steps[new], theta[:, new], None, _FLOW_TOLERANCE)
-        self.theta, self.steps = np.hstack([self.theta, theta[:, new]]), np.append(self.steps, steps[new])
-        self._states = np.concatenate([self._states, idle.state], axis=2)
-        return numbers, idle
+    def add(self, steps: Ints, errors: Errors, near: Floats) -> Bools:
+        """`near` is a state to start each one's flows from. Returns which were new."""
+        new = np.zeros(len(steps), dtype=bool)
+        for case, row in enumerate(np.vstack([steps, errors.theta, errors.shared, errors.bands]).T.round(9) + 0.0):
+            new[case] = (key := hash(row.tobytes())) not in self._known or self.averaged
+            self._known.add(key)
+        self.steps, self.errors = np.append(self.steps, steps[new]), self.errors.joined(errors.take(new))
+        self._states = np.concatenate([self._states, near[..., new]], axis=-1, dtype=np.float32)
+        return new
 
-    def power(self, point: Point, scenarios: Ints) -> Complexes:
-        """The point's per-unit powers in these scenarios' steps: (terminals, cases)."""
-        return point.power[self.loaded.terminals[:, None], self.steps[scenarios]]
+    def at(self, scenarios: Ints, controls: Floats) -> ErrorSet:
+        return ErrorSet(self._demand, self.controls.setpoints(self.steps[scenarios], controls))
 
-    def flow(self, scenarios: Ints, power: Complexes) -> Flow:
-        demand = self.loaded.demand(self.steps[scenarios], self.theta.take(scenarios, axis=1), self.rating_kva * power)
-        flow = solve_flow(self.loaded.feeder, *demand, self._states.take(scenarios, axis=2), _FLOW_TOLERANCE)
+    def flow(self, scenarios: Ints, controls: Floats) -> Flow:
+        """One case for each entry of `scenarios`, under its column of `controls`."""
+        start = self._states.take(scenarios, axis=-1)
+        flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, FLOW_TOLERANCE)
         self._states[..., scenarios] = flow.state
         return flow
 
-    def tangents(self, flow: Flow, meters: Ints, power: Complexes) -> Tangents:
-        """Of one meter for each case. Where the voltage collapses, the tangent at the demand that the feeder could
-        carry is extended to the whole demand: a convex reading lies above it there too."""
-        per_p, per_q = demand_gradient(flow, meters)
-        value = flow.readings()[meters, np.arange(len(meters))]
-        value += (1 - flow.reach) * (per_p * flow.p_kw + per_q * flow.q_kvar).sum(axis=0)
-        nodes = self.loaded.terminal_nodes
-        slope = np.multiply(per_p[nodes] + 1j * per_q[nodes], -self.rating_kva)
-        return Tangents(value, value - (slope.conj() * power).real.sum(axis=0), slope)
+    def tangents(
+        self, slices: Ints, scenarios: Ints, controls: Floats, flow: Flow, limits: Ints
+    ) -> tuple[Cuts, Gradient]:
+        """Of one limit's excess, or the whole losses, in each case of `flow`.
 
-    def enclose_all_powers(self, scenarios: Ints) -> Iterator[tuple[slice, Enclosure]]:
-        """These scenarios' flows for any per-unit powers between −1 and 1: the first terminal's p, its q, and so on."""
-        nodes = np.repeat(self.loaded.terminal_nodes, 2)
-        dp_kw, dq_kvar = np.zeros((2, len(nodes), len(scenarios)))
-        dp_kw[::2] = dq_kvar[1::2] = -self.rating_kva
-        idle = self.flow(scenarios, np.zeros((len(self.rating_kva), len(scenarios)), dtype=complex))
-        return enclosures(idle, Disturbances(nodes, dp_kw, dq_kvar), WholeSet(np.full(len(scenarios), len(nodes))))
-
-    def power_terms(self, steps: Ints, slope: Complexes) -> list[Term]:
-        terms: list[Term] = []
-        for terminal, own in zip(self.loaded.terminals, slope, strict=True):
-            terms += [(self.master.p[terminal, steps], own.real), (self.master.q[terminal, steps], own.imag)]
-        return terms
+        Where the voltage collapses, the tangent at the demand that the network could carry is extended to the whole
+        demand: a convex reading lies above it there too.
+        """
+        grid, cases, of_limit = flow.grid, np.arange(len(limits)), limits != LOSSES
+        meters, weights, thresholds = limits.copy(), np.ones(len(cases)), np.zeros(len(cases))
+        meters[of_limit] = grid.limits.meter[limits[of_limit]]
+        _, weights[of_limit], thresholds[of_limit] = grid.limits.each(limits[of_limit], self.steps[scenarios[of_limit]])
+        slopes = gradient(flow, meters, weights, _GRADIENT_TOLERANCE)
+        value = weights * (flow.readings()[meters, cases] - thresholds)
+        if flow.collapsed.any():
+            value += (1 - flow.reach) * (slopes.per_demand * flow.demand).sum(axis=(0, 1))
+        slope = self.controls.slopes(self.at(scenarios, controls), self.errors.take(scenarios), slopes.per_demand)
+        # More losses relieve a high voltage and a current that flows towards the source, so those are not convex.
+        nodes, kind = grid.meters.nodes[meters], np.append(grid.limits.kind, LOW_VOLTAGE)[limits]
+        backwards = (self._beyond[:, nodes] * flow.state[POWERS][:, nodes, cases]).sum(axis=0) < 0
+        local = np.where(kind == CURRENT, backwards, kind != LOW_VOLTAGE) & slope.any(axis=0)
+        local |= (of_limit & slope[self.controls.trim].any(axis=0)) | controls[self.controls.trim].any(axis=0)
+        return Cuts(slices, limits, scenarios, local, value - (slope * controls).sum(axis=0), slope), slopes

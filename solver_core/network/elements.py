@@ -3,18 +3,21 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from solver_core.arrays import Floats
 from solver_core.schema.network import Branch, Transformer
 from solver_core.schema.topology import Link
 
 
 @dataclass(frozen=True)
 class PiModel:
-    """One element. Each pair is (at the end nearer the source, at the far end)."""
+    """One element. Each pair is (at the end nearer the source, at the far end). A limit may vary by step."""
 
     id: str
     impedance: complex
     shunts: tuple[complex, complex]
-    max_current_a: tuple[float, float]
+    max_current_a: tuple[float | Floats, float | Floats]
 
 
 def base_ohms(base_kv: float) -> float:
@@ -39,10 +42,10 @@ def pi_model(link: Link, near_base_kv: float, far_base_kv: float) -> PiModel:
     if isinstance(element, Branch):
         impedance_ohm = complex(element.r_ohm, element.x_ohm)
         shunt_s = complex(element.g_us, element.b_us) / 2e6
-        limits_a = (element.max_current_a or math.inf,) * 2
+        limits_a = (_series(element.max_current_a or math.inf),) * 2
     else:
         impedance_ohm, shunt_s = _transformer_pi(element, _tapped_kv(element)[link.reversed])
-        rated_kva = element.rating_kva * element.max_loading_percent / 100
+        rated_kva = element.rating_kva * _series(element.max_loading_percent) / 100
         hv_a, lv_a = (rated_kva * base_amperes(kv) for kv in (element.vn_hv_kv, element.vn_lv_kv))
         limits_a = (lv_a, hv_a) if link.reversed else (hv_a, lv_a)
     impedance, shunt = impedance_ohm / base_ohms(near_base_kv), shunt_s * base_ohms(near_base_kv)
@@ -52,6 +55,10 @@ def pi_model(link: Link, near_base_kv: float, far_base_kv: float) -> PiModel:
     near = shunt + (1 - mismatch) / impedance
     far = mismatch**2 * shunt + mismatch * (mismatch - 1) / impedance
     return PiModel(element.id, impedance / mismatch, (near, far), limits_a)
+
+
+def _series(values: float | list[float]) -> float | Floats:
+    return np.array(values) if isinstance(values, list) else values
 
 
 def _tapped_kv(transformer: Transformer) -> tuple[float, float]:

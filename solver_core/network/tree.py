@@ -1,75 +1,92 @@
 """Sums over a tree's subtrees and paths, for many cases at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from solver_core.arrays import Floats, Ints
 
-# Where one matrix product stops being the quickest way, and where a loop over nodes starts to be.
-_DENSE_NODES = 80
-_LOOP_COLUMNS = 200
+# Adds row sources[i] of a table to its row targets[i], in place and in order.
+AddRows = Callable[[Ints, Ints, Floats], None]
 
 
 class Tree:
-    """Nodes in depth-first order, so that node j's subtree is j up to end[j]. The first hangs from the source.
+    """Nodes in depth-first order, so that node j's subtree is j up to end[j]. The first is the root.
 
-    Each sum takes an array of shape (nodes, cases), and leaves it as it is unless it is also `out`.
+    Each sum takes an array of shape (..., nodes, cases), and leaves it as it is unless told to work `in_place`.
     """
 
     def __init__(self, parent: Ints) -> None:
-        self.parent = parent
-        self.size = len(parent)
-        self.edges = list(enumerate(parent.tolist()))[1:]
-        self.end = np.arange(1, self.size + 1)
-        for node, up in reversed(self.edges):
-            self.end[up] = max(self.end[up], self.end[node])
-        self._by_end = np.argsort(self.end, kind="stable")
-        self._ended = np.searchsorted(self.end[self._by_end], np.arange(self.size), side="right")
-        self._subtree: dict[np.dtype, Floats] = {}
-        if self.size <= _DENSE_NODES:
-            nodes = np.arange(self.size)
-            inside = (nodes >= nodes[:, None]) & (nodes < self.end[:, None])
-            self._subtree = {np.dtype(kind): inside.astype(kind) for kind in (np.float32, np.float64)}
+        self.parent, self.size = parent, len(parent)
+        ends = list(range(1, self.size + 1))
+        for node, up in reversed(list(enumerate(parent.tolist()))[1:]):
+            ends[up] = max(ends[up], ends[node])
+        self.end = np.array(ends)
+        self._edges: dict[tuple[int, bool], tuple[Ints, Ints]] = {}
 
-    @property
-    def sums_in_place(self) -> bool:
-        """Whether a sum is quickest where `out` is its own input."""
-        return not self._subtree
-
-    def subtree_sums(self, values: Floats, out: Floats | None = None) -> Floats:
+    def subtree_sums(self, values: Floats, in_place: bool = False) -> Floats:
         """For each node, the sum over itself and all that it feeds."""
-        if self._subtree:
-            return np.matmul(self._subtree[values.dtype], values, out=out)
-        if values.shape[1] < _LOOP_COLUMNS:
-            running = _running_sums(values)
-            return np.subtract(running[self.end], running[:-1], out=out)
-        out = values if out is values else np.positive(values, out=out)
-        rows, add = list(out), np.add
-        for node, up in reversed(self.edges):
-            add(rows[up], rows[node], rows[up])
-        return out
+        return self._accumulate(values, in_place, upwards=True)
 
-    def path_sums(self, values: Floats, out: Floats | None = None) -> Floats:
-        """For each node, the sum over itself and all that lies between it and the source."""
-        if self._subtree:
-            return np.matmul(self._subtree[values.dtype].T, values, out=out)
-        if values.shape[1] < _LOOP_COLUMNS:
-            # A node's path is all that precedes it, less the subtrees that have already ended.
-            return np.subtract(_running_sums(values)[1:], _running_sums(values[self._by_end])[self._ended], out=out)
-        out = values if out is values else np.positive(values, out=out)
-        rows, add = list(out), np.add
-        for node, up in self.edges:
-            add(rows[node], rows[up], rows[node])
-        return out
+    def path_sums(self, values: Floats, in_place: bool = False) -> Floats:
+        """For each node, the sum over itself and all that lies between it and the root."""
+        return self._accumulate(values, in_place, upwards=False)
 
-    def at_parents(self, values: Floats, at_source: float, out: Floats | None = None) -> Floats:
-        """For each node, its parent's value."""
-        out = values.take(self.parent, axis=0, out=out, mode="clip")
-        out[0] = at_source
-        return out
+    def at_parents(self, values: Floats, out: Floats | None = None) -> Floats:
+        """For each node of `values` (nodes, cases), its parent's value. The root keeps its own."""
+        return values.take(self.parent, axis=0, out=out, mode="clip")
+
+    def to_parents(self, values: Floats) -> Floats:
+        """The transpose of `at_parents`."""
+        children, parents = self._edge_rows(1, upwards=False)
+        both = np.concatenate([np.zeros_like(values), values])
+        both[0] = values[0]
+        add_rows(parents, children + self.size, both)
+        return both[: self.size]
+
+    def _accumulate(self, values: Floats, in_place: bool, upwards: bool) -> Floats:
+        if not (in_place and values.flags.c_contiguous):
+            values = np.array(values, order="C")
+        if values.size:
+            table = values.reshape(-1, values.shape[-1])
+            add_rows(*self._edge_rows(len(table) // self.size, upwards), table)
+        return values
+
+    def _edge_rows(self, copies: int, upwards: bool) -> tuple[Ints, Ints]:
+        """The target and source row of each edge, for several trees one below the other."""
+        if (copies, upwards) not in self._edges:
+            first = self.size * np.arange(copies)[:, None]
+            children, parents = (first + np.arange(1, self.size)).ravel(), (first + self.parent[1:]).ravel()
+            self._edges[copies, upwards] = (
+                (parents[::-1].copy(), children[::-1].copy()) if upwards else (children, parents)
+            )
+        return self._edges[copies, upwards]
 
 
-def _running_sums(values: Floats) -> Floats:
-    """Always in double precision, since their differences are wanted."""
-    running = np.zeros((len(values) + 1, values.shape[1]))
-    np.cumsum(values, axis=0, out=running[1:], dtype=float)
-    return running
+def add_rows_in_python(targets: Ints, sources: Ints, table: Floats) -> None:
+    rows = list(table)
+    for target, source in zip(targets.tolist(), sources.tolist(), strict=True):
+        rows[target] += rows[source]
+
+
+def _add_rows_in_scipy(targets: Ints, sources: Ints, table: Floats) -> None:
+    from scipy.sparse._sparsetools import coo_matmat_dense
+
+    flat = table.reshape(-1)
+    coo_matmat_dense(len(targets), table.shape[1], targets, sources, np.ones(len(targets), table.dtype), flat, flat)
+
+
+def _quickest() -> AddRows:
+    """SciPy's sparse product, given one array as operand and result, is this loop compiled: ten times NumPy's speed.
+
+    It is not public, so it is used only where it gives the right answer.
+    """
+    table = np.arange(8.0).reshape(4, 2)
+    try:
+        _add_rows_in_scipy(np.array([2, 1, 0]), np.array([3, 2, 1]), table)
+    except (ImportError, TypeError, ValueError):
+        return add_rows_in_python
+    return _add_rows_in_scipy if table.tolist() == [[12, 16], [12, 15], [10, 12], [6, 7]] else add_rows_in_python
+
+
+add_rows = _quickest()

@@ -127,6 +127,8 @@ class FirstStage:
             dcdc_on=dcdc_on,
             cell_kw=np.where(dcdc_on, self._table(x.p4.values()), batteries.idle_share) * batteries.power_kw,
             soc_kwh=np.clip(soc * batteries.power_kw, batteries.soc_min_kwh, batteries.soc_max_kwh),
+            flexibility_kw=np.zeros((0, on.shape[1])),
+            cap_kw=np.zeros((0, on.shape[1])),
         )
 
     def losses(self) -> DeviceLosses:

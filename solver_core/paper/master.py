@@ -1,6 +1,5 @@
 """The master problem (61)-(67). Steps are independent given x, so each has its own η and its own scenarios."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +8,18 @@ import pyomo.environ as pyo
 
 from solver_core.arrays import Floats
 from solver_core.devices import DeviceLosses, Dispatch
-from solver_core.network.feeder import LOSSES, L, P, Q, U
+from solver_core.network.grid import LOSSES, L, P, Q, U
 from solver_core.paper.backend import Backend
 from solver_core.paper.first_stage import FirstStage
 from solver_core.paper.second_stage import SecondStage, products
 from solver_core.problem import Problem
 
-# One feeder's second stage in one scenario: (feeder, step, θ by node).
-Case = tuple[int, int, tuple[float, ...]]
+# One scenario: (step, θ by node).
+Case = tuple[int, tuple[float, ...]]
 
 
-def case_of(feeder: int, step: int, theta: Floats) -> Case:
-    return feeder, int(step), tuple(theta.tolist())
+def case_of(step: int, theta: Floats) -> Case:
+    return int(step), tuple(theta.tolist())
 
 
 @dataclass(frozen=True)
@@ -43,15 +42,15 @@ class MasterOutcome:
 
 
 class ConicMaster:
-    def __init__(self, problem: Problem, stages: Sequence[SecondStage], backend: Backend) -> None:
-        self.problem, self.stages, self._backend = problem, stages, backend
+    def __init__(self, problem: Problem, stage: SecondStage, backend: Backend) -> None:
+        self.problem, self.stage, self._backend = problem, stage, backend
         self.model = model = pyo.ConcreteModel()
         self.first_stage = FirstStage(model, problem, backend)
         model.y, model.rows = pyo.VarList(), pyo.ConstraintList()
         self.flows: dict[Case, list[Any]] = {}
-        self._scenarios: list[tuple[Case, ...]] = []
+        self._scenarios: list[Case] = []
         self.scenarios = 0
-        sizes_kva = [*problem.fleet.terminals.rating_kva[:, 0], *(stage.base_kva[0] for stage in stages)]
+        sizes_kva = [*problem.fleet.terminals.rating_kva[:, 0], *stage.base_kva[1:]]
         # Losses are about a hundredth of the power that causes them.
         self._loss_unit_kw = float(max(sizes_kva, default=1.0)) / 100
         self._cost_unit = self._loss_unit_kw * float(problem.loss_price.mean())
@@ -61,38 +60,35 @@ class ConicMaster:
     def _objective(self) -> None:
         """(61)."""
         network_cost = sum(
-            price * (self._loss_unit_kw * self.model.eta[step] + self.problem.grid.source_loss_kw)
+            price * self._loss_unit_kw * self.model.eta[step]
             for step, price in enumerate(self.problem.loss_price.tolist())
         )
         self._cost = self.first_stage.cost() + network_cost
         self.model.objective = pyo.Objective(expr=self._cost / self._cost_unit)
 
-    def add_scenario(self, step: int, theta: Sequence[Floats]) -> None:
-        """(64), for errors on every feeder, unless the master has them already."""
-        cases = tuple(case_of(feeder, step, errors) for feeder, errors in enumerate(theta))
-        if not cases or cases in self._scenarios:
+    def add_scenario(self, step: int, theta: Floats) -> None:
+        """(64), unless the master has it already."""
+        if (case := case_of(step, theta)) in self._scenarios:
             return
-        for case in cases:
-            self._add_second_stage(case)
-        self._scenarios.append(cases)
+        self._add_second_stage(case)
+        self._scenarios.append(case)
         self.scenarios += 1
-        loss_kw = sum(next(products(self.stages[case[0]].loss_kw, self.flows[case])) for case in cases)
+        loss_kw = next(products(self.stage.loss_kw, self.flows[case]))
         self.model.rows.add(self.model.eta[step] >= loss_kw / self._loss_unit_kw)
 
     def add_flow(self, case: Case) -> bool:
-        """Hold one feeder to its limits in one scenario. False if the master does so already."""
+        """Hold the network to its limits in one scenario. False if the master does so already."""
         if is_new := case not in self.flows:
             self._add_second_stage(case)
             self.scenarios += 1
         return is_new
 
     def _add_second_stage(self, case: Case) -> None:
-        """New variables y, with (65)-(67). Scenarios that agree on a feeder share them."""
+        """New variables y, with (65)-(67)."""
         if case in self.flows:
             return
         self._backend.clock.remaining_s()
-        feeder, step, theta = case
-        stage = self.stages[feeder]
+        (step, theta), stage = case, self.stage
         y = self.flows[case] = [self.model.y.add() for _ in range(stage.size)]
         self._power_balance(stage, y, step, np.array(theta))
         self._voltages_and_limits(stage, y)
@@ -132,19 +128,17 @@ class ConicMaster:
     def _current_gaps_a(self) -> Floats | None:
         """(88), in each step's costliest scenario. In any other, nothing presses L against its cone."""
         measured = {case: self._measure(case) for case in self.flows}
-        ranked = sorted(self._scenarios, key=lambda cases: sum(measured[case][0] for case in cases))
-        costliest = {cases[0][1]: cases for cases in ranked}
-        columns = [np.concatenate([measured[case][1] for case in costliest[step]]) for step in sorted(costliest)]
+        costliest = {case[0]: case for case in sorted(self._scenarios, key=lambda case: measured[case][0])}
+        columns = [measured[costliest[step]][1] for step in sorted(costliest)]
         return np.column_stack(columns) if columns else None
 
     def _measure(self, case: Case) -> tuple[float, Floats]:
         """The losses (kW) with each L on its cone, and how far each current (A) lies from there."""
-        stage = self.stages[case[0]]
-        feeder = stage.loaded.feeder
+        stage, grid = self.stage, self.problem.grid
         relaxed = stage.state(np.array([variable.value or 0.0 for variable in self.flows[case]]))
         exact = relaxed.copy()
-        sending_u = np.maximum(feeder.tree.at_parents(relaxed[U], feeder.source_u), 1e-12)
-        exact[L] = np.where(feeder.r > 0, (relaxed[P] ** 2 + relaxed[Q] ** 2) / sending_u, relaxed[L])
-        readings = feeder.meters.read(np.concatenate([relaxed, exact], axis=2))
-        currents_a = np.sqrt(np.maximum(readings[feeder.size : LOSSES], 0))
+        sending_u = np.maximum(grid.tree.at_parents(relaxed[U]), 1e-12)
+        exact[L] = np.where(grid.r > 0, (relaxed[P] ** 2 + relaxed[Q] ** 2) / sending_u, relaxed[L])
+        readings = grid.meters.read(np.concatenate([relaxed, exact], axis=2))
+        currents_a = np.sqrt(np.maximum(readings[grid.meters.currents], 0))
         return float(readings[LOSSES, 1]), np.abs(currents_a[:, 0] - currents_a[:, 1])

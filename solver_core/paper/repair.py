@@ -6,7 +6,6 @@ leaves the proof no room. So the master is solved again under restrictions. Its 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,43 +13,27 @@ import pyomo.environ as pyo
 from pyomo.core.expr import is_potentially_variable
 
 from solver_core.arrays import Bools
-from solver_core.devices import Dispatch, Fleet
-from solver_core.network.feeder import HIGH_VOLTAGE, LIMIT_TOLERANCE
-from solver_core.network.sensitivity import demand_gradient
+from solver_core.devices import Dispatch
+from solver_core.network.grid import HIGH_VOLTAGE
+from solver_core.network.sensitivity import gradient
 from solver_core.paper.first_stage import polynomial_kw
 from solver_core.paper.master import Case, ConicMaster, MasterOutcome, MasterSolution, case_of
 from solver_core.paper.second_stage import products
-from solver_core.proof.certificate import Certificate, Prover
+from solver_core.proof.certificate import doubtful_limits
+from solver_core.proof.survey import Findings, Survey
 
 # Per unit, well above the solvers' tolerances. It keeps room under the limits and the converters' ratings.
 _ROOM = 1e-6
 # Per unit. A larger difference between the master and the exact equations is invented, not rounded.
 INVENTED = 1e-5
-_NEWTON_STEPS = 6
-
-
-def balanced(fleet: Fleet, dispatch: Dispatch) -> Dispatch:
-    """The schedule with each DC link balanced exactly, by the terminal that has most of its rating to spare."""
-    terminals, steps = fleet.terminals, np.arange(dispatch.on.shape[1])
-    spare_kva = np.where(dispatch.on, terminals.rating_kva - np.abs(dispatch.power_kva), -np.inf)
-    takes_up = np.zeros_like(dispatch.on)
-    for device in range(len(fleet.ids)):
-        own = np.flatnonzero(terminals.device == device)
-        takes_up[own[spare_kva[own].argmax(axis=0)], steps] = True
-    for _ in range(_NEWTON_STEPS):
-        p_kw, size_kva = dispatch.power_kva.real, np.maximum(np.abs(dispatch.power_kva), 1e-12)
-        slope = 1 + terminals.c1 * p_kw / size_kva + 2 * terminals.c2 * p_kw / terminals.rating_kva
-        change_kw = fleet.link_imbalance_kw(dispatch)[terminals.device] / slope
-        dispatch = replace(dispatch, power_kva=dispatch.power_kva - np.where(takes_up & dispatch.on, change_kw, 0))
-    return dispatch
 
 
 class Repair:
     """The restrictions that one solution of the master turns out to need."""
 
-    def __init__(self, master: ConicMaster, prover: Prover) -> None:
-        self._master, self._prover, self._problem = master, prover, master.problem
-        self._margins: dict[tuple[int, int, int], float] = {}
+    def __init__(self, master: ConicMaster) -> None:
+        self._master, self._problem = master, master.problem
+        self._margins: dict[tuple[int, int], float] = {}
         self._tangents: dict[tuple[Case, int], list[Any]] = {}
         self._penalty_weight = np.zeros((len(self._problem.fleet.ids), self._problem.steps))
         self._room = _ROOM
@@ -60,29 +43,25 @@ class Repair:
         """Whether the relaxation was inexact, so that the restrictions depend on the schedule that they start from."""
         return bool(self._tangents or self._penalty_weight.any())
 
-    def learn(self, solution: MasterSolution, dispatch: Dispatch, certificate: Certificate, usable: bool) -> None:
-        """Take note of what is wrong with a solution. `dispatch` and `certificate` are of its balanced schedule."""
+    def learn(self, solution: MasterSolution, dispatch: Dispatch, doubts: Findings, usable: bool) -> None:
+        """Take note of what is wrong with a solution. `dispatch` and `doubts` are of its balanced schedule."""
         invented = self._invented_losses(solution)
         self._penalty_weight[invented] = np.maximum(3 * self._penalty_weight[invented], 1.0)
         if invented.any():
             # Balancing has moved the schedule, so its broken limits say little about the master's.
-            certificate = self._prover.certify(solution.dispatch.power_kva, branch=False)
             dispatch = solution.dispatch
+            doubts = doubtful_limits(Survey(self._problem.demand, self._problem.setpoints(dispatch)))
         elif not usable:
             self._room *= 2
-        for feeder, bounds in enumerate(certificate.feeders):
-            if (cases := bounds.doubts) is None or not len(self._problem.feeders[feeder].terminals):
-                continue
-            slack = self._prover.slack(feeder, dispatch.power_kva, cases, branch=True)
-            for index in np.flatnonzero((cases.excess + slack > LIMIT_TOLERANCE) | cases.broken):
-                limit, step = int(cases.limits[index]), int(cases.steps[index])
-                place, case = (feeder, step, limit), case_of(feeder, step, cases.theta[:, index])
-                self._margins[place] = max(self._margins.get(place, 0.0), 1.1 * float(slack[index]))
-                if not self._master.add_flow(case) and cases.excess[index] > INVENTED - self._margins[place]:
-                    self._tangents.setdefault((case, limit), [])
+        slack = np.where(np.isfinite(doubts.bound), doubts.bound - doubts.found, 0.0)
+        for index, place in enumerate(zip(doubts.cases.tolist(), doubts.limits.tolist(), strict=True)):
+            case = case_of(place[0], doubts.theta[:, index])
+            self._margins[place] = max(self._margins.get(place, 0.0), 1.1 * float(slack[index]))
+            if not self._master.add_flow(case) and doubts.found[index] > INVENTED - self._margins[place]:
+                self._tangents.setdefault((case, place[1]), [])
         for (case, limit), tangents in self._tangents.items():
             # A voltage is concave in the injections: each tangent is safe by itself, and an old one only cramps.
-            if self._problem.feeders[case[0]].feeder.limits.kind[limit] == HIGH_VOLTAGE:
+            if self._problem.grid.limits.kind[limit] == HIGH_VOLTAGE:
                 tangents.clear()
             tangents.append(self._exact_excess(case, limit, dispatch))
 
@@ -110,14 +89,12 @@ class Repair:
 
     def _exact_excess(self, case: Case, limit: int, dispatch: Dispatch) -> Any:
         """The tangent at `dispatch` of a limit's excess in the exact power flow."""
-        feeder, step, theta = case
-        loaded = self._problem.feeders[feeder]
-        limits = loaded.feeder.limits
-        flow = loaded.flow(dispatch.power_kva, np.array([step]), np.array(theta)[:, None])
-        per_p, per_q = (limits.weight[limit] * slopes for slopes in demand_gradient(flow, limits.meter[[limit]]))
+        (step, theta), limits = case, self._problem.grid.limits
+        flow = self._master.stage.flow(dispatch.power_kva, np.array([step]), np.array(theta)[:, None])
+        per_p, per_q = gradient(flow, limits.meter[[limit]], limits.weight[limit]).per_demand
         p_kw, q_kvar = self._master.first_stage.powers(step)
-        excess: Any = limits.excess(flow.readings()).item(limit)
-        for terminal, node in zip(loaded.terminals, loaded.terminal_nodes, strict=True):
+        excess: Any = limits.excess(flow.readings(), np.array([step])).item(limit)
+        for terminal, node in enumerate(self._problem.demand.injector_nodes.tolist()):
             now_kva = dispatch.power_kva.item(terminal, step)
             excess -= per_p.item(node) * (p_kw[terminal] - now_kva.real)
             excess -= per_q.item(node) * (q_kvar[terminal] - now_kva.imag)
@@ -158,14 +135,14 @@ class Repair:
         try:
             for size in master.first_stage.x.k1.values():
                 rows.add(size <= 1 - self._room)
-            for (feeder, step, limit), margin in self._margins.items():
-                limits = master.stages[feeder].limits
-                for y in (y for case, y in master.flows.items() if case[:2] == (feeder, step)):
+            for (step, limit), margin in self._margins.items():
+                limits = master.stage.limits
+                for y in (y for case, y in master.flows.items() if case[0] == step):
                     left = next(products(limits.matrix[[limit]], y))
                     rows.add(left <= limits.sides.item(limit) - margin - self._room)
             for (case, limit), tangents in self._tangents.items():
                 for tangent in filter(is_potentially_variable, tangents):
-                    rows.add(tangent <= -self._margins[case[0], case[1], limit] - self._room)
+                    rows.add(tangent <= -self._margins[case[0], limit] - self._room)
             yield
         finally:
             master.model.del_component(rows)

@@ -1,21 +1,22 @@
-"""One feeder's relaxed power flow in the compact form (54)-(56), from which master and subproblem are both built.
+"""The network's relaxed power flow in the compact form (54)-(56), from which master and subproblem are both built.
 
-y holds P, Q, L and u of every node, and then the source's u. Each branch's P, Q and L are in per unit of the most
+y holds P, Q, L and u of every node. Each branch's P, Q and L are in per unit of the most
 that the branch may have to carry, so that a solver's tolerance means the same on every branch.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Floats, Ints
-from solver_core.devices import Fleet
-from solver_core.network.feeder import LOSSES, Feeder, L, P, Q, U
-from solver_core.problem import LoadedFeeder
+from solver_core.arrays import Complexes, Floats, Ints
+from solver_core.network.flow import Flow
+from solver_core.network.grid import LOSSES, Grid, L, P, Q, U
+from solver_core.problem import Problem
+from solver_core.uncertainty.error_set import ErrorSet
 
 
 @dataclass(frozen=True)
@@ -36,43 +37,46 @@ def products(matrix: csr_array, variables: Sequence[Any]) -> Iterator[Any]:
 class SecondStage:
     """K·y = d − H·x is `balance`, M·y ≤ r is `voltage_drop` with `limits`, and e·y is `loss_kw`."""
 
-    def __init__(self, loaded: LoadedFeeder, fleet: Fleet) -> None:
-        feeder = loaded.feeder
-        self.loaded, self.base_kva = loaded, _branch_bases(loaded, fleet)
-        self._units = np.concatenate([self.base_kva, self.base_kva, self.base_kva**2, np.ones(feeder.size + 1)])
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.grid, self.base_kva = problem, problem.grid, _branch_bases(problem)
+        self._units = np.concatenate([self.base_kva, self.base_kva, self.base_kva**2, np.ones(self.grid.size)])
         self.size = len(self._units)
-        self.balance = self._scaled(_power_balance(feeder), 1 / np.tile(self.base_kva, 2))
-        drop = _voltage_drop(feeder)
+        self.balance = self._scaled(_power_balance(self.grid), 1 / np.tile(self.base_kva, 2))
+        drop = _voltage_drop(self.grid)
         self.voltage_drop = Rows(self._scaled(drop.matrix), drop.sides)
-        limits = _operating_limits(feeder)
+        limits = _operating_limits(self.grid)
         self.limits = Rows(self._scaled(limits.matrix), limits.sides)
-        self.loss_kw = self._scaled(_meters(feeder)[[LOSSES]])
+        self.loss_kw = self._scaled(self.grid.meters.matrix[[LOSSES]])
         in_use = abs(self.balance).sum(axis=0) + abs(self.limits.matrix).sum(axis=0)
         # A closed switch has no impedance and no limit, so that nothing depends on its L.
-        self.cones = [cone for cone in _current_cones(feeder).tolist() if in_use[cone[L]]]
+        self.cones = [cone for cone in _current_cones(self.grid).tolist() if in_use[cone[L]]]
 
     def demand(self, step: int, theta: Floats | None = None) -> Floats:
         """d in (54), for the errors `theta` (nodes,)."""
-        forecast = np.concatenate([self.loaded.p_kw[:, step], self.loaded.q_kvar[:, step]]) / np.tile(self.base_kva, 2)
+        forecast = (self.problem.demand.forecast[..., step] / self.base_kva).ravel()
         return forecast if theta is None else forecast + np.tile(theta, 2) * self.deviation(step)
 
     def deviation(self, step: int) -> Floats:
         """d̂ in (57), for the rows of P and then those of Q."""
-        loaded = self.loaded
-        return np.concatenate([loaded.dp_kw[:, step], loaded.dq_kvar[:, step]]) / np.tile(self.base_kva, 2)
+        return (self.problem.demand.own_moves[0, ..., step] / self.base_kva).ravel()
 
     def injections(self, p_kw: Sequence[Any], q_kvar: Sequence[Any]) -> list[Any]:
         """H·x in (54), from the powers of all terminals, as numbers or as expressions."""
-        loaded = self.loaded
-        rows: list[Any] = [0.0] * (2 * loaded.feeder.size)
-        for terminal, node in zip(loaded.terminals.tolist(), loaded.terminal_nodes.tolist(), strict=True):
+        rows: list[Any] = [0.0] * (2 * self.grid.size)
+        for terminal, node in enumerate(self.problem.demand.injector_nodes.tolist()):
             rows[node] += p_kw[terminal] / float(self.base_kva[node])
-            rows[loaded.feeder.size + node] += q_kvar[terminal] / float(self.base_kva[node])
+            rows[self.grid.size + node] += q_kvar[terminal] / float(self.base_kva[node])
         return rows
+
+    def flow(self, power_kva: Complexes, steps: Ints, theta: Floats) -> Flow:
+        """The exact power flows under a schedule's `power_kva` (terminals, steps), at errors (nodes, cases)."""
+        demand = self.problem.demand
+        errors = ErrorSet(demand, replace(demand.idle(steps), injection_kva=power_kva[:, steps]))
+        return errors.flow(replace(demand.no_errors(len(steps)), theta=theta))
 
     def state(self, y: Floats) -> Floats:
         """y as a power flow's state: (4, nodes, 1)."""
-        return (y * self._units)[:-1].reshape(4, -1, 1)
+        return (y * self._units).reshape(4, -1, 1)
 
     def _scaled(self, matrix: csr_array, by_row: Floats | None = None) -> csr_array:
         scaled = matrix @ sparse.diags_array(self._units)
@@ -81,53 +85,46 @@ class SecondStage:
         return scaled
 
 
-def _branch_bases(loaded: LoadedFeeder, fleet: Fleet) -> Floats:
-    feeder = loaded.feeder
-    own_kva = np.hypot(loaded.p_kw, loaded.q_kvar) + np.hypot(loaded.dp_kw, loaded.dq_kvar)
-    own_kva += np.hypot(feeder.g, feeder.b)
-    np.add.at(own_kva, loaded.terminal_nodes, fleet.terminals.rating_kva[loaded.terminals])
-    carried_kva = feeder.tree.subtree_sums(own_kva).max(axis=1)
+def _branch_bases(problem: Problem) -> Floats:
+    grid, demand = problem.grid, problem.demand
+    own_kva = np.hypot(*demand.forecast) + np.hypot(*demand.own_moves[0]) + np.hypot(grid.g, grid.b)
+    np.add.at(own_kva, demand.injector_nodes, problem.fleet.terminals.rating_kva)
+    carried_kva = grid.tree.subtree_sums(own_kva).max(axis=1)
     return np.maximum(carried_kva, 1e-3 * carried_kva[0] or 1.0)
 
 
-def _sending_ends(feeder: Feeder) -> Ints:
+def _sending_ends(grid: Grid) -> Ints:
     """Where in y each branch's sending-end u stands."""
-    return np.where(feeder.tree.parent < 0, 4 * feeder.size, U * feeder.size + feeder.tree.parent)
+    return U * grid.size + np.maximum(grid.tree.parent, 0)
 
 
-def _power_balance(feeder: Feeder) -> csr_array:
+def _power_balance(grid: Grid) -> csr_array:
     """(38) and (39), with each node's shunt: P − Σ P of the children − r·L − g·u, and Q likewise."""
-    size = feeder.size
-    children = csr_array((np.ones(size - 1), (feeder.tree.parent[1:], np.arange(1, size))), shape=(size, size))
+    size = grid.size
+    children = csr_array((np.ones(size - 1), (grid.tree.parent[1:], np.arange(1, size))), shape=(size, size))
     kept = sparse.eye_array(size) - children
-    r, x, g, b = (sparse.diags_array(values[:, 0]) for values in (feeder.r, feeder.x, feeder.g, feeder.b))
-    source = csr_array((size, 1))
-    return csr_array(sparse.block_array([[kept, None, -r, -g, source], [None, kept, -x, b, source]]))
+    r, x, g, b = (sparse.diags_array(values[:, 0]) for values in (grid.r, grid.x, grid.g, grid.b))
+    return csr_array(sparse.block_array([[kept, None, -r, -g], [None, kept, -x, b]]))
 
 
-def _voltage_drop(feeder: Feeder) -> Rows:
-    """(34): u − the sending end's u + 2·(r·P + x·Q) − (r² + x²)·L = 0. The last row fixes the source's u."""
-    size, r, x = feeder.size, feeder.r[:, 0], feeder.x[:, 0]
+def _voltage_drop(grid: Grid) -> Rows:
+    """(34): u − the sending end's u + 2·(r·P + x·Q) − (r² + x²)·L = 0. A source's row fixes its u instead."""
+    size, r, x = grid.size, grid.r[:, 0], grid.x[:, 0]
+    sources, held_u = [grid.node_of[band.bus] for band in grid.bands], np.zeros(size)
+    held_u[sources] = grid.held_u(np.array([0]))[:, 0]
     own = [sparse.diags_array(values) for values in (2 * r, 2 * x, -(r**2 + x**2), np.ones(size))]
-    sending = csr_array((np.ones(size), (np.arange(size), _sending_ends(feeder))), shape=(size + 1, 4 * size + 1))
-    matrix = sparse.block_diag([sparse.hstack(own), sparse.eye_array(1)]) - sending
-    return Rows(csr_array(matrix), np.append(np.zeros(size), feeder.source_u))
+    sending = csr_array((1.0 * (held_u == 0), (np.arange(size), _sending_ends(grid))), shape=(size, 4 * size))
+    return Rows(csr_array(sparse.hstack(own) - sending), held_u)
 
 
-def _operating_limits(feeder: Feeder) -> Rows:
+def _operating_limits(grid: Grid) -> Rows:
     """(40) and (41), each weighted so that its left side less its right is the limit's excess."""
-    limits = feeder.limits
-    matrix = sparse.diags_array(limits.weight) @ _meters(feeder)[limits.meter]
-    return Rows(csr_array(matrix), limits.weight * limits.allowed**2)
+    limits = grid.limits
+    matrix = grid.meters.matrix[limits.meter] * limits.weight
+    return Rows(csr_array(matrix), (limits.weight * limits.threshold)[:, 0])
 
 
-def _current_cones(feeder: Feeder) -> Ints:
+def _current_cones(grid: Grid) -> Ints:
     """(37): for each branch, where in y its P, Q and L and its sending end's u stand."""
-    nodes = np.arange(feeder.size)
-    return np.column_stack([*(quantity * feeder.size + nodes for quantity in (P, Q, L)), _sending_ends(feeder)])
-
-
-def _meters(feeder: Feeder) -> csr_array:
-    """The feeder's meters, with each one's constant as a multiple of the source's u."""
-    constants = csr_array(feeder.meters.offset[:, None] / feeder.source_u)
-    return csr_array(sparse.hstack([feeder.meters.matrix, constants]))
+    nodes = np.arange(grid.size)
+    return np.column_stack([*(quantity * grid.size + nodes for quantity in (P, Q, L)), _sending_ends(grid)])

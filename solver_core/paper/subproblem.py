@@ -6,7 +6,6 @@ As printed it is unbounded wherever some error breaks a limit. So it is solved i
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,8 +14,8 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from solver_core.arrays import Complexes, Floats
-from solver_core.network.feeder import LOSSES
-from solver_core.network.sensitivity import demand_gradient
+from solver_core.network.grid import LOSSES
+from solver_core.network.sensitivity import gradient
 from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage, products
 
@@ -30,9 +29,9 @@ _BIG_M_ENLARGEMENTS = 4
 
 @dataclass(frozen=True)
 class WorstCase:
-    """`theta` has one array (nodes,) for each feeder. `value` is their losses in kW, or the largest excess."""
+    """`theta` is (nodes,). `value` is the losses in kW, or the largest excess."""
 
-    theta: list[Floats]
+    theta: Floats
     value: float
     big_m_binds: bool
     cut_short: bool
@@ -40,9 +39,9 @@ class WorstCase:
 
 @dataclass(frozen=True)
 class DualSubproblem:
-    """Some feeders that share a budget, in one step, under the schedule x* = `power_kva` (terminals, steps)."""
+    """One step, under the schedule x* = `power_kva` (terminals, steps)."""
 
-    stages: Sequence[SecondStage]
+    stage: SecondStage
     power_kva: Complexes
     step: int
     budget: int
@@ -52,59 +51,45 @@ class DualSubproblem:
         self, backend: Backend, gap: float, most_s: float = math.inf, big_m_margin: float = _BIG_M_MARGIN
     ) -> WorstCase | None:
         """Solve, and again with larger M while one of them binds. None if the solver found no bounded solution."""
-        estimates = [self._estimate(stage) for stage in self.stages]
-        unit = (sum(size for size, _ in estimates) or 1.0) if self.aim == "losses" else 1.0
+        loss_kw, slopes = self._estimate()
+        unit = (loss_kw or 1.0) if self.aim == "losses" else 1.0
         worst = None
         for enlargement in range(_BIG_M_ENLARGEMENTS + 1):
             factor = big_m_margin * 10**enlargement / unit
             model = pyo.ConcreteModel()
-            duals = [
-                _Dual(model, self, stage, backend, unit, factor * slopes)
-                for stage, (_, slopes) in zip(self.stages, estimates, strict=True)
-            ]
-            if errors := [theta for dual in duals for theta in dual.block.theta.values()]:
-                model.budget = pyo.Constraint(expr=sum(errors) <= self.budget)
-            model.objective = pyo.Objective(expr=sum(dual.objective() for dual in duals), sense=pyo.maximize)
+            dual = _Dual(model, self, backend, unit, factor * slopes)
+            if len(model.theta):
+                model.budget = pyo.Constraint(expr=sum(model.theta.values()) <= self.budget)
+            model.objective = pyo.Objective(expr=dual.objective(), sense=pyo.maximize)
             outcome = backend.solve(model, gap, NEGLIGIBLE / 10, most_s)
             if outcome.value is None:
                 break
-            binds = outcome.value > NEGLIGIBLE and any(dual.big_m_binds() for dual in duals)
-            worst = WorstCase([dual.theta() for dual in duals], outcome.value * unit, binds, outcome.cut_short)
+            binds = outcome.value > NEGLIGIBLE and dual.big_m_binds()
+            worst = WorstCase(dual.theta(), outcome.value * unit, binds, outcome.cut_short)
             if not binds or outcome.cut_short:
                 break
         return worst
 
-    def _estimate(self, stage: SecondStage) -> tuple[float, Floats]:
-        """The feeder's losses (kW), and the aim's steepest slope in each θ (nodes,), which is what M must exceed.
+    def _estimate(self) -> tuple[float, Floats]:
+        """The losses (kW), and the aim's steepest slope in each θ (nodes,), which is what M must exceed.
 
         Both are the largest of three exact power flows: the forecast, and every error at once in each direction.
         """
-        loaded, limits = stage.loaded, stage.loaded.feeder.limits
-        dp_kw, dq_kvar = loaded.dp_kw[:, [self.step]], loaded.dq_kvar[:, [self.step]]
-        flow = loaded.flow(self.power_kva, np.full(3, self.step), np.where(dp_kw + dq_kvar < 0, -1.0, 1.0) * [0, 1, -1])
+        limits, moves = self.stage.grid.limits, self.stage.problem.demand.own_moves[0][..., [self.step]]
+        flow = self.stage.flow(self.power_kva, np.full(3, self.step), np.ones_like(moves[0]) * [0, 1, -1])
         meters, weights = (limits.meter, limits.weight) if self.aim == "limits" else (np.array([LOSSES]), np.ones(1))
-        per_p, per_q = demand_gradient(flow.take(np.tile(np.arange(3), len(meters))), np.repeat(meters, 3), 1e-3)
-        slopes = np.repeat(weights, 3) * (per_p * dp_kw + per_q * dq_kvar)
+        each = flow.take(np.tile(np.arange(3), len(meters)))
+        slopes = (gradient(each, np.repeat(meters, 3), np.repeat(weights, 3), 1e-3).per_demand * moves).sum(axis=0)
         return float(flow.readings()[LOSSES].max()), np.abs(slopes).max(axis=1, initial=0)
 
 
 class _Dual:
-    """One feeder's part of the subproblem, in a block of `model`. `unit` divides e, and `big_m` is (nodes,)."""
+    """The subproblem's variables and rows, in the empty model `block`. `unit` divides e, and `big_m` is (nodes,)."""
 
-    def __init__(
-        self,
-        model: pyo.ConcreteModel,
-        owner: DualSubproblem,
-        stage: SecondStage,
-        backend: Backend,
-        unit: float,
-        big_m: Floats,
-    ) -> None:
-        self._owner, self._stage = owner, stage
-        self.block = block = pyo.Block()
-        model.add_component(f"feeder{len(model.component_map())}", block)
+    def __init__(self, block: Any, owner: DualSubproblem, backend: Backend, unit: float, big_m: Floats) -> None:
+        self._owner, self._stage, self.block = owner, owner.stage, block
         block.rows = pyo.ConstraintList()
-        self._deviation = stage.deviation(owner.step).reshape(2, -1)
+        self._deviation = owner.stage.deviation(owner.step).reshape(2, -1)
         self._nodes: list[int] = np.flatnonzero(self._deviation.any(axis=0)).tolist()
         self._big_m = np.maximum(big_m, 10 * NEGLIGIBLE)
         self._variables()

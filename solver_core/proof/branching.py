@@ -1,115 +1,83 @@
-"""Tighter bounds than one enclosure gives, by cutting the uncertainty set along the θ that matter most."""
+"""The worst case and its bound together, with the set cut in two wherever a far-off rival keeps the bound loose."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Complexes, Floats, Ints
-from solver_core.problem import LoadedFeeder
-from solver_core.proof.enclosure import enclosures
-from solver_core.uncertainty.regions import Regions
+from solver_core.arrays import Floats, Ints, largest_of_each
+from solver_core.network.flow import Flow
+from solver_core.network.sensitivity import gradient
+from solver_core.proof.bound import upper_bound
+from solver_core.proof.enclosure import Enclosure
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet, Region
+from solver_core.uncertainty.search import worst_errors
 
-# The effort of one call, in regions × nodes²: a second or two.
-_MOST_WORK = 3e6
-_MOST_ROUNDS = 60
-_SPLITS_PER_ROUND = 6
+_MOST_CUTS = 12
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Quantities to bound, each weight·reading of one meter in one step, summed over some feeders.
+    """weight·reading, for one meter in each case. A bound will do at the `goal`, or within `slack` of what is found.
 
-    All are (targets,), but `worst_theta`: for each feeder, the (nodes, targets) errors of the worst case found. A
-    target is settled once its bound is at most its `goal`.
+    The set is cut only for a bound that is `loose` above that, and into no more than `most_parts` parts in all.
     """
 
-    steps: Ints
-    budget: Ints
     meters: Ints
     weights: Floats
     goal: Floats
-    worst_theta: Sequence[Floats]
+    slack: Floats
+    loose: float
+    most_parts: int
 
 
-def tightened_bounds(feeders: Sequence[LoadedFeeder], power_kva: Complexes, targets: Targets) -> Floats:
-    """An upper bound on each target over the whole set.
-
-    It is infinite where some region has no enclosure, or the work is too much.
-    """
-    count, sizes = len(targets.steps), [loaded.feeder.size for loaded in feeders]
-    if not feeders:
-        return np.zeros(count)
-    worst = np.vstack([theta[f.uncertain_nodes] for f, theta in zip(feeders, targets.worst_theta, strict=True)]).T
-    regions_left = int(_MOST_WORK / sum(size**2 + 100 for size in sizes))
-    if not worst.size or count > regions_left:
-        return np.full(count, np.inf)
-    whole = Regions(-np.ones_like(worst), np.ones_like(worst), worst, targets.budget.astype(float))
-    owner = np.arange(count)
-    # Seen from the worst case itself, the bound on a concave reading, such as a high voltage, has no slack at all.
-    from_worst, _ = _bound(feeders, power_kva, targets, whole, owner)
-    regions = Regions(whole.low, whole.high, np.zeros_like(worst), whole.spare)
-    bounds, bus_to_cut = _bound(feeders, power_kva, targets, regions, owner)
-    bounds = np.minimum(bounds, from_worst)
-    for _ in range(_MOST_ROUNDS):
-        chosen = _loosest(bounds, owner, targets.goal)[: max(regions_left, 0) // 3]
-        if not len(chosen):
+def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) -> tuple[Errors, Flow, Floats]:
+    """The worst point found, its flow, and a bound on the whole set, which is the largest of its parts'."""
+    owner, parts_left = np.arange(len(errors)), targets.most_parts
+    found, closed, bound = (np.full(len(owner), start) for start in (-np.inf, -np.inf, np.inf))
+    for depth in range(_MOST_CUTS + 1):
+        meters, weights = targets.meters[owner], targets.weights[owner]
+        point, flow = worst_errors(errors, forecast.take(owner), meters, weights)
+        flow = errors.flow(point, flow.state)
+        value = weights * flow.readings()[meters, np.arange(len(owner))]
+        if not depth:
+            worst, worst_flow = point, flow
+        best = largest_of_each(owner, value)
+        best = best[value[best] > found[owner[best]]]
+        found[owner[best]] = value[best]
+        worst.put(owner[best], point.take(best))
+        worst_flow.put(owner[best], flow.take(best))
+        enough = np.maximum(targets.goal, found + targets.slack)[owner]
+        latest, rival = upper_bound(errors, box.take(owner), point, flow, meters, weights, enough)
+        bound = np.minimum(bound, latest)
+        loose = np.flatnonzero((bound > enough + targets.loose) & np.isfinite(bound) & (depth < _MOST_CUTS))
+        loose = loose[np.argsort((enough - bound)[loose], kind="stable")][: parts_left // 2]
+        if len(loose):
+            slopes = gradient(flow.take(loose), meters[loose], weights[loose], 1e-3).per_demand
+            cut, halves = _halves(errors.take(loose), point.take(loose), rival.take(loose), slopes)
+            parents, loose = loose[cut], np.unique(loose[cut])
+        np.maximum.at(closed, np.delete(owner, loose), np.delete(bound, loose))
+        if not len(loose):
             break
-        pieces, parents = regions.take(chosen).split(bus_to_cut[chosen])
-        piece_owner, kept = owner[chosen][parents], np.setdiff1d(np.arange(len(owner)), chosen)
-        piece_bounds, piece_buses = _bound(feeders, power_kva, targets, pieces, piece_owner)
-        regions_left -= len(parents)
-        regions = _joined(regions.take(kept), pieces)
-        bounds = np.concatenate([bounds[kept], np.minimum(piece_bounds, bounds[chosen][parents])])
-        owner = np.concatenate([owner[kept], piece_owner])
-        bus_to_cut = np.concatenate([bus_to_cut[kept], piece_buses])
-    result = np.full(count, -np.inf)
-    np.maximum.at(result, owner, bounds)
-    return result
+        parts_left -= len(parents)
+        errors, owner, bound = errors.take(parents).within(halves), owner[parents], bound[parents]
+    return worst, worst_flow, closed
 
 
-def _loosest(bounds: Floats, owner: Ints, goal: Floats) -> Ints:
-    """Of each unsettled target's regions, the few with the highest bounds."""
-    unsettled = np.flatnonzero(bounds > goal[owner])
-    ordered = unsettled[np.lexsort((-bounds[unsettled], owner[unsettled]))]
-    rank = np.arange(len(ordered)) - np.searchsorted(owner[ordered], owner[ordered])
-    return ordered[rank < _SPLITS_PER_ROUND]
+def _halves(errors: ErrorSet, point: Errors, rival: Errors, per_demand: Floats) -> tuple[Ints, Region]:
+    """Halve the range of the error that can move the reading most, of the shared ones and the θ that are in play.
 
-
-def _joined(one: Regions, other: Regions) -> Regions:
-    return Regions(*(np.concatenate(pair) for pair in zip(vars(one).values(), vars(other).values(), strict=True)))
-
-
-def _bound(
-    feeders: Sequence[LoadedFeeder], power_kva: Complexes, targets: Targets, regions: Regions, owner: Ints
-) -> tuple[Floats, Ints]:
-    """Each region's bound on its owner, and the bus along which to cut it next."""
-    at_base = np.zeros(len(owner))
-    slope, bend, influence = np.zeros((3, *regions.low.shape))
-    first, steps = 0, targets.steps[owner]
-    for loaded in feeders:
-        nodes = loaded.uncertain_nodes
-        buses, first = slice(first, first + len(nodes)), first + len(nodes)
-        theta, own = np.zeros((loaded.feeder.size, len(owner))), regions.on(buses)
-        theta[nodes] = own.centre.T
-        influence[:, buses] = _influence(loaded, steps)
-        for cases, enclosure in enclosures(loaded.flow(power_kva, steps, theta), loaded.errors(steps), own):
-            part, target = own.take(cases), owner[cases]
-            bound = enclosure.upper_quadratic(targets.meters[target], targets.weights[target])
-            # With θ = base + d: the value at the base, a new slope, and d·H·d ≤ Σ |d_i|·(the most that |H_i·d| is).
-            offset = part.base - part.centre
-            pull = (bound.curvature @ offset[..., None])[..., 0]
-            value = bound.constant + ((bound.slope + pull) * offset).sum(axis=1)
-            at_base[cases] += np.where(enclosure.exists, value, np.inf)
-            slope[cases, buses] = bound.slope + 2 * pull
-            sizes = np.abs(bound.curvature)
-            bend[cases, buses] = part.best_gain(sizes, sizes)
-    gain = regions.best_gain((bend + slope)[:, None], (bend - slope)[:, None])[:, 0]
-    return at_base + gain, (influence * (regions.high - regions.low)).argmax(axis=1)
-
-
-def _influence(loaded: LoadedFeeder, steps: Ints) -> Floats:
-    """How far each bus's error bends the power flow: its size, by the root of its distance from the source."""
-    feeder = loaded.feeder
-    distance = feeder.tree.path_sums(np.hypot(feeder.r, feeder.x))
-    return (np.hypot(loaded.dp_kw[:, steps], loaded.dq_kvar[:, steps]) * np.sqrt(distance))[loaded.uncertain_nodes].T
+    A θ is in play where the point and its rival differ in it, or the budget runs out within its range.
+    Returns the halves that the budget can reach, and the case of each.
+    """
+    moves = errors.moves
+    in_play = (point.theta != rival.theta) | (rival.theta != moves.theta[:3]).all(axis=0)
+    by_bus = in_play * np.ptp((per_demand * moves.demand).sum(axis=1), axis=0)
+    sizes = np.vstack([by_bus, np.ptp(errors.shared_gains(np.abs(per_demand), point), axis=0)])
+    cut = np.flatnonzero(sizes.max(axis=0) > 0)
+    chosen, region = np.arange(len(sizes))[:, None] == sizes.argmax(axis=0)[cut], errors.region.take(cut)
+    middle = (region.low + region.high) / 2
+    halves = Region(region.low, np.where(chosen, middle, region.high))
+    halves, cut = halves.joined(Region(np.where(chosen, middle, region.low), region.high)), np.tile(cut, 2)
+    reachable = np.abs(np.clip(0, halves.low, halves.high)[: len(by_bus)]).sum(axis=0) <= errors.budget[cut]
+    return cut[reachable], halves.take(reachable)

@@ -1,71 +1,81 @@
 """How close a schedule runs to the limits: the tightest ones, each feeder's loading, and the voltage's extremes."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from solver_core.arrays import Bools, Complexes, Floats
-from solver_core.network.feeder import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOSSES, Feeder
+from solver_core.arrays import Floats, Ints, batches
 from solver_core.network.flow import Flow
-from solver_core.problem import LoadedFeeder, Problem
-from solver_core.proof.certificate import Certificate
-from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
-from solver_core.uncertainty.search import LimitCases, Search
+from solver_core.network.grid import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOW_VOLTAGE, Grid, Head, U
+from solver_core.problem import Problem
+from solver_core.proof.survey import Survey
+from solver_core.results.causes import causes, limit_values
+from solver_core.schema.result import Curves, FeederLoading, Headroom, RegulatedBusbar, TightLimit
+from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.search import worst_errors
 
 _TIGHTEST_PER_KIND = 4
+_SHOWN_SLACK = 2e-5
+# Curves × steps × nodes. Beyond this the curves show the proof's box, which can lie a few per cent further out.
+_MOST_ENTRIES = 400_000
 
 
-def build_headroom(
-    problem: Problem, power_kva: Complexes, certificate: Certificate, search: Search, idle: list[Flow]
-) -> Headroom:
-    """`idle` holds each feeder's forecast flow with no device."""
-    sources = np.array(list(problem.grid.source_v_pu.values()))[:, None] ** 2 * np.ones(problem.steps)
-    # Squared voltages by step, for the forecast, the worst case and no device.
-    lowest, highest = (np.tile(extreme, (3, 1)) for extreme in (sources.min(axis=0), sources.max(axis=0)))
-    feeders: list[FeederLoading] = []
-    transformers = {transformer.id for transformer in problem.job.network.transformers}
-    for index, (loaded, bounds) in enumerate(zip(problem.feeders, certificate.feeders, strict=True)):
-        forecast = search.forecast(index, power_kva).readings()
-        without = np.where(idle[index].collapsed, np.nan, idle[index].readings())
-        buses = [node for node, bus in enumerate(loaded.feeder.buses) if bus is not None]
-        low, high = np.array([forecast, bounds.lowest, without]), np.array([forecast, bounds.highest, without])
-        lowest = np.minimum(lowest, low[:, buses].min(axis=1, initial=np.inf))
-        highest = np.maximum(highest, high[:, buses].max(axis=1, initial=0))
-        feeders += _loadings(loaded.feeder, high, transformers)
+def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -> Headroom:
+    """`idle` is the forecast's flow with no schedule."""
+    grid, forecast = problem.grid, survey.forecast.readings()
+    lowest, highest = _extremes(survey, forecast)
+    without, buses = np.where(idle.collapsed, np.nan, idle.readings()), list(grid.node_of.values())
+    low, high = np.array([forecast, lowest, without]), np.array([forecast, highest, without])
     return Headroom(
-        tightest=_tightest(problem, power_kva, certificate, search),
-        feeders=feeders,
-        lowest_voltage_pu=_curves(lowest),
-        highest_voltage_pu=_curves(highest),
+        tightest=_tightest(survey, grid.limits.worst_excess(lowest, highest, problem.all_steps), proved),
+        feeders=[_loading(grid, head, high) for head in grid.heads],
+        lowest_voltage_pu=_curves(low[:, buses].min(axis=1)),
+        highest_voltage_pu=_curves(high[:, buses].max(axis=1)),
+        busbars=list(_busbars(survey, proved)),
     )
 
 
-def causes(loaded: LoadedFeeder, cases: LimitCases, case: int) -> list[Cause]:
-    """The buses in error in one worst case, by how much each adds."""
-    theta = cases.theta[:, case]
-    nodes = np.flatnonzero(theta)
-    nodes = nodes[np.argsort(-cases.harm[nodes, case], kind="stable")]
-    return [Cause(bus=str(loaded.feeder.buses[node]), theta=float(theta[node])) for node in nodes]
+def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
+    """Each reading's range over the worst cases found for every curve: (meters, steps) each."""
+    grid, (lowest, highest), steps = survey.grid, survey.ranges, survey.setpoints.steps
+    excess, buses = survey.excess(), np.array(list(grid.node_of.values()))
+    aims = [(buses[lowest[buses].argmin(axis=0)], -1), (buses[highest[buses].argmax(axis=0)], 1)]
+    for head in grid.heads:
+        aims.append((np.full(len(steps), head.meter), 1))
+        if len(rated := _rated_beyond(grid, head)):
+            aims.append((grid.limits.meter[rated[excess[rated].argmax(axis=0)]], 1))
+    meters, sides, cases = np.unique(np.hstack([[meter, side + 0 * steps, steps] for meter, side in aims]), axis=1)
+    if len(cases) * grid.size > _MOST_ENTRIES:
+        return lowest.copy(), highest.copy()
+    lowest, highest, order = forecast.copy(), forecast.copy(), np.argsort(cases, kind="stable")
+    for part in batches(len(cases), grid.size, 100_000):
+        own = order[part]
+        errors = ErrorSet(survey.demand, survey.setpoints.take(cases[own]))
+        readings = worst_errors(errors, survey.forecast.take(cases[own]), meters[own], 1.0 * sides[own])[1].readings()
+        at, first = np.unique(cases[own], return_index=True)
+        lowest[:, at] = np.minimum(lowest[:, at], np.minimum.reduceat(readings, first, axis=1))
+        highest[:, at] = np.maximum(highest[:, at], np.maximum.reduceat(readings, first, axis=1))
+    return lowest, highest
 
 
-def _loadings(feeder: Feeder, readings: Floats, transformers: set[str]) -> Iterator[FeederLoading]:
-    """The head, and where that is a transformer, each circuit on its far busbar. `readings` is (3, meters, steps)."""
-    limits, meters = feeder.limits, feeder.meters
-    heads = np.flatnonzero(feeder.tree.parent <= (0 if feeder.name in transformers else -1))
-    nodes, first_meters = np.unique(meters.nodes[feeder.size : LOSSES], return_index=True)
-    for node, current in zip(nodes.tolist(), first_meters.tolist(), strict=True):
-        if node not in heads:
-            continue
-        meter, place = feeder.size + current, meters.nodes[limits.meter]
-        rated = (limits.kind == CURRENT) & (node <= place) & (place < feeder.tree.end[node])
-        shares = readings[:, limits.meter[rated]] / limits.allowed[rated, None] ** 2
-        yield FeederLoading(
-            element=meters.elements[current],
-            max_current_a=next(iter(limits.allowed[limits.meter == meter].tolist()), None),
-            current_a=_curves(readings[:, meter]),
-            loading=_curves(shares.max(axis=1)) if rated.any() else None,
-        )
+def _rated_beyond(grid: Grid, head: Head) -> Ints:
+    place = grid.meters.nodes[grid.limits.meter]
+    return np.flatnonzero((grid.limits.kind == CURRENT) & (head.node <= place) & (place < grid.tree.end[head.node]))
+
+
+def _loading(grid: Grid, head: Head, readings: Floats) -> FeederLoading:
+    """`readings` is (3, meters, steps)."""
+    limits, rated = grid.limits, _rated_beyond(grid, head)
+    own_a = limits.allowed[limits.meter == head.meter].ravel()
+    return FeederLoading(
+        element=head.element,
+        max_current_a=own_a.min() if len(own_a) else None,
+        max_current_a_by_step=own_a.tolist() if len(set(own_a)) > 1 else None,
+        current_a=_curves(readings[:, head.meter]),
+        loading=_curves((readings[:, limits.meter[rated]] / limits.threshold[rated]).max(axis=1))
+        if len(rated)
+        else None,
+    )
 
 
 def _curves(squares: Floats) -> Curves:
@@ -77,50 +87,61 @@ def _curves(squares: Floats) -> Curves:
     )
 
 
-def _tightest(problem: Problem, power_kva: Complexes, certificate: Certificate, search: Search) -> list[TightLimit]:
+def _busbars(survey: Survey, proved: bool) -> Iterator[RegulatedBusbar]:
+    grid, u = survey.grid, survey.forecast.state[U]
+    forecast = survey.forecast.readings()
+    for tap in grid.tap_changers:
+        band, outer, inner = grid.bands[tap.band], tap.outer_node, tap.inner_node
+        ratio = next(iter(tap.ratios_at_rest.values())) * np.sqrt(u[outer] / u[inner])
+        low, high = (ends[[outer, inner]] / forecast[[outer, inner]] for ends in survey.ranges)
+        least, most = tap.ratio_range if proved else (0, np.inf)
+        yield RegulatedBusbar(
+            bus=band.bus,
+            transformers=list(tap.ratios_at_rest),
+            lowest_pu=(band.middle_pu - band.half_pu).tolist(),
+            highest_pu=(band.middle_pu + band.half_pu).tolist(),
+            tap_ratio=ratio.tolist(),
+            lowest_tap_ratio=np.maximum(ratio * np.sqrt(low[0] / high[1]), least).tolist(),
+            highest_tap_ratio=np.minimum(ratio * np.sqrt(high[0] / low[1]), most).tolist(),
+        )
+
+
+def _tightest(survey: Survey, excess: Floats, proved: bool) -> list[TightLimit]:
     """The nearest few of each kind, since a share of a rating and a voltage do not compare, each in its worst step."""
-    contenders = []
-    for index, (loaded, bounds) in enumerate(zip(problem.feeders, certificate.feeders, strict=True)):
-        excess = loaded.feeder.limits.worst_excess(bounds.lowest, bounds.highest)
-        worst = zip(excess.max(axis=1).tolist(), excess.argmax(axis=1).tolist(), strict=True)
-        contenders += [(-value, index, limit, step) for limit, (value, step) in enumerate(worst)]
-    elements: dict[int, set[str]] = defaultdict(set)
-    wanted: dict[int, Bools] = {}
-    for _, index, limit, step in sorted(contenders):
-        limits = problem.feeders[index].feeder.limits
-        listed = elements[limits.kind[limit]]
-        if len(listed) < _TIGHTEST_PER_KIND and limits.element[limit] not in listed:
-            listed.add(limits.element[limit])
-            wanted.setdefault(index, np.zeros((len(limits.kind), problem.steps), dtype=bool))[limit, step] = True
+    grid, table = survey.grid, survey.grid.limits
+    chosen: list[int] = []
+    for kind in (CURRENT, LOW_VOLTAGE, HIGH_VOLTAGE):
+        own = np.flatnonzero(table.kind == kind)
+        by_element: dict[str, int] = {}
+        for limit in own[np.argsort(-excess[own].max(axis=1), kind="stable")].tolist():
+            if len(by_element) < _TIGHTEST_PER_KIND:
+                by_element.setdefault(table.element[limit], limit)
+        chosen += by_element.values()
+    if not chosen:
+        return []
+    limits, steps = np.array(chosen), excess[chosen].argmax(axis=1)
+    found = survey.limits(limits, steps, goal=-np.inf if proved else None, slack=_SHOWN_SLACK)
+    errors, forecast = ErrorSet(survey.demand, survey.setpoints.take(steps)), survey.forecast.take(steps)
+    flow, allowed = errors.flow(found.errors, forecast.state), table.each(limits, steps)[0]
+    at_forecast = table.excess(forecast.readings(), steps, limits).diagonal()
+    usual, worst = (
+        limit_values(grid, found, steps, each, flow) for each in (at_forecast, found.bound if proved else found.found)
+    )
+    room = np.where(table.kind[limits] == LOW_VOLTAGE, worst - allowed, allowed - worst)
     tightest = [
-        tight
-        for index, mask in wanted.items()
-        for tight in _describe(problem, index, power_kva, certificate, search, mask)
+        TightLimit.model_validate(
+            {
+                "element": table.element[limit],
+                "limit": LIMIT_KINDS[table.kind[limit]],
+                "step": steps[case],
+                "unit": "A" if table.kind[limit] == CURRENT else "pu",
+                "allowed": allowed[case],
+                "forecast": usual[case],
+                "worst_case": worst[case],
+                "headroom": room[case] / (allowed[case] if table.kind[limit] == CURRENT else 1),
+                "causes": named,
+            }
+        )
+        for case, (limit, named) in enumerate(zip(chosen, causes(errors, found, flow), strict=True))
     ]
     return sorted(tightest, key=lambda tight: tight.headroom)
-
-
-def _describe(
-    problem: Problem, index: int, power_kva: Complexes, certificate: Certificate, search: Search, wanted: Bools
-) -> list[TightLimit]:
-    loaded, bounds = problem.feeders[index], certificate.feeders[index]
-    limits, cases = loaded.feeder.limits, search.limits(index, power_kva, wanted)
-    forecast = limits.excess(search.forecast(index, power_kva).readings())[wanted]
-    worst = limits.worst_excess(bounds.lowest, bounds.highest)[wanted] if certificate.proved else cases.excess
-    described = []
-    for case, limit in enumerate(cases.limits.tolist()):
-        kind, allowed, value = limits.kind[limit], float(limits.allowed[limit]), limits.value(limit, worst[case])
-        room = allowed - value if kind in (CURRENT, HIGH_VOLTAGE) else value - allowed
-        tight = TightLimit(
-            element=limits.element[limit],
-            limit=LIMIT_KINDS[kind],
-            step=int(cases.steps[case]),
-            unit="A" if kind == CURRENT else "pu",
-            allowed=allowed,
-            forecast=limits.value(limit, forecast[case]),
-            worst_case=value,
-            headroom=room / allowed if kind == CURRENT else room,
-            causes=causes(loaded, cases, case),
-        )
-        described.append(tight)
-    return described

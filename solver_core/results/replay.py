@@ -1,4 +1,4 @@
-"""The last check of a schedule: every device equation, from its formula, with nothing taken from the solver."""
+"""The last check of a schedule: each device's and offer's rules, with nothing taken from the solver."""
 
 import numpy as np
 
@@ -32,17 +32,25 @@ def device_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
     on_terminals, on_batteries, on_links = terminals.device, batteries.device, np.arange(len(fleet.ids))
     excesses = [
         ("converter rating", on_terminals, np.abs(dispatch.power_kva) - dispatch.on * terminals.rating_kva),
+        ("availability", on_terminals, (dispatch.on & ~fleet.available) * terminals.rating_kva),
         ("DC-DC rating", on_batteries, np.abs(fleet.dcdc_kw(dispatch)) - dispatch.dcdc_on * fleet.dcdc.rating_kva),
         ("battery power", on_batteries, np.abs(dispatch.cell_kw) - batteries.power_kw),
         ("DC link balance", on_links, np.abs(fleet.link_imbalance_kw(dispatch))),
         ("charge balance", on_batteries, np.abs(np.diff(soc_kwh) + dispatch.cell_kw * problem.step_hours)),
         ("charge limits", on_batteries, np.abs(outside_kwh) - returning_kwh),
+        ("reserve", on_batteries, (batteries.reserve_kwh > 0) * (batteries.reserve_kwh - soc_kwh[:, 1:])),
         ("initial charge", on_batteries, np.abs(soc_kwh[:, :1] - initial_kwh)),
         ("final charge", on_batteries, np.abs(soc_kwh[:, -1:] - final_kwh)),
     ]
-    return [
+    faults = [
         f"{fleet.ids[device]}: {name} is off by {excess.max():.6g} at index {excess.argmax()}"
         for name, devices, table in excesses
         for device, excess in zip(devices, table, strict=True)
         if not (excess <= allowed[device]).all()
+    ]
+    offers, bought_kw = problem.offers, dispatch.flexibility_kw
+    return faults + [
+        f"{name}: the offer's range is off by {excess.max():.6g} at index {excess.argmax()}"
+        for name, excess in zip(offers.ids, np.maximum(bought_kw - offers.max_kw, -bought_kw), strict=True)
+        if not (excess <= 1e-3).all()
     ]

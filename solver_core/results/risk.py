@@ -1,75 +1,184 @@
-"""A schedule on random days: how often a limit is broken, and what it costs on average."""
+"""A schedule on random days or on past ones: how often a limit is broken, and what it costs on average."""
 
-from itertools import product
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from solver_core.arrays import Bools, Complexes, Floats
+from solver_core.arrays import Bools, Floats, Ints, batches
+from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
-from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, Flow, sweep
-from solver_core.problem import LoadedFeeder, Problem
-from solver_core.schema.result import Risk
+from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, sweep
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, Grid, P
+from solver_core.problem import Problem
+from solver_core.proof.survey import Survey
+from solver_core.schema.result import Notice, Risk
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.history import past_days
+from solver_core.uncertainty.sampling import RandomDays
 
 # A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
 _ROUGH_TOLERANCE = 1e-4
 _DOUBT = 1e-3
-_BATCH_DAYS = 1000
+# Nodes × days in one batch of flows, and nodes × days × steps for the mean cost.
+_BATCH_ENTRIES = 150_000
+_MEAN_COST_ENTRIES = 150_000
+_LEAST_DAYS = 16
+_INDEPENDENT, _CORRELATED, _MEAN_COST = range(3)
 
 
-def sample_risk(problem: Problem, dispatch: Dispatch, samples: int, seed: int | list[int]) -> Risk:
-    """Every bus's θ is uniform in [−1, 1] in every step, whatever the budget. A list of numbers is a seed too."""
-    violated, network_cost = sample_days(problem, dispatch.power_kva, samples, seed)
-    own_kw = problem.fleet.losses(dispatch).total_kw() - dispatch.cell_kw.sum(axis=0) + problem.grid.source_loss_kw
-    costs, count = network_cost[np.isfinite(network_cost)] + problem.price @ own_kw, int(violated.sum())
-    return Risk(
-        samples=samples,
-        pocv=count / samples,
-        pocv_upper_95=1.0 if count == samples else float(betaincinv(count + 1, samples - count, 0.95)),
-        mean_cost=float(costs.mean()) if len(costs) else None,
-    )
+def measure_risk(
+    problem: Problem, dispatch: Dispatch, seed: int | Sequence[int], clock: Clock | None = None, correlated: bool = True
+) -> Risk:
+    """On the job's history if it has one. Once the clock has run out, no further batch of random days is begun."""
+    trial = Trial(problem, dispatch, seed)
+    return trial.on_history() if problem.job.uncertainty.history else trial.on_random_days(clock, correlated)
 
 
-def sample_days(problem: Problem, power_kva: Complexes, samples: int, seed: int | list[int]) -> tuple[Bools, Floats]:
-    """For each day: whether a limit is broken, and the cost of the feeders' losses (NaN if the voltage collapses)."""
-    generator = np.random.default_rng(seed)
-    violated, cost = np.zeros(samples, dtype=bool), np.zeros(samples)
-    for loaded in problem.feeders:
-        forecast = loaded.flow(power_kva, problem.all_steps)
-        for step, first in product(range(problem.steps), range(0, samples, _BATCH_DAYS)):
-            days = slice(first, min(first + _BATCH_DAYS, samples))
-            theta = generator.random((loaded.feeder.size, days.stop - first), dtype=np.float32)
-            theta *= 2
-            theta -= 1
-            broken, loss_kw = sample_step(loaded, forecast, step, theta)
-            violated[days] |= broken
-            cost[days] += problem.price[step] * loss_kw
-    return violated, cost
+def risk_warnings(problem: Problem, risk: Risk | None) -> Iterator[Notice]:
+    job = problem.job
+    if risk and risk.basis != "history" and risk.samples < job.options.risk_samples:
+        message = (
+            f"The time limit left room for {risk.samples} of the {job.options.risk_samples} random days. The schedule "
+            "and its bounds are not affected."
+        )
+        yield Notice(code="risk_samples_cut_short", message=message)
+    if risk and risk.basis == "history":
+        if risk.missing_readings:
+            message = (
+                f"The history lacks {risk.missing_readings} readings. Each is replayed as if its forecast came true."
+            )
+            yield Notice(code="history_has_gaps", message=message)
+        energy = np.abs(problem.demand.entries.demand[P]).sum(axis=1)
+        if share := energy[past_days(job, problem.demand).row < 0].sum() / max(energy.sum(), 1e-300):
+            message = (
+                f"No row of the history covers {share:.1%} of the forecast energy, which is replayed with no error."
+            )
+            yield Notice(code="history_is_partial", message=message)
 
 
-def sample_step(loaded: LoadedFeeder, forecast: Flow, step: int, theta: NDArray[np.float32]) -> tuple[Bools, Floats]:
-    """For each column of θ in one step: whether a limit is broken, and the losses in kW.
+class Trial:
+    """One schedule's days. A step that the proof's box clears for every error at once needs no flow for its limits."""
 
-    Single precision and a few sweeps settle most columns. Any that comes near a limit is solved again, exactly.
+    def __init__(self, problem: Problem, dispatch: Dispatch, seed: int | Sequence[int]) -> None:
+        self._problem, self._dispatch, self._seed = problem, dispatch, tuple(np.atleast_1d(seed).tolist())
+        self._demand, self._grid = problem.demand.with_budget(problem.demand.uncertain_buses), problem.grid
+        self._survey = Survey(self._demand, problem.setpoints(dispatch))
+
+    def on_random_days(self, clock: Clock | None = None, correlated: bool = True) -> Risk:
+        """With `correlated`, a job with no shared error also gets `pocv_if_correlated`."""
+        problem, has_shared = self._problem, bool(self._demand.shared_ids)
+        excess = np.where(self._survey.box.exists, self._survey.excess(), np.inf)
+        worst = excess.max(axis=0, initial=-np.inf)
+        steps = [
+            (step, ErrorSet(self._demand, self._survey.setpoints.take(slice(step, step + 1)), np.float32))
+            for step in np.argsort(-worst)[: (worst > LIMIT_TOLERANCE).sum()].tolist()
+        ]
+        streams = [_INDEPENDENT, _CORRELATED] if correlated and not has_shared else [_INDEPENDENT]
+        counts, samples = [0] * len(streams), 0 if steps else problem.job.options.risk_samples
+        size = max(_BATCH_ENTRIES // self._grid.size, _LEAST_DAYS)
+        while (count := min(size, problem.job.options.risk_samples - samples)) and not (
+            samples and clock and clock.has_run_out()
+        ):
+            for stream in streams:
+                days = RandomDays(self._demand, (*self._seed, stream, samples), count, stream == _CORRELATED)
+                counts[stream] += self._violating_days(days, steps, excess)
+            samples += count
+        risk = _risk(counts[_INDEPENDENT], samples, self._mean_cost())
+        risk.basis = "shared" if has_shared else "independent"
+        risk.pocv_if_correlated = counts[_CORRELATED] / samples if len(streams) > 1 else None
+        return risk
+
+    def on_history(self) -> Risk:
+        """Each band takes a random place in each step."""
+        past, grid = past_days(self._problem.job, self._demand), self._grid
+        places = np.random.default_rng(self._seed).uniform(-1, 1, (self._problem.steps, len(grid.bands), past.count))
+        violated, costs = np.zeros(past.count, dtype=bool), np.zeros(past.count)
+        for step in range(self._problem.steps):
+            errors, factors = (
+                ErrorSet(self._demand, self._survey.setpoints.take(slice(step, step + 1))),
+                past.factors(step),
+            )
+            for days in batches(past.count, grid.size, _BATCH_ENTRIES):
+                demand, held_u = errors.net_demand_at(factors[:, days]), errors.held_u(places[step, :, days])
+                broken, loss_kw = replay_step(grid, step, demand, held_u, self._survey.forecast.state[..., [step]])
+                violated[days] |= broken
+                costs[days] += self._problem.price[step] * loss_kw
+            costs += self._curtailment_costs(errors, factors)
+        risk = _risk(int(violated.sum()), past.count, self._with_own_costs(costs))
+        risk.basis, risk.missing_readings = "history", past.missing_readings
+        return risk
+
+    def _violating_days(self, days: RandomDays, steps: list[tuple[int, ErrorSet]], excess: Floats) -> int:
+        open_days = np.arange(days.count)
+        for step, errors in steps:
+            point, near = days.errors(step), np.flatnonzero(excess[:, step] > LIMIT_TOLERANCE)
+            point = point if len(open_days) == days.count else point.take(open_days)
+            demand, held_u = errors.net_demand(point), errors.held_u(point.bands)
+            broken, _ = replay_step(self._grid, step, demand, held_u, self._survey.forecast.state[..., [step]], near)
+            if not len(open_days := open_days[~broken]):
+                break
+        return days.count - len(open_days)
+
+    def _mean_cost(self) -> float | None:
+        """On pairs of days with opposite errors, whose mean needs far fewer samples than a share of days does."""
+        problem, grid, steps = self._problem, self._grid, self._problem.steps
+        pairs = int(
+            np.clip(_MEAN_COST_ENTRIES // (2 * grid.size * steps), _LEAST_DAYS // 4, problem.job.options.risk_samples)
+        )
+        generator, costs = np.random.default_rng([*self._seed, _MEAN_COST]), np.zeros(2 * pairs)
+        for part in batches(steps, 2 * pairs * grid.size, _BATCH_ENTRIES):
+            cases = np.repeat(problem.all_steps[part], 2 * pairs)
+            halves = (generator.uniform(-1, 1, (size, len(cases) // 2, 1)) for size in self._demand.error_sizes)
+            point = Errors(*((half * [1, -1]).reshape(len(half), len(cases)) for half in halves))
+            errors = ErrorSet(self._demand, self._survey.setpoints.take(cases))
+            flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), _ROUGH_TOLERANCE / 10)
+            by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.readings()[LOSSES])
+            if len(problem.curtailables):
+                by_case += self._curtailment_costs(errors, errors.factors(point))
+            costs += by_case.reshape(-1, 2 * pairs).sum(axis=0)
+        return self._with_own_costs(costs)
+
+    def _curtailment_costs(self, errors: ErrorSet, factors: Floats) -> Floats:
+        """For each case: the price of what the caps take from the power that was there to be had."""
+        lost_kw = np.maximum(errors.available_at(factors) - errors.setpoints.cap_kw, 0)
+        return (self._problem.curtailables.price[:, errors.setpoints.steps] * lost_kw).sum(axis=0)
+
+    def _with_own_costs(self, costs: Floats) -> float | None:
+        solved = costs[np.isfinite(costs)]
+        return float(solved.mean()) + sum(self._problem.own_costs(self._dispatch).values()) if len(solved) else None
+
+
+def replay_step(
+    grid: Grid, step: int, demand: Floats, held_u: Floats, start: Floats, limits: Ints | slice = slice(None)
+) -> tuple[Bools, Floats]:
+    """For each case of one step: whether one of these limits is broken, and the losses in kW (NaN in a collapse).
+
+    Single precision and a few sweeps settle most cases. Any that comes near a limit is solved again, exactly.
     """
-    feeder, limits, at = loaded.feeder, loaded.feeder.limits, slice(step, step + 1)
-    pairs = (forecast.p_kw[:, at], loaded.dp_kw[:, at]), (forecast.q_kvar[:, at], loaded.dq_kvar[:, at])
-    p_kw, q_kvar = (np.multiply(theta, deviation.astype(np.float32)) for _, deviation in pairs)
-    p_kw += forecast.p_kw[:, at].astype(np.float32)
-    q_kvar += forecast.q_kvar[:, at].astype(np.float32)
-    state, solved = sweep(feeder, p_kw, q_kvar, forecast.state[..., at], _ROUGH_TOLERANCE, SWEEPS_TOGETHER)
+    steps, rough = np.array([step]), demand.astype(np.float32, copy=False)
+    state, solved = sweep(grid, rough, held_u.astype(np.float32), start, _ROUGH_TOLERANCE, SWEEPS_TOGETHER)
     state[..., ~solved] = 0
-    readings = feeder.meters.read(state)
-    near = np.flatnonzero(limits.worst_excess(readings.min(axis=1)[:, None], readings.max(axis=1)[:, None]) > -_DOUBT)
-    excess, loss_kw = limits.excess(readings, near).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
+    excess, loss_kw = _largest_excess(grid, state, steps, limits)
     broken = excess > 0
     if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
-        exact_p_kw, exact_q_kvar = (mean + theta[:, doubtful] * deviation for mean, deviation in pairs)
-        state, solved = sweep(feeder, exact_p_kw, exact_q_kvar, None, EXACT)
+        state, solved = sweep(grid, demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
         state[..., ~solved] = 0
-        readings = feeder.meters.read(state)
-        broken[doubtful] = ~solved | (limits.excess(readings) > LIMIT_TOLERANCE).any(axis=0)
-        loss_kw[doubtful] = np.where(solved, readings[LOSSES], np.nan)
+        excess, exact_kw = _largest_excess(grid, state, steps, limits)
+        broken[doubtful], loss_kw[doubtful] = ~solved | (excess > LIMIT_TOLERANCE), np.where(solved, exact_kw, np.nan)
     return broken, loss_kw
+
+
+def _largest_excess(grid: Grid, state: Floats, steps: Ints, limits: Ints | slice) -> tuple[Floats, Floats]:
+    """And the losses."""
+    readings = grid.meters.read(state)
+    if isinstance(limits, slice):
+        ends = readings.min(axis=1, keepdims=True), readings.max(axis=1, keepdims=True)
+        limits = np.flatnonzero(grid.limits.worst_excess(*ends, steps) > -_DOUBT)
+    return grid.limits.excess(readings, steps, limits).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
+
+
+def _risk(count: int, samples: int, mean_cost: float | None) -> Risk:
+    upper = 1.0 if count == samples else float(betaincinv(count + 1, samples - count, 0.95))
+    return Risk(samples=samples, pocv=count / samples, pocv_upper_95=upper, mean_cost=mean_cost)

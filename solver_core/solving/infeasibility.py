@@ -1,117 +1,133 @@
-"""What an operator can do about a job with no safe schedule: where and when it fails, and which budget would do."""
+"""What an operator can do about a job with no safe schedule: where and when it fails, and what would help."""
 
 import math
 from contextlib import suppress
 
 import numpy as np
 
-from solver_core.arrays import Complexes
 from solver_core.ccg import Method, run_ccg
 from solver_core.clock import Clock
-from solver_core.fast.method import FastMethod
-from solver_core.network.feeder import CURRENT, LIMIT_KINDS
-from solver_core.problem import LoadedFeeder, Problem
-from solver_core.results.headroom import causes
+from solver_core.devices import Dispatch
+from solver_core.fast.method import FastMethod, finish
+from solver_core.problem import Problem
+from solver_core.proof.certificate import doubtful_limits
+from solver_core.proof.survey import Survey
+from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.errors import InfeasibleError, OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError, UnsafeSchedule, Violation
-from solver_core.uncertainty.search import LimitCases, Search
 
-_MOST_VIOLATIONS = 200
+# Whether a budget has a schedule at all does not depend on how cheap it is.
+_ROUGH_GAP = 0.2
 
 
 def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> SolveError:
     """The error for a method that ran to its end with no schedule. What there is no time for is left out."""
-    error = JobError(code="infeasible", message="", proved=False)
-    # The explanation takes many small solves, which the fast method does whichever method gave the verdict.
-    solver_name = method.solver if isinstance(method, FastMethod) else "highs"
-    broken = None
+    error, broken = JobError(code="infeasible", message="", proved=False), 0
     with suppress(OutOfTimeError):
         error.proved = method.infeasibility_is_proved()
-        if (dispatch := FastMethod.robust(problem, solver_name, clock).least_violating()) is None:
-            error.message = (
-                "No schedule was found that keeps the batteries within their limits and reaches their final charge, "
-                "even with no network limit. Check the storage's charges against the converters' ratings and losses."
-            )
-            error.forecast_feasible = False
-            return InfeasibleError(error)
-        violations = find_violations(problem, dispatch.power_kva)
-        if not violations and not error.proved:
-            message = "The search stalled with no schedule, though the job seems feasible. Try a larger options.gap."
-            return SolveError(JobError(code="no_schedule_found", message=message))
-        broken, error.violations = len(violations), violations[:_MOST_VIOLATIONS]
-        if problem.job.options.attach_least_violating:
-            error.unsafe_schedule = UnsafeSchedule(unsafe_devices=problem.fleet.schedules(dispatch))
-        _find_largest_budget(problem, solver_name, clock, error)
+        # The explanation takes many small solves, which the fast method does whichever method gave the verdict.
+        if isinstance(method, FastMethod):
+            fast = method
+        else:
+            finish((fast := FastMethod(problem, "highs", clock)).relax())
+        if fast.relaxed is None:
+            error.device_faults, error.forecast_feasible = fast.charge_faults(), False
+        elif (dispatch := fast.least_violating()) is not None:
+            error.violations, broken = find_violations(problem, Survey(problem.demand, problem.setpoints(dispatch)))
+            if problem.job.options.attach_least_violating:
+                error.unsafe_schedule = _unsafe(problem, dispatch)
+            if broken:
+                _find_largest_budget(problem, dispatch, fast.solver, clock, error)
+    if not error.violations and not error.device_faults:
+        # With no schedule to show, the network's own faults still say where and when.
+        error.violations, idle_broken = find_violations(problem, Survey(problem.demand, problem.demand.idle()))
+        if not error.proved:
+            where = f" With no schedule, the network {_describe(error.violations[0])}." if idle_broken else ""
+            code = "time_limit" if clock.has_run_out() else "no_schedule_found"
+            return SolveError(JobError(code=code, message=f"No safe schedule was found, nor a reason for that.{where}"))
     error.message = _message(error, broken)
     return InfeasibleError(error)
 
 
-def find_violations(problem: Problem, power_kva: Complexes) -> list[Violation]:
-    """Each limit and step that some error in the set is found to break under these injections, worst first."""
-    search = Search(problem)
-    ranked: dict[tuple[str, str, int], tuple[float, Violation]] = {}
-    for index, loaded in enumerate(problem.feeders):
-        cases = search.limits(index, power_kva, search.near_limits(index, power_kva, None))
-        collapsing = np.isin(cases.steps, cases.steps[cases.reach < 1])
-        # In a step that collapses, the other limits have no value.
-        broken = np.flatnonzero(cases.broken & (~collapsing | (cases.reach < 1)))
-        severity = np.where(cases.reach < 1, 1e6 * (2 - cases.reach), cases.excess)
-        for case in broken[np.argsort(severity[broken])]:
-            violation = _violation(loaded, cases, case)
-            ranked[violation.element, violation.limit, violation.step] = severity[case], violation
-    return [violation for _, violation in sorted(ranked.values(), key=lambda pair: -pair[0])]
+def _unsafe(problem: Problem, dispatch: Dispatch) -> UnsafeSchedule:
+    return UnsafeSchedule(
+        unsafe_devices=problem.fleet.schedules(dispatch),
+        unsafe_curtailment=problem.curtailables.schedules(dispatch.cap_kw),
+        unsafe_flexibility=problem.offers.schedules(dispatch.flexibility_kw),
+    )
 
 
-def _violation(loaded: LoadedFeeder, cases: LimitCases, case: int) -> Violation:
-    limits, limit, step = loaded.feeder.limits, int(cases.limits[case]), int(cases.steps[case])
-    if (reach := float(cases.reach[case])) < 1:
-        name, kind, unit, allowed, worst = loaded.feeder.name, "voltage_collapse", "share", reach, 1.0
-    else:
-        name, kind = limits.element[limit], LIMIT_KINDS[limits.kind[limit]]
-        unit = "A" if limits.kind[limit] == CURRENT else "pu"
-        allowed, worst = float(limits.allowed[limit]), limits.value(limit, cases.excess[case])
-    fields = {"element": name, "limit": kind, "step": step, "unit": unit, "allowed": allowed, "worst_case": worst}
-    return Violation.model_validate(fields | {"shortfall": abs(worst - allowed), "causes": causes(loaded, cases, case)})
+def _find_largest_budget(problem: Problem, dispatch: Dispatch, solver_name: str, clock: Clock, error: JobError) -> None:
+    """Search for a cap over the job's budget. A budget counts as feasible only once it has a safe schedule.
 
+    The least-violating schedule is one for the smaller budgets, and seldom far from the largest.
+    """
 
-def _find_largest_budget(problem: Problem, solver_name: str, clock: Clock, error: JobError) -> None:
-    """Bisect on a cap over the job's budget. A budget counts as feasible only once it has a safe schedule."""
+    def capped(cap: int) -> Problem:
+        return problem.with_budget(np.minimum(problem.budget, cap)).with_options(gap=_ROUGH_GAP)
+
+    def withstands(cap: int) -> bool:
+        return not len(doubtful_limits(Survey(capped(cap).demand, problem.setpoints(dispatch), clock)))
 
     def solves(cap: int) -> bool:
-        capped = problem.with_budget(np.minimum(problem.budget, cap))
-        progress, termination = run_ccg(FastMethod.robust(capped, solver_name, clock), math.inf, clock)
+        progress, termination = run_ccg(FastMethod(capped(cap), solver_name, clock), math.inf, 0.0, clock)
         if termination == "time_limit":
             raise OutOfTimeError
         return progress.best is not None
 
-    feasible, infeasible = 0, int(problem.budget.max())
-    error.forecast_feasible = infeasible > 0 and solves(0)
-    if not error.forecast_feasible:
-        return
+    feasible, unsafe = -1, int(problem.budget.max())
+    while unsafe - feasible > 1:
+        middle = 0 if feasible < 0 else (feasible + unsafe) // 2
+        feasible, unsafe = (middle, unsafe) if withstands(middle) else (feasible, middle)
+    error.forecast_feasible = feasible >= 0 or None
+    infeasible, stride = int(problem.budget.max()), 1
     while infeasible - feasible > 1:
-        middle = (feasible + infeasible) // 2
-        feasible, infeasible = (middle, infeasible) if solves(middle) else (feasible, middle)
-    error.largest_feasible_budget = feasible
+        trial = min(feasible + stride, (feasible + infeasible) // 2)
+        if solves(trial):
+            feasible, stride, error.forecast_feasible = trial, 3 * stride, True
+        else:
+            infeasible = trial
+    error.forecast_feasible, error.largest_feasible_budget = feasible >= 0, feasible if feasible >= 0 else None
 
 
-def _message(error: JobError, broken: int | None) -> str:
+def _message(error: JobError, broken: int) -> str:
+    if error.device_faults:
+        return (
+            f"No schedule keeps the batteries' charges, even with no network limit: {'; '.join(error.device_faults)}."
+        )
     sentences = [
         "No schedule keeps every limit for every forecast error in the set."
         if error.proved
         else "No safe schedule was found. That is no proof that none exists, as the search was local."
     ]
     if error.violations:
-        sentences.append(f"Even the least-violating schedule {_describe(error.violations[0])}.")
-    if broken and broken > 1:
-        listed = f"; the worst {_MOST_VIOLATIONS} are listed" if broken > _MOST_VIOLATIONS else ""
-        sentences.append(f"It has {broken} violations in all{listed}.")
+        whose = "Even the least-violating schedule" if broken else "With no schedule, the network"
+        sentences.append(f"{whose} {_describe(error.violations[0])}.")
+        sentences += _remedies(error.violations)
+    if broken > 1:
+        listed = f"; the worst {MOST_VIOLATIONS} are listed" if broken > MOST_VIOLATIONS else ""
+        sentences.append(f"{broken} violations were found in all{listed}.")
     if error.forecast_feasible is False:
-        sentences.append("The forecast itself is infeasible, even with budget 0.")
+        sentences.append("The forecast itself has no safe schedule, even with budget 0.")
     elif error.largest_feasible_budget is not None:
         sentences.append(f"The largest feasible budget is {error.largest_feasible_budget}.")
-    else:
+    elif broken:
         sentences.append("Time ran out before the largest feasible budget was found.")
     return " ".join(sentences)
+
+
+def _remedies(violations: list[Violation]) -> list[str]:
+    sentences = []
+    if relief := violations[0].relief:
+        lever = "flexibility" if relief.direction == "less_demand" else "curtailment or flexibility"
+        change = relief.direction.replace("_", " ")
+        sentences.append(
+            f"{math.ceil(10 * relief.kw) / 10:.1f} kW {change} at bus {relief.bus}, by {lever}, would clear that."
+        )
+    if beyond := sum(violation.within_reach is False for violation in violations):
+        which = "It lies" if len(violations) == 1 else f"{beyond} of the {len(violations)} listed lie"
+        sentences.append(f"{which} where no terminal reaches.")
+    return sentences
 
 
 def _describe(worst: Violation) -> str:
@@ -120,7 +136,7 @@ def _describe(worst: Violation) -> str:
             f"lets the voltage collapse beyond {worst.element} in step {worst.step}, where the feeder can carry about "
             f"{worst.allowed:.0%} of its net demand"
         )
-    quantity = "current of" if worst.limit == "current" else "voltage at"
+    quantity = {"current": "current of", "tap_range": "tap ratio of"}.get(worst.limit, "voltage at")
     return (
         f"takes the {quantity} {worst.element} to {worst.worst_case:.6g} {worst.unit} in step {worst.step}, "
         f"{worst.shortfall:.3g} {worst.unit} beyond its limit"

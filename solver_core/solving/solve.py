@@ -1,5 +1,6 @@
 """From a valid job to its result, or to the reason that it has none."""
 
+import math
 from collections.abc import Callable
 
 from solver_core.ccg import Method, OnIteration, run_ccg
@@ -10,9 +11,10 @@ from solver_core.results.reporting import build_result
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job, Options
-from solver_core.schema.result import Result
+from solver_core.schema.result import CurtailedEnergy, Result
 from solver_core.solvers import choose_solver
 from solver_core.solving.infeasibility import explain_infeasibility
+from solver_core.uncertainty.fitting import fit_uncertainty
 
 MethodFactory = Callable[[Problem, str, Clock], Method]
 
@@ -22,21 +24,21 @@ def method_factory(options: Options) -> MethodFactory:
         from solver_core.paper.method import PaperMethod
 
         return PaperMethod
-    return FastMethod.robust
+    return FastMethod
 
 
 def solve_job(job: Job, on_iteration: OnIteration | None = None) -> Result:
+    """Raises InfeasibleError, or SolveError if time runs out before any safe schedule is found."""
     solver_name, make_method = choose_solver(job.options), method_factory(job.options)
     clock = Clock(job.options.time_limit_s)
+    job, fitted = fit_uncertainty(job)
     problem = build_problem(job)
-    return solve_problem(problem, make_method(problem, solver_name, clock), clock, on_iteration)
-
-
-def solve_problem(problem: Problem, method: Method, clock: Clock, on_iteration: OnIteration | None = None) -> Result:
-    """Raises InfeasibleError, or SolveError if time runs out before any safe schedule is found."""
-    progress, termination = run_ccg(method, problem.job.options.gap, clock, on_iteration)
+    method = make_method(problem, solver_name, clock)
+    progress, termination = run_ccg(method, job.options.gap, job.options.gap_money, clock, on_iteration)
     if progress.best is not None:
-        return build_result(problem, method, progress, termination, clock)
+        result = build_result(problem, method, progress, termination, clock)
+        result.fitted_uncertainty = fitted
+        return with_curtailed_energy(result, problem, clock)
     if termination == "time_limit":
         message = (
             f"No safe schedule was found within the time limit of {clock.limit_s:g} s. The job has not been shown to "
@@ -44,3 +46,20 @@ def solve_problem(problem: Problem, method: Method, clock: Clock, on_iteration: 
         )
         raise SolveError(JobError(code="time_limit", message=message))
     raise explain_infeasibility(problem, method, clock)
+
+
+def with_curtailed_energy(result: Result, problem: Problem, clock: Clock) -> Result:
+    """Add what the caps take from the forecast, beside what they would take with no device, if there is time."""
+    if not result.curtailment:
+        return result
+    with_kwh = problem.step_hours * sum(sum(caps.curtailed_kw) for caps in result.curtailment)
+    without_kwh: float | None = with_kwh
+    if problem.job.devices:
+        bare = build_problem(problem.job.model_copy(update={"devices": []})).with_budget(problem.budget)
+        best = run_ccg(FastMethod(bare, result.solver.name, clock), math.inf, 0.0, clock)[0].best
+        without_kwh = (
+            None if best is None else problem.step_hours * bare.curtailables.curtailed_kw(best.dispatch.cap_kw).sum()
+        )
+    result.curtailed_energy = CurtailedEnergy(with_devices_kwh=with_kwh, without_devices_kwh=without_kwh)
+    result.solver.seconds = clock.elapsed_s()
+    return result

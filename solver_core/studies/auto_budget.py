@@ -1,65 +1,134 @@
-"""Budget `auto`: the smallest Γ whose schedule meets a target PoCV."""
+"""Budget `auto`: the smallest Γ whose schedule meets a target PoCV, on random days or on the job's history."""
 
+import math
 from collections.abc import Iterator
 
 from solver_core.ccg import OnIteration
-from solver_core.results.risk import sample_risk
+from solver_core.results.risk import measure_risk
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job
-from solver_core.schema.result import BudgetChoice, Notice, Result
+from solver_core.schema.result import BudgetChoice, Notice, Result, Risk
 from solver_core.solving.infeasibility import explain_infeasibility
-from solver_core.studies.series import SolveSeries
+from solver_core.solving.solve import with_curtailed_energy
+from solver_core.studies.series import Attempt, SolveSeries
 
 # With the job's seed and the budget, this names a stream of random days that nothing else draws from.
 _CONFIRMATION_STREAM = 1
 
 
 def solve_with_auto_budget(job: Job, on_iteration: OnIteration | None = None) -> Result:
-    """Try Γ = 0, 1, 2 and so on, since a sampled PoCV need not fall at every step, which a bisection would assume.
+    choice = _Choice(SolveSeries(job, on_iteration), job.uncertainty.target_pocv or 0.0)
+    return choice.on_history() if job.uncertainty.history else choice.on_random_days()
 
-    A schedule must meet the target twice: on the job's random days, and on fresh ones.
-    """
-    series, target, options = SolveSeries(job, on_iteration), job.uncertainty.target_pocv or 0.0, job.options
-    missed = f"No budget that was tried meets the target PoCV of {target:g}."
-    so_far = ""
-    unconfirmed: list[int] = []
-    for budget, attempt in enumerate(series.climb(range(series.problem.uncertain_buses + 1))):
-        if (best := attempt.progress.best) is None:
-            if attempt.termination == "time_limit":
-                break
+
+class _Choice:
+    def __init__(self, series: SolveSeries, target: float) -> None:
+        self._series, self._target, self._seed = series, target, series.job.options.seed
+        self._most = series.problem.demand.uncertain_buses
+        self._so_far = ""
+
+    def on_random_days(self) -> Result:
+        """Try Γ = 0, 1, 2 and so on, since a sampled PoCV need not fall at every step, which a bisection would assume.
+
+        A schedule must meet the target twice: on the job's random days, and on fresh ones.
+        """
+        series = self._series
+        unconfirmed: list[int] = []
+        for budget, attempt in enumerate(series.climb(range(self._most + 1))):
+            if (best := attempt.progress.best) is None:
+                raise self._failure(budget, attempt)
+            risk = measure_risk(attempt.problem, best.dispatch, self._seed, series.clock, correlated=False)
+            if risk.pocv <= self._target:
+                risk = measure_risk(
+                    attempt.problem, best.dispatch, [self._seed, _CONFIRMATION_STREAM, budget], series.clock
+                )
+                if risk.pocv <= self._target:
+                    result = self._result(budget, attempt, series.result(attempt), risk)
+                    result.warnings += self._sampling_warnings(risk, result.risk or risk, unconfirmed)
+                    return result
+                unconfirmed.append(budget)
+            self._so_far = f" Budget {budget} gave {risk.pocv:g}."
+        raise self._failure(self._most, None)
+
+    def on_history(self) -> Result:
+        """Double Γ until it meets the target or has no schedule, and bisect.
+
+        Tomorrow is as likely as any past day to be among the worst, so it counts as one more day that breaks a limit.
+        """
+        series, missed, bound = self._series, -1, self._most + 1
+        chosen: tuple[int, Attempt, Risk] | None = None
+        refused: Attempt | None = None
+        while bound - missed > 1 and series.has_time():
+            budget = min(max(2 * missed, missed + 1), self._most) if bound > self._most else (missed + bound) // 2
+            problem = series.problem.with_budget(budget)
+            attempt = series.attempt(problem, series.method(problem))
+            if (best := attempt.progress.best) is None:
+                bound, refused = budget, attempt
+                continue
+            risk = measure_risk(problem, best.dispatch, self._seed)
+            violating = round(risk.pocv * risk.samples)
+            if not violating or (violating + 1) / (risk.samples + 1) <= self._target:
+                bound, chosen = budget, (budget, attempt, risk)
+            else:
+                missed, self._so_far = (
+                    budget,
+                    f" Budget {budget} broke a limit on {violating} of {risk.samples} past days.",
+                )
+        if chosen is None:
+            raise self._failure(bound, refused)
+        budget, attempt, risk = chosen
+        result = self._result(budget, attempt, series.result(attempt, risk), risk)
+        if 1 / (risk.samples + 1) > self._target:
+            needed = f"{math.ceil(1 / self._target) - 1} days" if self._target else "more days than any history has"
+            message = (
+                f"The history's {risk.samples} days are too few for the target PoCV of {self._target:g}, which takes "
+                f"{needed}. The schedule breaks a limit on none of them, which shows only {1 / (risk.samples + 1):.2g}."
+            )
+            result.warnings.append(Notice(code="history_too_short", message=message))
+        return result
+
+    def _result(self, budget: int, attempt: Attempt, result: Result, confirmation: Risk) -> Result:
+        result.budget_choice = BudgetChoice(budget=budget, target_pocv=self._target, confirmation=confirmation)
+        result.fitted_uncertainty, result.solver.iterations = self._series.fitted, self._series.iterations
+        return with_curtailed_energy(result, attempt.problem, self._series.clock)
+
+    def _failure(self, budget: int, attempt: Attempt | None) -> SolveError:
+        """`attempt` is the one with no schedule, if there was one."""
+        series, missed = (
+            self._series,
+            f"No budget that was tried meets the target PoCV of {self._target:g}.{self._so_far}",
+        )
+        if attempt is not None and attempt.termination != "time_limit":
             failure = explain_infeasibility(attempt.problem, attempt.method, series.clock)
             if budget:
-                failure.error.message = f"{missed}{so_far} At budget {budget}: {failure.error.message}"
-            raise failure
-        risk = sample_risk(attempt.problem, best.dispatch, options.risk_samples, options.seed)
-        if risk.pocv <= target:
-            seed = [options.seed, _CONFIRMATION_STREAM, budget]
-            risk = sample_risk(attempt.problem, best.dispatch, options.risk_samples, seed)
-            if risk.pocv <= target:
-                result = series.result(attempt)
-                result.budget_choice = BudgetChoice(budget=budget, target_pocv=target, confirmation=risk)
-                result.warnings += _warnings(result.budget_choice, unconfirmed)
-                result.solver.iterations = series.iterations
-                return result
-            unconfirmed.append(budget)
-        so_far = f" Budget {budget} gave {risk.pocv:g}."
-    if series.was_cut_short:
-        message = f"{missed}{so_far} The time limit of {options.time_limit_s:g} s struck; raise options.time_limit_s."
-        raise SolveError(JobError(code="time_limit", message=message))
-    message = f"{missed}{so_far} That budget covers every bus, so the search missed a worst case."
-    raise SolveError(JobError(code="no_schedule_found", message=message))
+                failure.error.message = f"{missed} At budget {budget}: {failure.error.message}"
+            return failure
+        if series.was_cut_short:
+            message = f"{missed} The time limit of {series.clock.limit_s:g} s struck; raise options.time_limit_s."
+            return SolveError(JobError(code="time_limit", message=message))
+        if series.job.uncertainty.history:
+            message = (
+                f"{missed} That budget covers every bus, so the past errors lie outside the set. Widen its ranges."
+            )
+            return SolveError(JobError(code="target_out_of_reach", message=message))
+        message = f"{missed} That budget covers every bus, so the search missed a worst case."
+        return SolveError(JobError(code="no_schedule_found", message=message))
 
-
-def _warnings(choice: BudgetChoice, unconfirmed: list[int]) -> Iterator[Notice]:
-    confirmation = choice.confirmation
-    if unconfirmed:
-        budgets = ", ".join(map(str, unconfirmed))
-        message = f"A smaller budget ({budgets}) met the target on the job's random days, but not on fresh ones."
-        yield Notice(code="smaller_budget_not_confirmed", message=message)
-    if confirmation.pocv_upper_95 > choice.target_pocv:
-        message = (
-            f"The schedule met the target PoCV of {choice.target_pocv:g} on {confirmation.samples} fresh days. At 95 % "
-            f"confidence they show only that its PoCV is at most {confirmation.pocv_upper_95:.2g}."
-        )
-        yield Notice(code="target_within_sampling_error", message=message)
+    def _sampling_warnings(self, confirmation: Risk, risk: Risk, unconfirmed: list[int]) -> Iterator[Notice]:
+        if unconfirmed:
+            budgets = ", ".join(map(str, unconfirmed))
+            message = f"A smaller budget ({budgets}) met the target on the job's random days, but not on fresh ones."
+            yield Notice(code="smaller_budget_not_confirmed", message=message)
+        if confirmation.pocv_upper_95 > self._target:
+            message = (
+                f"The schedule met the target PoCV of {self._target:g} on {confirmation.samples} fresh days. At 95 % "
+                f"confidence they show only that its PoCV is at most {confirmation.pocv_upper_95:.2g}."
+            )
+            yield Notice(code="target_within_sampling_error", message=message)
+        if (correlated := risk.pocv_if_correlated or 0.0) > self._target:
+            message = (
+                f"The target PoCV of {self._target:g} is met only if buses err independently. If their errors are "
+                f"correlated, as the weather makes them, it is {correlated:.2g}. Give uncertainty.history or .shared."
+            )
+            yield Notice(code="target_assumes_independence", message=message)

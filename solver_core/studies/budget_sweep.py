@@ -7,7 +7,7 @@ from solver_core.studies.series import SolveSeries
 
 
 def sweep_budgets(series: SolveSeries, study: BudgetSweep) -> BudgetSweepResult:
-    budgets = sorted(set(study.budgets or _doubling(series.problem.uncertain_buses)))
+    budgets = sorted(set(study.budgets or _doubling(series.problem.demand.uncertain_buses)))
     rows: list[SweepRow] = []
     for budget, attempt in zip(budgets, series.climb(budgets), strict=False):
         if attempt.progress.best is not None:

@@ -2,39 +2,38 @@
 
 import numpy as np
 
+from solver_core.arrays import Floats
 from solver_core.devices import Dispatch
+from solver_core.network.grid import LOSSES
 from solver_core.problem import Problem
-from solver_core.proof.certificate import Prover
+from solver_core.proof.certificate import certify, doubtful_limits
+from solver_core.proof.survey import Survey
 from solver_core.results.headroom import build_headroom
 from solver_core.results.replay import device_faults, tolerance_kw
 from solver_core.results.reporting import forecast_cost
-from solver_core.results.risk import sample_risk
+from solver_core.results.risk import measure_risk, risk_warnings
+from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.result import Iteration, Notice
 from solver_core.schema.study import Evaluation
 from solver_core.schema.study_result import EvaluationResult
-from solver_core.solving.infeasibility import find_violations
 from solver_core.studies.series import SolveSeries
-from solver_core.uncertainty.search import Search
-
-_MOST_VIOLATIONS = 200
 
 
 def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResult:
     """The verdict is always completed. The random days are left out if the time limit strikes first."""
     problem, options = series.problem, series.job.options
-    dispatch, search = given_dispatch(problem, study), Search(problem)
-    power_kva, prover = dispatch.power_kva, Prover(problem, search)
-    flows = [search.forecast(index, power_kva) for index in range(len(problem.feeders))]
-    idle = [loaded.flow(problem.no_power_kva, problem.all_steps) for loaded in problem.feeders]
-    violations, faults = find_violations(problem, power_kva), device_faults(problem, dispatch)
+    dispatch = given_dispatch(problem, study)
+    survey, idle = Survey(problem.demand, problem.setpoints(dispatch)), Survey(problem.demand, problem.demand.idle())
+    doubts, faults = doubtful_limits(survey), device_faults(problem, dispatch)
+    violations, broken = find_violations(problem, survey, doubts) if doubts.broken.any() else ([], 0)
 
     certificate = worst_case_cost = None
     if not any(violation.limit == "voltage_collapse" for violation in violations):
-        upper, loss_cost = problem.objective(dispatch, prover.certify(power_kva).loss_kw)
-        slack_kw = options.gap * max(abs(upper), loss_cost) / (4 * problem.steps * problem.loss_price)
-        certificate = prover.certify(power_kva, loss_slack_kw=slack_kw)
+        upper, loss_cost = problem.objective(dispatch, survey.forecast.readings()[LOSSES])
+        slack_kw = options.gap * max(abs(upper), loss_cost) / (10 * problem.steps * problem.loss_price)
+        certificate = certify(survey, doubts, slack_kw)
         worst_case_cost, _ = problem.objective(dispatch, certificate.loss_kw)
-    safe = certificate is not None and certificate.safe and not violations and not faults
+    safe = certificate is not None and certificate.safe and not faults
     proved = safe and certificate is not None and certificate.proved
     seconds = series.clock.elapsed_s()
     series.log(Iteration(iteration=1, lower=None, upper=worst_case_cost, gap=None, scenarios=0, seconds=seconds))
@@ -42,26 +41,35 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
     if safe and not proved:
         message = "No forecast error was found that breaks a limit, but the proof could not rule one out."
         series.warn([Notice(code="not_proved", message=message)])
-    if len(violations) > _MOST_VIOLATIONS:
-        message = f"There are {len(violations)} violations. The worst {_MOST_VIOLATIONS} are listed."
+    if broken > MOST_VIOLATIONS:
+        message = f"There are {broken} violations. The worst {MOST_VIOLATIONS} are listed."
         series.warn([Notice(code="violations_left_out", message=message)])
     if np.isnan(problem.fleet.batteries.soc_initial_kwh).any():
         message = (
             "A battery has no soc_initial_kwh. The verdict holds only if it starts at the schedule's first charge."
         )
         series.warn([Notice(code="soc_initial_chosen", message=message)])
-    samples = options.risk_samples if options.risk_samples and series.has_time() else 0
+    risk = (
+        measure_risk(problem, dispatch, options.seed, series.clock)
+        if options.risk_samples and series.has_time()
+        else None
+    )
+    series.warn(risk_warnings(problem, risk))
     return EvaluationResult(
         safe=safe,
         proved=proved,
-        violations=violations[:_MOST_VIOLATIONS],
+        violations=violations,
         device_faults=faults,
         worst_case_cost=worst_case_cost,
-        cost=None if any(flow.collapsed.any() for flow in flows) else forecast_cost(problem, dispatch, flows, idle),
-        headroom=build_headroom(problem, power_kva, certificate, search, idle) if certificate else None,
-        risk=sample_risk(problem, dispatch, samples, options.seed) if samples else None,
+        cost=None
+        if survey.forecast.collapsed.any()
+        else forecast_cost(problem, dispatch, survey.forecast, idle.forecast),
+        headroom=build_headroom(problem, survey, certificate.proved, idle.forecast) if certificate else None,
+        risk=risk,
         timestamps=series.job.horizon.timestamps(problem.steps),
         evaluated_devices=problem.fleet.schedules(dispatch),
+        evaluated_curtailment=problem.curtailables.schedules(dispatch.cap_kw),
+        evaluated_flexibility=problem.offers.schedules(dispatch.flexibility_kw),
         **series.ending(),
     )
 
@@ -87,4 +95,11 @@ def given_dispatch(problem: Problem, study: Evaluation) -> Dispatch:
         if store.soc_kwh and np.isnan(initial_kwh[index, 0]):
             initial_kwh[index] = store.soc_kwh[0]
     soc_kwh = np.hstack([initial_kwh, initial_kwh - problem.step_hours * cell_kw.cumsum(axis=1)])
-    return Dispatch(on, power_kva, dcdc_on, cell_kw, soc_kwh)
+    bought_kw = _in_order(problem.offers.ids, {offer.id: offer.kw for offer in study.flexibility}, steps, 0.0)
+    cap_kw = _in_order(problem.curtailables.ids, {caps.id: caps.cap_kw for caps in study.curtailment}, steps, np.inf)
+    return Dispatch(on, power_kva, dcdc_on, cell_kw, soc_kwh, bought_kw, cap_kw)
+
+
+def _in_order(ids: tuple[str, ...], given: dict[str, list], steps: int, absent: float) -> Floats:
+    table = np.array([given.get(name, [None] * steps) for name in ids], dtype=float).reshape(-1, steps)
+    return np.where(np.isnan(table), absent, table)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Floats
+from solver_core.arrays import Floats
 from solver_core.devices import Converters, Dispatch, Fleet
 from solver_core.problem import Problem
 from solver_core.schema.errors import SolveError
@@ -74,8 +74,7 @@ def _linear(converters: Converters, efficiency: float | None, full_load_share: F
 
 def _schedule(series: SolveSeries, problem: Problem, name: str) -> tuple[Dispatch, Cost]:
     # Only the cost on the forecast is compared, so no random days are needed.
-    options = problem.job.options.model_copy(update={"risk_samples": 0})
-    problem = replace(problem, job=problem.job.model_copy(update={"options": options}))
+    problem = problem.with_options(risk_samples=0)
     attempt = series.attempt(problem, series.method(problem))
     if attempt.progress.best is None:
         if attempt.termination == "time_limit":
@@ -94,11 +93,13 @@ def _recosted(problem: Problem, dispatch: Dispatch, believed: Cost) -> Cost:
     losses = problem.fleet.losses(dispatch)
     losses = replace(losses, dcdc=losses.dcdc * dispatch.dcdc_on)
     device_losses = float(problem.price @ losses.total_kw())
-    total = believed.network_losses + device_losses + believed.arbitrage
+    starts = problem.fleet.start_costs(dispatch)
+    total = believed.total + device_losses - believed.device_losses + starts - believed.starts
     saving = None if believed.without_devices is None else believed.without_devices - total
-    return believed.model_copy(update={"device_losses": device_losses, "total": total, "saving": saving})
+    return believed.model_copy(
+        update={"device_losses": device_losses, "starts": starts, "total": total, "saving": saving}
+    )
 
 
 def _energised_share(dispatch: Dispatch) -> float:
-    energised: Bools = np.vstack([dispatch.on, dispatch.dcdc_on])
-    return float(energised.mean())
+    return float(dispatch.pattern.mean())

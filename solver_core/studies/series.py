@@ -11,9 +11,10 @@ from solver_core.problem import Problem, build_problem
 from solver_core.results.reporting import build_result
 from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.job import Job
-from solver_core.schema.result import Iteration, Notice, Result
+from solver_core.schema.result import FittedUncertainty, Iteration, Notice, Result, Risk
 from solver_core.solvers import choose_solver
 from solver_core.solving.solve import method_factory
+from solver_core.uncertainty.fitting import fit_uncertainty
 
 
 class Reusable(Method, Protocol):
@@ -27,6 +28,7 @@ class Ending(TypedDict):
     currency: str
     warnings: list[Notice]
     seconds: float
+    fitted_uncertainty: FittedUncertainty | None
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ class Attempt:
 
 class SolveSeries:
     def __init__(self, job: Job, on_iteration: OnIteration | None) -> None:
-        self.job, self.clock = job, Clock(job.options.time_limit_s)
-        self.problem = build_problem(job)
+        self.clock = Clock(job.options.time_limit_s)
+        self.job, self.fitted = fit_uncertainty(job)
+        self.problem = build_problem(self.job)
         self.iterations, self.was_cut_short = 0, False
         self._on_iteration = on_iteration
         self._warnings: dict[str, Notice] = {}
@@ -53,14 +56,14 @@ class SolveSeries:
 
     def has_time(self) -> bool:
         """Ask before each further piece of work: a no marks the series as cut short."""
-        self.was_cut_short |= self.clock.elapsed_s() >= self.clock.limit_s
+        self.was_cut_short |= self.clock.has_run_out()
         return not self.was_cut_short
 
     def method(self, problem: Problem) -> Method:
         return method_factory(self.job.options)(problem, self.solver_name, self.clock)
 
     def attempt(self, problem: Problem, method: Method) -> Attempt:
-        progress, termination = run_ccg(method, self.job.options.gap, self.clock, self.log)
+        progress, termination = run_ccg(method, self.job.options.gap, self.job.options.gap_money, self.clock, self.log)
         self.was_cut_short |= termination == "time_limit"
         return Attempt(problem, method, progress, termination)
 
@@ -75,11 +78,7 @@ class SolveSeries:
                 method = cast(Reusable, self.method(problem))
             else:
                 method.raise_budget(problem)
-            attempt = self.attempt(problem, method)
-            yield attempt
-            if attempt.progress.best is None:
-                # Asking why there is no schedule changes the master.
-                method = None
+            yield self.attempt(problem, method)
 
     def is_proved_infeasible(self, attempt: Attempt) -> bool:
         """For an attempt with no schedule."""
@@ -89,9 +88,9 @@ class SolveSeries:
             self.was_cut_short = True
             return False
 
-    def result(self, attempt: Attempt) -> Result:
+    def result(self, attempt: Attempt, risk: Risk | None = None) -> Result:
         """The attempt's schedule, replayed."""
-        return build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, self.clock)
+        return build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, self.clock, risk)
 
     def warn_of(self, result: Result, of: str) -> None:
         """Pass on a result's warnings, but not the one on how to start a schedule that nobody will see."""
@@ -117,4 +116,5 @@ class SolveSeries:
             currency=self.job.prices.currency,
             warnings=list(self._warnings.values()),
             seconds=self.clock.elapsed_s(),
+            fitted_uncertainty=self.fitted,
         )

@@ -5,87 +5,78 @@ from statistics import fmean
 
 import numpy as np
 
-from solver_core.arrays import Bools, Complexes, Floats
-from solver_core.fast.master import Master, Point
+from solver_core.arrays import Bools, Floats, Ints
 from solver_core.fast.method import FastMethod
-from solver_core.fast.second_stage import ScenarioCuts
-from solver_core.network.feeder import LIMIT_TOLERANCE, LOSSES
+from solver_core.fast.point import Point
+from solver_core.fast.scenarios import Scenarios
+from solver_core.fast.setting import Setting
+from solver_core.network.flow import Flow
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES
 from solver_core.problem import Problem
 from solver_core.proof.certificate import Certificate
+from solver_core.proof.survey import Findings, Survey
 from solver_core.results.replay import device_faults
-from solver_core.results.risk import sample_risk
+from solver_core.results.risk import measure_risk
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Risk
 from solver_core.schema.study import Stochastic
 from solver_core.schema.study_result import RunSummary, StochasticResult, StochasticRow
 from solver_core.studies.series import Attempt, SolveSeries
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet
 
 # With the job's seed, the scenario count and the run, this names a stream of random days that nothing else draws from.
 _SCENARIO_STREAM = 2
-# Cuts are met only to the limits' own tolerance.
-_MARGIN = 10 * LIMIT_TOLERANCE
 
 
 class SampledDays:
     """The fast master's second stage as an expectation: the mean losses of some days, and their limits on each."""
 
-    branches = True
+    def __init__(self, steps: Ints, errors: Errors) -> None:
+        self._steps, self._errors = steps, errors
 
-    def __init__(self, master: Master, theta: list[Floats]) -> None:
-        """theta[f] is (nodes, steps, days)."""
-        self._problem = problem = master.problem
-        self._days = theta[0].shape[2] if theta else 1
-        self._theta = [errors.reshape(len(errors), -1) for errors in theta]
-        self._steps = np.repeat(problem.all_steps, self._days)
-        self.cuts = ScenarioCuts(master, group_size=self._days)
+    def first_scenarios(self, problem: Problem, idle: Survey) -> Scenarios:
+        scenarios = Scenarios(problem, averaged=True)
+        scenarios.add(self._steps, self._errors, idle.forecast.state.take(self._steps, axis=-1))
+        return scenarios
 
-    def add_scenarios(self, point: Point | None, tolerance_kw: Floats) -> int:
+    def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
         """All of them are known from the start."""
-        if point is not None:
-            return 0
-        loss_kw, broken = self._replay(self._problem.no_power_kva)
-        self.cuts.add_loss_rows(self._problem.all_steps, self._theta, loss_kw, None)
-        # The rows of losses bring no scenario of a feeder that has no terminal.
-        for index, cases in enumerate(broken):
-            if cases.any():
-                self.cuts.add_limit_scenarios(index, self._steps[cases], self._theta[index][:, cases])
-        return len(self._steps)
+        return 0.0, 0
 
-    def set_margins(self, power_kva: Complexes) -> None:
-        for loaded, cuts in zip(self._problem.feeders, self.cuts.limits, strict=True):
-            cuts.margins[:] = _MARGIN if len(loaded.terminals) else 0.0
-
-    def finds_more(self, power_kva: Complexes) -> bool:
-        """The master holds every sampled day from the start."""
-        return False
-
-    def certify(self, power_kva: Complexes, loss_slack_kw: Floats) -> tuple[Certificate, bool]:
+    def doubts(self, setting: Setting, survey: Survey) -> tuple[Findings, Bools]:
         """Every day is replayed, so that nothing is left to prove."""
-        loss_kw, broken = self._replay(power_kva)
-        safe = not any(cases.any() for cases in broken)
-        return Certificate((), loss_kw.sum(axis=0) + self._problem.grid.source_loss_kw, safe, safe), False
+        flow = self._replay(survey)
+        excess = survey.grid.limits.excess(flow.readings(), self._steps)
+        limits, cases = survey.grid.limits.worst_of_groups(np.maximum(excess, flow.collapsed), LIMIT_TOLERANCE)
+        found, errors = excess[limits, cases], self._errors.take(cases)
+        doubts = Findings(
+            limits, self._steps[cases], errors.theta, errors.shared, errors.bands, found, found, flow.reach[cases]
+        )
+        return doubts, np.zeros(len(cases), dtype=bool)
 
-    def _replay(self, power_kva: Complexes) -> tuple[Floats, list[Bools]]:
-        """The mean losses (feeders, steps), and for each feeder which cases break a limit."""
-        loss_kw, broken = np.zeros((len(self._theta), self._problem.steps)), []
-        for index, (loaded, theta) in enumerate(zip(self._problem.feeders, self._theta, strict=True)):
-            flow = loaded.flow(power_kva, self._steps, theta)
-            readings = flow.readings()
-            loss_kw[index] = readings[LOSSES].reshape(-1, self._days).mean(axis=1)
-            broken.append(flow.collapsed | (loaded.feeder.limits.excess(readings) > LIMIT_TOLERANCE).any(axis=0))
-        return loss_kw, broken
+    def certify(self, setting: Setting, survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
+        loss_kw = np.bincount(self._steps, self._replay(survey).readings()[LOSSES]) / np.bincount(self._steps)
+        return Certificate(loss_kw, safe=not len(doubts), proved=not len(doubts))
+
+    def _replay(self, survey: Survey) -> Flow:
+        return ErrorSet(survey.demand, survey.setpoints.take(self._steps)).flow(self._errors)
 
 
-def sampled_errors(problem: Problem, days: int, run: int) -> list[Floats]:
-    """For each feeder, θ (nodes, steps, days), drawn as the risk's days are but from a stream of its own."""
+def sampled_days(problem: Problem, days: int, run: int) -> tuple[Ints, Errors]:
+    """Each case's step and errors, drawn as the risk's random days are but from a stream of its own."""
     generator = np.random.default_rng([problem.job.options.seed, _SCENARIO_STREAM, days, run])
-    return [generator.uniform(-1, 1, (loaded.feeder.size, problem.steps, days)) for loaded in problem.feeders]
+    nodes, shared, bands = problem.demand.error_sizes
+    theta, places = (generator.uniform(-1, 1, (size, problem.steps * days)) for size in (nodes, bands))
+    daily = np.tile(generator.uniform(-1, 1, (shared, days)), problem.steps)
+    return np.repeat(problem.all_steps, days), Errors(theta, daily, places)
 
 
-def solve_for_days(series: SolveSeries, theta: list[Floats]) -> Attempt:
-    master = Master(series.problem, series.solver_name, series.clock)
-    return series.attempt(series.problem, FastMethod(SampledDays(master, theta)))
+def solve_for_days(series: SolveSeries, steps: Ints, errors: Errors) -> Attempt:
+    return series.attempt(
+        series.problem, FastMethod(series.problem, series.solver_name, series.clock, SampledDays(steps, errors))
+    )
 
 
 @dataclass(frozen=True)
@@ -115,7 +106,7 @@ def _summary(series: SolveSeries, days: int | None, runs: int) -> RunSummary:
         if days is None:
             attempt = series.attempt(problem, series.method(problem))
         else:
-            attempt = solve_for_days(series, sampled_errors(problem, days, run))
+            attempt = solve_for_days(series, *sampled_days(problem, days, run))
         seconds = series.clock.elapsed_s() - began_s
         if (best := attempt.progress.best) is None:
             infeasible += attempt.termination != "time_limit"
@@ -124,7 +115,7 @@ def _summary(series: SolveSeries, days: int | None, runs: int) -> RunSummary:
             message = f"A schedule failed its replay, so the study is withheld: {'; '.join(faults)}."
             raise SolveError(JobError(code="replay_failed", message=message))
         series.warn(attempt.method.warnings())
-        risk = sample_risk(problem, best.dispatch, options.risk_samples, options.seed)
+        risk = measure_risk(problem, best.dispatch, options.seed, series.clock, correlated=False)
         done.append(_Run(risk, attempt.progress.gap, seconds))
     if not done:
         return RunSummary(runs=0, infeasible_runs=infeasible)

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from solver_core import InfeasibleError, SolveError, parse_job, solve
 from solver_core.ccg import run_ccg
 from solver_core.clock import Clock
-from solver_core.fast.master import Master
+from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.method import FastMethod
 from solver_core.problem import build_problem
 from solver_core.results.replay import device_faults
@@ -32,6 +32,7 @@ def exporting(prices, v_max_pu, made_kw=(300, 2600, 2600, 300), **storage):
 @pytest.mark.parametrize("v_max_pu", [1.1, 1.046])
 def test_zero_and_negative_prices_with_reverse_flow_give_physical_schedules(prices, initial_kwh, v_max_pu):
     job = exporting(prices, v_max_pu, soc_initial_kwh=initial_kwh)
+    job["options"]["gap"] = 5e-4
     result = solve(job)
     assert result.bounds.proved
     assert_safe(job, result)
@@ -110,20 +111,20 @@ def test_one_step_agrees_with_a_nonlinear_search_over_the_exact_equations():
 )
 def test_the_replay_catches_each_broken_equation(field, change, fault):
     problem, clock = build_problem(parse_job(two_lines())), Clock(60)
-    dispatch = run_ccg(FastMethod.robust(problem, "highs", clock), 0.005, clock)[0].best.dispatch
+    dispatch = run_ccg(FastMethod(problem, "highs", clock), 0.005, 0, clock)[0].best.dispatch
     assert device_faults(problem, dispatch) == []
     broken = replace(dispatch, **{field: change(getattr(dispatch, field))})
     assert any(fault in found for found in device_faults(problem, broken))
 
 
 def test_a_schedule_that_fails_its_replay_is_withheld(monkeypatch):
-    honest = Master.dispatch
+    honest = PatternSolver.physical_schedule
 
-    def leaking(master, point):
-        dispatch = honest(master, point)
-        return replace(dispatch, power_kva=dispatch.power_kva * 0.99)
+    def leaking(solver):
+        exact = honest(solver)
+        return replace(exact, dispatch=replace(exact.dispatch, power_kva=exact.dispatch.power_kva * 0.99))
 
-    monkeypatch.setattr(Master, "dispatch", leaking)
+    monkeypatch.setattr(PatternSolver, "physical_schedule", leaking)
     with pytest.raises(SolveError, match="DC link balance") as raised:
         solve(two_lines())
     assert raised.value.error.code == "replay_failed"

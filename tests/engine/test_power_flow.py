@@ -6,11 +6,14 @@ import pandapower.networks
 import pytest
 
 from solver_core import parse_job
-from solver_core.network.sensitivity import LinearResponse, demand_gradient
+from solver_core.network import tree as tree_module
+from solver_core.network.flow import solve_flow
+from solver_core.network.sensitivity import gradient
 from solver_core.network.tree import Tree
 from solver_core.problem import build_problem
+from solver_core.proof.survey import Survey
 from tests.engine.physics import NodalModel
-from tests.jobs import random_job, two_lines
+from tests.jobs import random_job, regulated, two_lines
 from tests.snapshot import power_flow
 
 
@@ -69,27 +72,24 @@ def test_a_line_open_at_one_end_still_charges_and_closed_switches_join_buses():
     assert found.v_pu["stub"] == pytest.approx(expected.v_pu["a1"], rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_both_kinds_of_sensitivity_agree_with_finite_differences(seed):
-    problem = build_problem(parse_job(random_job(seed, shunts=True)))
-    [loaded], steps = problem.feeders, problem.all_steps
-    flow, meters = loaded.flow(problem.no_power_kva, steps), loaded.feeder.meters
-    response = LinearResponse(loaded.feeder, flow.state).to(loaded.errors(steps), slice(None))
-    for way, node in enumerate(loaded.uncertain_nodes):
-        theta = np.zeros_like(loaded.p_kw)
-        theta[node] = 1e-3
-        up, down = (loaded.flow(problem.no_power_kva, steps, sign * theta).readings() for sign in (1, -1))
-        expected = (up - down) / 2e-3
-        forward = meters.read(response[..., way]) - meters.offset[:, None]
-        np.testing.assert_allclose(forward, expected, rtol=1e-5, atol=1e-7)
-        for meter in range(0, len(expected), 3):
-            per_p, per_q = demand_gradient(flow, np.full(len(steps), meter))
-            adjoint = (per_p * loaded.dp_kw + per_q * loaded.dq_kvar)[node]
-            np.testing.assert_allclose(adjoint, expected[meter], rtol=1e-5, atol=1e-7)
+@pytest.mark.parametrize("seed", range(6))
+def test_the_adjoint_agrees_with_finite_differences(seed):
+    job = random_job(seed, shunts=True)
+    problem = build_problem(parse_job(regulated(job, ("hv", "lv")[seed % 2]) if seed > 1 else job))
+    flow, random = Survey(problem.demand, problem.demand.idle()).forecast, np.random.default_rng(seed)
+    demand, held_u = 0.1 * random.normal(size=flow.demand.shape), 1e-5 * random.normal(size=flow.held_u.shape)
+    up, down = (solve_flow(flow.grid, flow.demand + side * demand, flow.held_u + side * held_u) for side in (1, -1))
+    for meter, expected in enumerate((up.readings() - down.readings()) / 2):
+        slopes = gradient(flow, np.full(len(flow), meter))
+        found = (slopes.per_demand * demand).sum(axis=(0, 1)) + (slopes.per_held_u * held_u).sum(axis=0)
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize(("nodes", "cases"), [(1, 3), (30, 3), (150, 3), (150, 250)])
-def test_every_way_of_summing_over_a_tree_agrees_with_walking_it(nodes, cases):
+@pytest.mark.parametrize("in_python", [False, True])
+@pytest.mark.parametrize(("nodes", "cases"), [(1, 3), (30, 1), (150, 250)])
+def test_both_ways_of_summing_over_a_tree_agree_with_walking_it(nodes, cases, in_python, monkeypatch):
+    if in_python:
+        monkeypatch.setattr(tree_module, "add_rows", tree_module.add_rows_in_python)
     random, parents, path = np.random.default_rng(nodes), [-1], [0]
     for node in range(1, nodes):
         del path[max(1, len(path) - random.integers(3)) :]
@@ -98,6 +98,6 @@ def test_every_way_of_summing_over_a_tree_agrees_with_walking_it(nodes, cases):
     ancestors = np.eye(nodes)
     for node in range(1, nodes):
         ancestors[node] += ancestors[parents[node]]
-    tree, values = Tree(np.array(parents)), random.normal(size=(nodes, cases))
+    tree, values = Tree(np.array(parents)), random.normal(size=(2, nodes, cases))
     np.testing.assert_allclose(tree.path_sums(values), ancestors @ values, atol=1e-12)
     np.testing.assert_allclose(tree.subtree_sums(values), ancestors.T @ values, atol=1e-12)

@@ -1,25 +1,33 @@
 """What must hold on any network: seeded random ones, with generation and reverse flow, against enumeration."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from solver_core import InfeasibleError, parse_job, solve
 from solver_core.clock import Clock
-from solver_core.fast.loss_cuts import own_bend_kw
-from solver_core.fast.master import Master
-from solver_core.fast.scenarios import FeederScenarios
-from solver_core.network.feeder import LOSSES
+from solver_core.fast.convergence import bent_kw, loss_cuts
+from solver_core.fast.second_stage import WorstCases
+from solver_core.fast.start import start
+from solver_core.linear.interface import open_solver
+from solver_core.network.grid import LOSSES, U
 from solver_core.problem import build_problem
-from solver_core.proof.branching import Targets, tightened_bounds
-from solver_core.proof.certificate import Prover
-from solver_core.uncertainty.search import Search
+from solver_core.proof.survey import Survey
+from solver_core.uncertainty.demand import Errors
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
-from tests.jobs import random_job
+from tests.jobs import random_job, regulated, with_rich_errors
 
 
 def varied_job(seed, **changes):
     job = random_job(seed, shunts=seed % 3 == 0)
     return job | {section: job[section] | values for section, values in changes.items()}
+
+
+def rich_job(seed):
+    job = with_rich_errors(random_job(seed, buses=5, steps=3, shunts=seed % 4 < 2), seed)
+    job["uncertainty"]["budget"] = 1 + seed % 2
+    return regulated(job, ("hv", "lv")[seed % 8 // 4], tap_ratio_max=1.05) if seed % 4 == 1 else job
 
 
 def outcome(job):
@@ -30,50 +38,70 @@ def outcome(job):
 
 
 def errors_in_the_set(model, step, random):
-    """Every vertex, and points between them: nothing says that the worst case must be a vertex."""
+    """Every vertex, and points between them: where ratings clip, the worst case spreads its budget thinly."""
     vertices = model.vertices(step)
-    weights = random.dirichlet([0.5] * 3, 300)
-    return np.vstack([vertices, np.einsum("ck,ckb->cb", weights, random.choice(vertices, (300, 3)))])
+    weights = random.dirichlet([0.5] * 4, 400)
+    between = np.einsum("ck,ckb->cb", weights, random.choice(vertices, (400, 4)))
+    theta, aligned = between[:, : len(model.index)], between.copy()
+    aligned[:, : len(model.index)] = np.abs(theta) * random.choice([-1, 1], (400, 1))
+    aligned[:, len(model.index) :] = random.choice(vertices, 400)[:, len(model.index) :]
+    return np.vstack([vertices, between, aligned])
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_no_error_in_the_set_takes_a_reading_outside_its_proved_bounds(seed):
-    job, random = varied_job(seed), np.random.default_rng(seed)
+def point_of(model, causes):
+    shared = {error.id: len(model.index) + at for at, error in enumerate(model.job.uncertainty.shared)}
+    bands = {band[0]: len(model.index) + len(shared) + at for at, band in enumerate(model.bands)}
+    point = np.zeros((1, model.width))
+    for cause in causes:
+        point[0, {"bus": model.index, "shared": shared}.get(cause.kind, bands)[cause.bus]] = cause.theta
+    return point
+
+
+JOBS = [*((varied_job, seed) for seed in range(15)), *((rich_job, seed) for seed in range(24))]
+
+
+@pytest.mark.parametrize("from_anywhere", [False, True], ids=["from the worst case", "from any point"])
+@pytest.mark.parametrize(("make", "seed"), JOBS)
+def test_no_point_of_the_set_takes_a_reading_beyond_its_proved_bounds(make, seed, from_anywhere, monkeypatch):
+    """The bound must hold whatever the search finds, or it would only repeat the search."""
+    job, random = make(seed), np.random.default_rng(seed)
     problem, model = build_problem(parse_job(job)), NodalModel(job)
-    certificate = Prover(problem).certify(problem.no_power_kva)
-    for step in range(problem.steps):
+
+    def any_point(errors, forecast, meters, weights):
+        point = Errors(*(random.choice([-1.0, 0.0, 1.0], (size, len(errors))) for size in problem.demand.error_sizes))
+        point.theta[:] *= np.minimum(errors.budget / np.maximum(np.abs(point.theta).sum(axis=0), 1), 1)
+        return point, errors.flow(point)
+
+    if from_anywhere:
+        monkeypatch.setattr("solver_core.proof.bound._SHARES_OF_RIVAL", (0.5, 0.0))
+        monkeypatch.setattr("solver_core.proof.branching._MOST_CUTS", 1)
+        monkeypatch.setattr("solver_core.proof.branching.worst_errors", any_point)
+    survey, grid = Survey(problem.demand, problem.demand.idle()), problem.grid
+    assert survey.box.exists.all()
+    meters, sides, steps = np.array(list(product(range(grid.meters.matrix.shape[0]), (1, -1), problem.all_steps))).T
+    survey.readings(
+        meters,
+        steps,
+        meters,
+        1.0 * sides,
+        0.0 * sides,
+        goal=-np.inf,
+        slack=1e-3 * survey.forecast.readings()[meters, steps] * (meters == meters.max()) + 1e-9,
+    )
+    for step, (lowest, highest) in enumerate(np.transpose(survey.ranges, (2, 0, 1))):
         losses_kw, v_pu, currents_a = model.flows(step, errors_in_the_set(model, step, random))
-        assert losses_kw.max() <= certificate.loss_kw[step] * (1 + 1e-9)
-        assert certificate.loss_kw[step] < 1.1 * losses_kw.max()
-        for loaded, bounds in zip(problem.feeders, certificate.feeders, strict=True):
-            feeder, lowest, highest = loaded.feeder, bounds.lowest[:, step], bounds.highest[:, step]
-            assert bounds.enclosed.all()
-            squares = v_pu[:, [model.index[bus] for bus in feeder.buses]] ** 2
-            assert (lowest[: feeder.size] - 1e-11 <= squares).all() and (
-                squares <= highest[: feeder.size] + 1e-11
-            ).all()
-            for element in feeder.meters.elements:
-                bound = highest[feeder.size : LOSSES][np.array(feeder.meters.elements) == element].max()
-                assert currents_a[element].max() ** 2 <= bound * (1 + 1e-9)
+        assert lowest[LOSSES] * (1 - 1e-9) <= losses_kw.min() and losses_kw.max() <= highest[LOSSES] * (1 + 1e-9)
+        assert from_anywhere or highest[LOSSES] < (1.01 if make is varied_job else 1.3) * losses_kw.max()
+        squares, nodes = v_pu[:, [model.index[bus] for bus in grid.node_of]] ** 2, list(grid.node_of.values())
+        assert (lowest[nodes] - 1e-10 <= squares).all() and (squares <= highest[nodes] + 1e-10).all()
+        for element, ends_a in currents_a.items():
+            bound = highest[grid.meters.currents][np.array(grid.meters.elements) == element].max()
+            assert ends_a.max() ** 2 <= bound * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_branching_removes_most_of_the_slack_and_stays_a_bound(seed):
-    job = varied_job(seed, uncertainty={"deviation": 0.5})
-    problem, model = build_problem(parse_job(job)), NodalModel(job)
-    power_kva, steps = problem.no_power_kva, problem.all_steps
-    exact_kw = np.array([model.worst(step)[0] for step in steps])
-    worst = Search(problem).losses(power_kva).theta
-    targets = Targets(steps, problem.budget, np.full(len(steps), LOSSES), np.ones(len(steps)), exact_kw, worst)
-    tightened_kw = tightened_bounds(problem.feeders, power_kva, targets)
-    plain_kw = Prover(problem).certify(power_kva).loss_kw
-    assert (tightened_kw >= exact_kw * (1 - 1e-9)).all()
-    assert (tightened_kw - exact_kw).sum() < 0.25 * (plain_kw - exact_kw).sum()
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_a_result_holds_at_every_vertex_and_so_does_a_reported_violation(seed):
-    job = varied_job(seed, options={"attach_least_violating": True})
+@pytest.mark.parametrize(("make", "seed"), [*JOBS, *((varied_job, seed) for seed in range(15, 30))])
+def test_a_result_holds_at_every_vertex_and_so_does_a_reported_violation(make, seed):
+    job = make(seed) | {"options": {"attach_least_violating": True, "risk_samples": 0}}
     found = outcome(job)
     if hasattr(found, "bounds"):
         assert found.bounds.proved
@@ -81,13 +109,11 @@ def test_a_result_holds_at_every_vertex_and_so_does_a_reported_violation(seed):
         return
     assert_physical(job, found.unsafe_schedule.unsafe_devices)
     model, worst = NodalModel(job), found.violations[0]
-    theta = np.zeros((1, len(model.index)))
-    for cause in worst.causes:
-        theta[0, model.index[cause.bus]] = cause.theta
+    theta = point_of(model, worst.causes)
     _, v_pu, currents_a = model.flows(worst.step, theta, found.unsafe_schedule.unsafe_devices)
     value = currents_a[worst.element].max() if worst.limit == "current" else v_pu[0, model.index[worst.element]]
     assert value == pytest.approx(worst.worst_case, rel=1e-8)
-    assert np.abs(theta).sum() <= job["uncertainty"]["budget"]
+    assert np.abs(theta[0, : len(model.index)]).sum() <= job["uncertainty"]["budget"] + 1e-9
 
 
 # Those of the first seeds whose jobs are feasible at every budget below.
@@ -111,12 +137,15 @@ def test_the_optimum_does_not_fall_as_the_budget_grows(seed):
 @pytest.mark.parametrize("seed", range(0, 60, 3))
 def test_the_losses_less_their_bend_lie_above_their_tangents(seed):
     problem, random = build_problem(parse_job(varied_job(seed))), np.random.default_rng(seed)
-    scenarios = FeederScenarios(Master(problem, "highs", Clock(60)), 0)
-    numbers, idle = scenarios.add(problem.all_steps, np.zeros_like(scenarios.loaded.p_kw))
-    cases = np.repeat(numbers, 200)
-    bend_kw = own_bend_kw(idle, scenarios.loaded.terminal_nodes, scenarios.rating_kva)[:, cases]
-    shape = (2, *bend_kw.shape)
-    here, there = np.sqrt(random.random(shape)) * np.exp(2j * np.pi * random.random(shape))
-    tangents = scenarios.tangents(scenarios.flow(cases, here), np.full(len(cases), LOSSES), here)
-    cut_kw = tangents.at_zero + ((tangents.slope.conj() * there).real + bend_kw * np.abs(there - here) ** 2).sum(axis=0)
-    assert (scenarios.flow(cases, there).readings()[LOSSES] >= cut_kw - 1e-6).all()
+    setting, _ = start(problem, WorstCases(), open_solver("highs"), Clock(60))
+    scenarios, bend, rating_kva = setting.scenarios, setting.bend, problem.fleet.terminals.rating_kva
+    cases = np.repeat(np.arange(len(scenarios)), 200)
+    shape, steps = (2, len(rating_kva), len(cases)), scenarios.steps[cases]
+    powers = rating_kva * np.sqrt(random.random(shape)) * np.exp(2j * np.pi * random.random(shape))
+    here, there = np.concatenate([powers.real, powers.imag], axis=1)
+    flows = [scenarios.flow(cases, controls) for controls in (here, there)]
+    cuts = loss_cuts(setting, scenarios.tangents(cases, cases, here, flows[0], np.full(len(cases), LOSSES))[0], here)
+    counts = np.all([flow.state[U][bend.nodes] <= bend.highest_u[:, steps] for flow in flows], axis=(0, 1))
+    cut_kw = cuts.at_zero + (cuts.slope * there).sum(axis=0) + bent_kw(setting, steps, there)
+    assert counts.sum() > 50 and bend.per_square.any()
+    assert (flows[1].readings()[LOSSES] >= cut_kw - 1e-6)[counts].all()

@@ -1,12 +1,15 @@
 """The Monte Carlo risk, against a probability known in closed form and against a nodal power flow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import binom
 
 from solver_core import parse_job, solve
 from solver_core.problem import build_problem
-from solver_core.results.risk import sample_step
+from solver_core.results.risk import replay_step
+from solver_core.uncertainty.error_set import ErrorSet
 from tests.engine.physics import NodalModel
 from tests.jobs import two_lines
 
@@ -25,7 +28,7 @@ def test_pocv_and_mean_cost_match_their_expectations():
     risk = solve(job).risk
     assert risk.pocv == pytest.approx(1 - 0.75**2, abs=4 * 0.5 / np.sqrt(20_000))
     assert binom.cdf(round(risk.pocv * 20_000), 20_000, risk.pocv_upper_95) == pytest.approx(0.05)
-    mean_kw = NodalModel(job).flows(0, np.linspace(-1, 1, 2001)[:, None])[0].mean()
+    mean_kw = NodalModel(job).flows(0, np.linspace(-1, 1, 2001)[:, None] * np.ones(5))[0].mean()
     assert risk.mean_cost == pytest.approx(0.12 * mean_kw, rel=0.005)
 
 
@@ -42,12 +45,12 @@ def test_the_seed_decides_the_days():
 def test_single_precision_decides_nothing_near_a_limit():
     job = one_load(0.5, 0)
     problem = build_problem(parse_job(job))
-    loaded = problem.feeders[0]
-    theta = (0.5 + np.array([-0.9, -1e-3, -2e-6, 0, 2e-6, 1e-3, 0.4])).astype(np.float32)
-    forecast = loaded.flow(problem.no_power_kva, problem.all_steps)
-    broken, loss_kw = sample_step(loaded, forecast, 0, np.tile(theta, (2, 1)))
+    theta = 0.5 + np.array([-0.9, -1e-3, -2e-6, 0, 2e-6, 1e-3, 0.4])
+    errors = ErrorSet(problem.demand, problem.demand.idle(np.array([0])))
+    demand = errors.net_demand(replace(problem.demand.no_errors(7), theta=np.tile(theta, (5, 1))))
+    broken, loss_kw = replay_step(problem.grid, 0, demand, np.ones((1, 7)), errors.flow().state)
     assert broken.tolist() == [False] * 4 + [True] * 3
-    assert loss_kw == pytest.approx(NodalModel(job).flows(0, theta[:, None].astype(float))[0], rel=2e-5)
+    assert loss_kw == pytest.approx(NodalModel(job).flows(0, theta[:, None] * np.ones(5))[0], rel=2e-5)
 
 
 def test_a_day_that_collapses_is_a_violation_with_no_cost():

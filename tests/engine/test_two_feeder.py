@@ -84,7 +84,7 @@ def test_each_iteration_is_reported_and_the_last_is_the_result(solved):
 def test_the_five_gaps_are_measured_and_small(solved):
     gaps = solved[0].relaxation_gaps
     assert [(gap.number, gap.unit) for gap in gaps] == [(1, "kW"), (2, "kW"), (3, "kW"), (4, "kW"), (5, "A")]
-    assert all(0 < gap.mean <= gap.max < 1e-3 for gap in gaps)
+    assert all(0 <= gap.mean <= gap.max < 1e-6 for gap in gaps) and gaps[0].max > 0 and gaps[4].max > 0
 
 
 def test_the_same_job_gives_the_same_result(solved):

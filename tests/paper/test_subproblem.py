@@ -7,7 +7,7 @@ import pytest
 
 from solver_core import parse_job
 from solver_core.clock import Clock
-from solver_core.network.feeder import LOSSES
+from solver_core.network.grid import LOSSES
 from solver_core.paper import subproblem
 from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage
@@ -25,27 +25,20 @@ def reverse_flow():
     return job
 
 
-def stages_of(job):
-    problem = build_problem(parse_job(job))
-    return [SecondStage(loaded, problem.fleet) for loaded in problem.feeders]
+def stage_of(job):
+    return SecondStage(build_problem(parse_job(job)))
 
 
-def exact(stages, step, theta, aim):
-    flows = [
-        stage.loaded.flow(POWER_KVA, np.array([step]), errors[:, None])
-        for stage, errors in zip(stages, theta, strict=True)
-    ]
-    if aim == "losses":
-        return sum(flow.readings()[LOSSES, 0] for flow in flows)
-    return max(flow.feeder.limits.excess(flow.readings()).max() for flow in flows)
+def exact(stage, step, theta, aim):
+    """The most over the columns of θ."""
+    steps = np.full(theta.shape[1], step)
+    readings = stage.flow(POWER_KVA, steps, theta).readings()
+    return (readings[LOSSES] if aim == "losses" else stage.grid.limits.excess(readings, steps)).max()
 
 
-def enumerated(stages, step, budget, aim):
-    ends = np.cumsum([stage.loaded.feeder.size for stage in stages])
-    vertices = [np.array(signs) for signs in product((-1.0, 0.0, 1.0), repeat=ends[-1])]
-    return max(
-        exact(stages, step, np.split(vertex, ends[:-1]), aim) for vertex in vertices if np.abs(vertex).sum() <= budget
-    )
+def enumerated(stage, step, budget, aim):
+    vertices = np.array(list(product((-1.0, 0.0, 1.0), repeat=stage.grid.size)))
+    return exact(stage, step, vertices[np.abs(vertices).sum(axis=1) <= budget].T, aim)
 
 
 @pytest.mark.parametrize("solver", ["scip", "gurobi"])
@@ -62,25 +55,25 @@ def enumerated(stages, step, budget, aim):
     ],
 )
 def test_its_value_is_that_of_the_worst_vertex(job, step, budget, aim, solver):
-    stages = stages_of(job) if aim == "losses" else stages_of(job)[:1]
-    worst = DualSubproblem(stages, POWER_KVA, step, budget, aim).solve(Backend(solver, Clock(100)), gap=1e-6)
+    stage = stage_of(job)
+    worst = DualSubproblem(stage, POWER_KVA, step, budget, aim).solve(Backend(solver, Clock(100)), gap=1e-6)
 
-    expected = enumerated(stages, step, budget, aim)
+    expected = enumerated(stage, step, budget, aim)
     assert expected > 1e-3
     assert worst.value == pytest.approx(expected, rel=1e-4)
-    assert exact(stages, step, worst.theta, aim) == pytest.approx(expected, rel=1e-9)
+    assert exact(stage, step, worst.theta[:, None], aim) == pytest.approx(expected, rel=1e-9)
     assert not worst.big_m_binds
 
 
 def test_no_excess_is_found_where_every_limit_holds():
-    subproblem = DualSubproblem(stages_of(tiny())[:1], POWER_KVA, 1, 2, "limits")
+    subproblem = DualSubproblem(stage_of(tiny()), POWER_KVA, 1, 2, "limits")
     worst = subproblem.solve(Backend("scip", Clock(100)), gap=1e-6)
     assert worst.value == pytest.approx(0, abs=1e-6)
 
 
 def test_a_big_m_that_binds_is_noticed_and_enlarged(monkeypatch):
-    stages, backend = stages_of(tiny()), Backend("gurobi", Clock(100))
-    problem, expected = DualSubproblem(stages, POWER_KVA, 1, 2, "losses"), enumerated(stages, 1, 2, "losses")
+    stage, backend = stage_of(tiny()), Backend("gurobi", Clock(100))
+    problem, expected = DualSubproblem(stage, POWER_KVA, 1, 2, "losses"), enumerated(stage, 1, 2, "losses")
 
     enlarged = problem.solve(backend, gap=1e-6, big_m_margin=0.3)
     assert not enlarged.big_m_binds

@@ -1,27 +1,30 @@
 """Stochastic programming, against a general-purpose optimiser and against order statistics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from solver_core import InvalidJobError, parse_job, solve
 from solver_core.clock import Clock
-from solver_core.network.feeder import LOSSES
+from solver_core.network.grid import LOSSES
 from solver_core.studies.series import SolveSeries
-from solver_core.studies.stochastic import sampled_errors, solve_for_days
+from solver_core.studies.stochastic import sampled_days, solve_for_days
+from solver_core.uncertainty.error_set import ErrorSet
 from tests.studies.study_jobs import changed, congested, study
 
 
-def expected_cost_by_slsqp(problem, theta, step):
+def expected_cost_by_slsqp(problem, errors, step):
     """One step's least mean cost over the days, with both converters on and exact power flows."""
-    steps, terminals = np.full(theta[0].shape[2], step), problem.fleet.terminals
+    steps, terminals = np.full(len(errors), step), problem.fleet.terminals
 
     def state(x):
         power_kva = np.repeat(100 * (x[:2] + 1j * x[2:])[:, None], problem.steps, axis=1)
-        flows = [f.flow(power_kva, steps, errors[:, step]) for f, errors in zip(problem.feeders, theta, strict=True)]
+        setpoints = replace(problem.demand.idle(steps), injection_kva=power_kva[:, steps])
+        readings = ErrorSet(problem.demand, setpoints).flow(errors).readings()
         own_kw = terminals.loss_kw(True, power_kva)[:, step].sum()
-        loss_kw = own_kw + sum(flow.readings()[LOSSES].mean() for flow in flows)
-        excess = np.concatenate([flow.feeder.limits.excess(flow.readings()).ravel() for flow in flows])
+        loss_kw, excess = own_kw + readings[LOSSES].mean(), problem.grid.limits.excess(readings, steps).ravel()
         room = np.append(-100 * excess, 1 - np.abs(power_kva[:, step]) / terminals.rating_kva[:, 0])
         return loss_kw, power_kva[:, step].real.sum() + own_kw, room
 
@@ -36,10 +39,10 @@ def test_the_bounds_hold_the_optimum_that_slsqp_finds():
     for terminal in job["devices"][0]["terminals"]:
         terminal["loss"] = {"c0": 0}
     series = SolveSeries(parse_job(job), None)
-    theta = sampled_errors(series.problem, 7, run=0)
-    progress = solve_for_days(series, theta).progress
+    steps, errors = sampled_days(series.problem, 7, run=0)
+    progress = solve_for_days(series, steps, errors).progress
 
-    optimum = sum(expected_cost_by_slsqp(series.problem, theta, step) for step in range(2))
+    optimum = sum(expected_cost_by_slsqp(series.problem, errors.take(steps == step), step) for step in range(2))
     assert progress.lower - 1e-6 <= optimum <= progress.best.upper + 1e-6
     assert progress.gap <= 0.001
 

@@ -1,0 +1,223 @@
+"""Solving one master: add the operating points and the cuts that it lacks, until neither would change much."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each, matches, summing_matrix
+from solver_core.fast.master import Master
+from solver_core.fast.point import Point
+from solver_core.fast.scenarios import Cuts
+from solver_core.fast.setting import Setting
+from solver_core.network.flow import Flow
+from solver_core.network.grid import HIGH_VOLTAGE, LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE, U
+
+_MOST_ROUNDS = 80
+# A cut that overstates is renewed in this many rounds at most, so that two of them cannot take turns for ever.
+_RENEWING_ROUNDS = 25
+# As a share of the cost: the finest that any master is solved to, and as one of its penalty, the finest needed.
+_FINEST = 3e-7
+_PENALTY_SHARE = 5e-3
+# A limit that is broken anyway is cut only to this share of its excess.
+EXCESS_ACCURACY = 0.03
+# The share of the job's gap that the margins under the limits may cost, and a margin that is wide enough.
+_MARGIN_SHARE, _WIDEST_MARGIN = 0.04, 4e-5
+
+
+@dataclass(frozen=True)
+class Converged:
+    """No schedule within the master's slices costs less than `bound`, its penalty included."""
+
+    point: Point
+    bound: float
+
+
+def tolerance(setting: Setting, point: Point, accuracy: float) -> float:
+    """In money: `accuracy` times the gap that the job allows."""
+    allowed = accuracy * setting.problem.allowed_gap(point.scale)
+    return max(
+        allowed, _FINEST * point.scale, _PENALTY_SHARE * point.penalty, 1e-9 * setting.unit_kw * setting.typical_price
+    )
+
+
+def margin(setting: Setting, point: Point) -> float:
+    """The room that a schedule near this point can afford to keep under each limit. Cuts are met to a quarter of it."""
+    if point.penalty:
+        return _WIDEST_MARGIN
+    affordable = _MARGIN_SHARE * setting.problem.allowed_gap(point.scale) / max(point.room_price, 1e-300)
+    return float(np.clip(affordable, 4 * LIMIT_TOLERANCE, _WIDEST_MARGIN))
+
+
+def converge(master: Master, accuracy: float) -> Converged | None:
+    """To within a share of the job's gap. None if the batteries cannot keep their charge."""
+    separator, bound, parts = Separator(master), -np.inf, master.setting.problem.steps
+    attempts = itertools.count()
+    while (point := master.solve()) is not None:
+        attempt = next(attempts)
+        allowed = tolerance(master.setting, point, accuracy)
+        saving = master.add_better_points(point, allowed / (10 * parts * max(len(point.device_costs), 1)))
+        missing, cuts, retired = separator.separate(point, allowed / (10 * parts), attempt)
+        bound = -np.inf if retired else max(bound, point.objective - saving)
+        if attempt == _MOST_ROUNDS or (saving + missing <= allowed and not cuts and not retired):
+            return Converged(point, bound)
+    return None
+
+
+def bring_in_caps(master: Master, point: Point) -> bool:
+    """A cap above a generator's power in a scenario has no slope there, though a lower one would relieve a limit.
+
+    So where a limit stays broken, its cuts give way to the tangent at caps that reach every generator that helps.
+    Returns whether there were any.
+    """
+    setting, groups = master.setting, master.setting.problem.grid.limits.group
+    pool, trim, binding = setting.scenarios, setting.controls.trim, point.binding
+    stuck = binding.take(point.excess[groups[binding.limit], binding.slice] > LIMIT_TOLERANCE)
+    if not len(stuck) or not len(setting.problem.curtailables):
+        return False
+    controls, highest_kw = point.controls[:, stuck.slice], setting.controls.highest[trim][:, pool.steps[stuck.scenario]]
+    available_kw = pool.at(stuck.scenario, controls).available_kw(pool.errors.take(stuck.scenario))
+    reaching = controls.copy()
+    reaching[trim] = np.maximum(controls[trim], highest_kw - available_kw)
+    tangents, _ = pool.tangents(stuck.slice, stuck.scenario, reaching, pool.flow(stuck.scenario, reaching), stuck.limit)
+    idle = (reaching[trim] > controls[trim] + 1e-6 * highest_kw) & (tangents.slope[trim] > 0)
+    at_zero = tangents.at_zero + (idle * tangents.slope[trim] * reaching[trim]).sum(axis=0)
+    tangents.slope[trim][idle] = 0
+    further = (np.maximum(-tangents.slope[trim], 0) * (stuck.slope[trim] == 0) * available_kw).sum(axis=0)
+    helps = further > EXCESS_ACCURACY * point.excess[groups[stuck.limit], stuck.slice]
+    renewed = np.zeros(master.margins.shape, dtype=bool)
+    renewed[groups[stuck.limit[helps]], stuck.slice[helps]] = True
+    master.retire((master.cuts.limit != LOSSES) & renewed[groups[master.cuts.limit], master.cuts.slice])
+    master.add_cuts(replace(tangents, at_zero=at_zero).take(renewed[groups[stuck.limit], stuck.slice]))
+    return bool(helps.any())
+
+
+def loss_cuts(setting: Setting, tangents: Cuts, controls: Floats) -> Cuts:
+    """From the tangents of the whole losses to those of the losses less their bend, one for each slice."""
+    layout, scenarios = setting.controls, setting.scenarios
+    bend = np.tile(setting.bend.per_square[:, scenarios.steps[tangents.scenario]], (2, 1))
+    at_zero, slope = tangents.at_zero + (bend * controls[layout.powers] ** 2).sum(axis=0), tangents.slope.copy()
+    slope[layout.powers] -= 2 * bend * controls[layout.powers]
+    if not scenarios.averaged or not len(tangents):
+        return replace(tangents, at_zero=at_zero, slope=slope)
+    _, first, of_slice, count = np.unique(tangents.slice, return_index=True, return_inverse=True, return_counts=True)
+    means = summing_matrix(of_slice, len(first)) @ np.vstack([at_zero, slope]).T / count[:, None]
+    return replace(tangents.take(first), at_zero=means[:, 0], slope=means[:, 1:].T)
+
+
+def bent_kw(setting: Setting, steps: Ints, controls: Floats) -> Floats:
+    layout = setting.controls
+    return (setting.bend.per_square[:, steps] * (controls[layout.p] ** 2 + controls[layout.q] ** 2)).sum(axis=0)
+
+
+class Separator:
+    """Replays a master's points in its scenarios. A slice whose controls have not moved has nothing new to show."""
+
+    def __init__(self, master: Master) -> None:
+        self._master, self._setting, self._scenarios = master, master.setting, master.setting.scenarios
+        self._limits = master.setting.problem.grid.limits
+        self._seen = np.full((len(master.setting.controls) + 1, len(master.slices)), np.nan)
+
+    def separate(self, point: Point, worthwhile: float, attempt: int) -> tuple[float, int, int]:
+        """Returns the cost of the losses that the master left out, and the counts of limits cut and cuts retired."""
+        master, now = self._master, np.vstack([point.controls, point.share > 0])
+        moved = point.live[(now != self._seen)[:, point.live].any(axis=0)]
+        self._seen[:, moved] = now[:, moved]
+        # A cap's cut can only be judged by a worst case that was sought at this very cap, as before the first round.
+        renews = attempt < _RENEWING_ROUNDS and not (attempt and point.controls[self._setting.controls.trim].any())
+        missing, made, wrong = 0.0, [], np.zeros(len(master.cuts), dtype=bool)
+        entries = self._setting.problem.grid.size * max(len(self._scenarios) // self._setting.problem.steps, 1)
+        for part in batches(len(moved), entries, 200_000):
+            replay = _Replay(master, point, moved[part], worthwhile)
+            if renews:
+                wrong |= replay.renew_overstatements()
+            made += replay.cuts()
+            missing += replay.missing
+        if wrong.any():
+            master.retire(wrong)
+        cuts = made[0].joined(*made[1:]) if made else master.cuts.take(slice(0))
+        master.add_cuts(cuts)
+        return missing, int((cuts.limit != LOSSES).sum()), int(wrong.sum())
+
+
+class _Replay:
+    """Some slices of a point, in each scenario of their steps. A *case* is one such pair."""
+
+    def __init__(self, master: Master, point: Point, slices: Ints, worthwhile: float) -> None:
+        self._master, self._point, self._setting = master, point, master.setting
+        self._limits, scenarios = master.setting.problem.grid.limits, master.setting.scenarios
+        own, self._scenario = matches(master.slices.steps[slices], scenarios.steps)
+        self._slice, self._steps = slices[own], scenarios.steps[self._scenario]
+        self._controls = point.controls[:, self._slice]
+        self._flow: Flow = scenarios.flow(self._scenario, self._controls)
+        readings = self._flow.readings()
+        self._excess = self._limits.excess(readings, self._steps)
+        self._loss_kw = readings[LOSSES] - bent_kw(self._setting, self._steps, self._controls)
+        self._loss_price, self._worthwhile = self._setting.problem.loss_price[self._steps], worthwhile
+        self._room = point.excess - master.margins
+        self._leeway = np.maximum(margin(self._setting, point) / 4, EXCESS_ACCURACY * point.excess)
+        self._wanted = [self._broken_limits(), self._short_losses(own)]
+
+    def renew_overstatements(self) -> Bools:
+        """The tangent of a reading that is not convex can bind where the reading does not. Returns those cuts."""
+        cuts, point = self._master.cuts, self._point
+        wrong = np.zeros(len(cuts), dtype=bool)
+        local = np.flatnonzero(cuts.local | point.controls[self._setting.controls.trim][:, cuts.slice].any(axis=0))
+        cut, case = matches(cuts.slice[local], self._slice)
+        if not len(cut):
+            return wrong
+        cut, limit = local[cut], cuts.limit[local[cut]]
+        actual = np.where(limit == LOSSES, self._loss_kw[case], self._excess[limit, case] if len(self._limits) else 0)
+        worst = largest_of_each(cut, np.where(self._flow.collapsed[case], np.inf, actual))
+        cut, case, limit, actual = (part[worst] for part in (cut, case, limit, actual))
+        where, of_losses = cuts.slice[cut], limit == LOSSES
+        stated = cuts.at_zero[cut] + (cuts.slope[:, cut] * point.controls[:, where]).sum(axis=0)
+        room, allowed = point.network_kw[where], 10 * self._worthwhile / self._loss_price[case]
+        at = self._limits.group[limit[~of_losses]], where[~of_losses]
+        room[~of_losses], allowed[~of_losses] = self._room[at], self._leeway[at]
+        found = (stated > actual + 2 * allowed) & (stated > room - allowed) & ~self._flow.collapsed[case]
+        wrong[cut[found]] = not self._setting.scenarios.averaged or ~of_losses[found]
+        self._wanted.append(np.array([limit, case])[:, wrong[cut]])
+        return wrong
+
+    def cuts(self) -> list[Cuts]:
+        limits, cases = np.unique(np.hstack(self._wanted), axis=1)
+        if not len(cases):
+            return []
+        setting, controls, flow = self._setting, self._controls[:, cases], self._flow.take(cases)
+        tangents, _ = setting.scenarios.tangents(self._slice[cases], self._scenario[cases], controls, flow, limits)
+        of_limit, of_losses = tangents.take(limits != LOSSES), limits == LOSSES
+        # A collapse asks for cuts blindly, and only those that it breaks are of use.
+        excess = of_limit.at_zero + (of_limit.slope * controls[:, ~of_losses]).sum(axis=0)
+        breaks = excess > self._room[self._limits.group[of_limit.limit], of_limit.slice] + LIMIT_TOLERANCE
+        useful = ~flow.collapsed[~of_losses] | (breaks & (self._limits.kind[of_limit.limit] != HIGH_VOLTAGE))
+        return [of_limit.take(useful), loss_cuts(setting, tangents.take(of_losses), controls[:, of_losses])]
+
+    def _broken_limits(self) -> Ints:
+        """The most broken limit of each group in each slice, and the lowest voltage in a collapse: (limits, cases)."""
+        table, master = self._limits, self._master
+        limits, cases = np.nonzero(self._excess > -master.margins.max(initial=0))
+        at = table.group[limits], self._slice[cases]
+        over = self._excess[limits, cases] - self._room[at]
+        # A group's first cut is made however little it is broken, so that no hopeless limit goes unnoticed.
+        over -= np.where(master.has_cut[at], self._leeway[at], LIMIT_TOLERANCE)
+        worst = largest_of_each(at[0] * len(master.slices) + at[1], over)
+        wanted = np.array([limits, cases])[:, worst[over[worst] > 0]]
+        if len(collapsed := np.flatnonzero(self._flow.collapsed)):
+            low = np.flatnonzero(table.kind == LOW_VOLTAGE)
+            lowest = low[self._flow.state[U][table.meter[low]][:, collapsed].argmin(axis=0)]
+            wanted = np.hstack([wanted, [lowest, collapsed]])
+        return wanted
+
+    def _short_losses(self, own: Ints) -> Ints:
+        """The scenarios that show the master's losses to be too low: (LOSSES, cases). Sets `missing`."""
+        bend, averaged = self._setting.bend, self._setting.scenarios.averaged
+        worst = largest_of_each(own, self._loss_kw)
+        loss_kw = np.bincount(own, self._loss_kw) / np.bincount(own) if averaged else self._loss_kw[worst]
+        where = self._slice[worst]
+        missing = np.maximum(loss_kw - self._point.network_kw[where], 0) * self._loss_price[worst]
+        too_high = (self._flow.state[U][bend.nodes] > bend.highest_u[:, self._steps]).any(axis=0)
+        missing[too_high[worst] & self._controls[:, worst].any(axis=0)] = 0
+        self.missing = float(missing @ self._point.share[where])
+        cases = np.flatnonzero((missing > self._worthwhile)[own]) if averaged else worst[missing > self._worthwhile]
+        return np.array([np.full(len(cases), LOSSES), cases])

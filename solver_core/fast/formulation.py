@@ -1,0 +1,169 @@
+"""The master's fixed columns and rows, and where an operating point enters them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from solver_core.arrays import Floats, Ints
+from solver_core.fast.operating_points import DevicePrices, OperatingPoints
+from solver_core.fast.setting import Setting
+from solver_core.fast.slices import Slices
+from solver_core.linear.interface import LinearSolver
+
+# One term of a family of rows: the rows, the columns and the coefficients, which broadcast together.
+Term = tuple[Ints, Ints, Floats | float]
+# A kWh outside a battery's limits for one step costs this many times the highest price.
+_HURRY = 30.0
+
+
+def sparse_entries(places: Ints, values: Floats) -> tuple[Floats, Ints, Ints]:
+    """From (terms, lines) to a compressed matrix's data, indices and pointers.
+
+    Every column with a coefficient as small as those left out lies between −2 and 2.
+    """
+    kept = np.abs(values.T) > 1e-9
+    return values.T[kept], places.T[kept], np.append(0, kept.sum(axis=1).cumsum())
+
+
+class Formulation:
+    """Controls are per unit of their highest, the charge is in hours at full power, and costs are in units of `money`.
+
+    Attributes that name a variable hold its columns, and those that end in `_rows` hold rows.
+    """
+
+    def __init__(
+        self, setting: Setting, slices: Slices, solver: LinearSolver, counts_money: float, hurried: bool
+    ) -> None:
+        self._setting, self._problem, self._slices = setting, setting.problem, slices
+        self._fleet, self._hardware, self._counts_money = setting.problem.fleet, setting.hardware, counts_money
+        # This puts the coefficients near 100, whatever the currency.
+        self.money = setting.unit_kw * setting.typical_price / 100
+        self._columns: list[Floats] = []
+        self._sides: list[Floats] = []
+        self._terms: list[Ints | Floats] = []
+        self._column_count = self.rows = 0
+
+        self._add_shares()
+        self._add_controls()
+        self._add_network_losses()
+        self._add_charge_balance(hurried)
+        self._add_starts()
+
+        costs, lower, upper = np.hstack(self._columns)
+        self._costs = costs.copy()
+        self._costs[self._outside] = 0
+        solver.add_columns(costs / self.money, lower, upper)
+        rows, columns, values = np.hstack(self._terms)
+        matrix = csr_array((values, (rows.astype(int), columns.astype(int))), shape=(self.rows, len(costs)))
+        matrix.eliminate_zeros()
+        solver.add_rows(matrix, *np.hstack(self._sides))
+
+    def point_entries(self, points: OperatingPoints) -> tuple[Floats, Ints, Ints]:
+        hardware, fleet, steps = self._hardware, self._fleet, self._slices.steps[points.slice]
+        terminal, battery = hardware.terminal[:, points.device], hardware.battery[points.device]
+        power = points.power_kva / fleet.terminals.rating_kva[terminal, 0]
+        rows = [self.mixture_rows[points.device, points.slice][None], *self._power_rows[:, terminal, points.slice]]
+        values = [np.ones((1, len(points))), power.real, power.imag]
+        if len(fleet.batteries):
+            has_battery, battery = battery < len(fleet.batteries), np.minimum(battery, len(fleet.batteries) - 1)
+            rows.append(self._charge_rows[battery, steps][None])
+            values.append((has_battery * points.cell_kw * self._hours_per_kw[battery, 0])[None])
+        if len(self._starters):
+            for later, sign in ((0, 1), (1, -1)):
+                rows.append(self._start_rows[terminal, steps + later])
+                values.append(sign * points.on * (rows[-1] >= 0))
+        return sparse_entries(np.vstack(rows), np.vstack(values))
+
+    def device_prices(self, duals: Floats, own: DevicePrices) -> DevicePrices:
+        """The objective's own prices, and what the rows add to them."""
+        duals, steps = np.append(duals * self.money, 0.0), self._slices.steps
+        per_p, per_q = duals[self._power_rows] / self._fleet.terminals.rating_kva
+        per_cell_kw = own.per_cell_kw.copy()
+        per_cell_kw[:-1] -= (duals[self._charge_rows] * self._hours_per_kw)[:, steps]
+        per_on = np.diff(duals[self._start_rows], axis=1)[:, steps]
+        return replace(own, per_kva=own.per_kva - per_p - 1j * per_q, per_on=per_on, per_cell_kw=per_cell_kw)
+
+    def own_cost(self, values: Floats) -> float:
+        """In money, of all but the operating points."""
+        return float(self._costs @ values[: len(self._costs)])
+
+    def controls_at(self, values: Floats, per_share: Floats) -> Floats:
+        per_unit = np.clip(values[self.controls] * per_share, -1, 1)
+        return np.where(np.abs(per_unit) > 1e-9, per_unit, 0.0) * self.control_units
+
+    def soc_kwh(self, values: Floats) -> Floats:
+        batteries, hours = self._fleet.batteries, values[self._soc]
+        hours[:, 1:] += np.sign(batteries.starts_outside_kwh) * values[self._outside]
+        return hours * batteries.power_kw
+
+    def _add_shares(self) -> None:
+        """A step's slices share it, and each device's operating points share each slice."""
+        self.share = self._add_columns(np.zeros(len(self._slices)), 0.0, 2.0)
+        self._add_terms((self._add_rows(np.ones(self._problem.steps))[self._slices.steps], self.share, 1.0))
+        self.mixture_rows = self._add_rows(np.zeros((len(self._fleet.ids), len(self._slices))))
+        self._add_terms((self.mixture_rows, self.share, -1.0))
+
+    def _add_controls(self) -> None:
+        """A terminal's P and Q are its points' mean. A lever is paid for, and has its slice's share of its range."""
+        layout, steps = self._setting.controls, self._slices.steps
+        self.control_units = layout.highest[:, steps]
+        lever_kw, is_whole = self.control_units[layout.levers], np.bincount(steps)[steps] == 1
+        powers = self._add_columns(np.zeros_like(self.control_units[layout.powers]), -2.0, 2.0)
+        levers = self._add_columns(self._setting.lever_price[:, steps] * lever_kw, 0.0, 1.0 * (lever_kw > 0))
+        self.controls = np.vstack([powers, levers])
+        self._power_rows = self._add_rows(np.zeros(powers.shape)).reshape(2, len(powers) // 2, len(steps))
+        self._add_terms((self._power_rows.reshape(powers.shape), powers, -1.0))
+        lever, where = np.nonzero((lever_kw > 0) & ~is_whole)
+        rows = self._add_rows(np.zeros(len(where)), at_most=True)
+        self._add_terms((rows, levers[lever, where], 1.0), (rows, self.share[where], -1.0))
+
+    def _add_network_losses(self) -> None:
+        """η in (64), less the bend that the operating points pay. Cuts bound it from below."""
+        setting, steps = self._setting, self._slices.steps
+        most_bent_kw = (setting.bend.per_square * self._fleet.terminals.rating_kva**2).sum(axis=0)[steps]
+        costs = self._problem.loss_price[steps] * setting.unit_kw
+        self.network_loss = self._add_columns(costs, -most_bent_kw / setting.unit_kw, np.inf)
+
+    def _add_charge_balance(self, hurried: bool) -> None:
+        """(42), (44) and (45). After step t the charge is soc[t + 1], plus outside[t] on the side where it began."""
+        batteries, steps, step_hours = self._fleet.batteries, self._problem.steps, self._problem.step_hours
+        power_kw, side = batteries.power_kw, np.sign(batteries.starts_outside_kwh)
+        self._hours_per_kw = step_hours / power_kw
+        lower = np.hstack([batteries.soc_min_kwh, np.maximum(batteries.soc_min_kwh, batteries.reserve_kwh)])
+        upper = np.tile(batteries.soc_max_kwh, steps + 1)
+        for bounds in (lower, upper):
+            for at, given in ((0, batteries.soc_initial_kwh[:, 0]), (-1, batteries.soc_final_kwh[:, 0])):
+                bounds[:, at] = np.where(np.isnan(given), bounds[:, at], given)
+        self._soc = self._add_columns(np.zeros_like(lower), lower / power_kw, upper / power_kw)
+        hurry = hurried * _HURRY * self._setting.top_price / self._hours_per_kw * np.ones(steps)
+        self._outside = self._add_columns(hurry, 0.0, self._setting.outside_kwh / power_kw)
+        rows = self._charge_rows = self._add_rows(np.zeros((len(batteries), steps)))
+        self._add_terms((rows, self._soc[:, 1:], 1.0), (rows, self._soc[:, :-1], -1.0))
+        self._add_terms((rows, self._outside, side), (rows[:, 1:], self._outside[:, :-1], -side))
+        cyclic = np.flatnonzero(np.isnan(batteries.soc_final_kwh))
+        rows = self._add_rows(np.zeros(len(cyclic)))
+        self._add_terms((rows, self._soc[cyclic, -1], 1.0), (rows, self._soc[cyclic, 0], -1.0))
+
+    def _add_starts(self) -> None:
+        """on[t] − on[t − 1] ≤ start[t], for each terminal whose starts cost something. Other places hold −1."""
+        fleet, steps = self._fleet, self._problem.steps
+        self._starters = np.flatnonzero(fleet.start_cost)
+        starts = self._add_columns(np.tile(fleet.start_cost[self._starters], steps), 0.0, 2.0)
+        sides = fleet.initially_on[self._starters] * (np.arange(steps) == 0) * 1.0
+        self._start_rows = np.full((len(fleet.terminals), steps + 1), -1)
+        self._start_rows[self._starters, :-1] = rows = self._add_rows(sides, at_most=True)
+        self._add_terms((rows, starts, -1.0))
+
+    def _add_columns(self, costs: Floats, lower: Floats | float, upper: Floats | float) -> Ints:
+        self._columns.append(np.array(np.broadcast_arrays(self._counts_money * costs, lower, upper)).reshape(3, -1))
+        self._column_count += costs.size
+        return np.arange(self._column_count - costs.size, self._column_count).reshape(costs.shape)
+
+    def _add_rows(self, sides: Floats, at_most: bool = False) -> Ints:
+        self._sides.append(np.array([sides - (np.inf if at_most else 0.0), sides]).reshape(2, -1))
+        self.rows += sides.size
+        return np.arange(self.rows - sides.size, self.rows).reshape(sides.shape)
+
+    def _add_terms(self, *terms: Term) -> None:
+        self._terms += [np.array(np.broadcast_arrays(*term), dtype=float).reshape(3, -1) for term in terms]

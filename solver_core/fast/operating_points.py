@@ -1,0 +1,175 @@
+"""Each mode's cheapest way to run at given prices: the device equations (1), (2), (46) and (47), solved exactly.
+
+Give a kW on the DC link a value κ. Each converter's best power then has a closed form, and the link draws less as κ
+rises, so a bisection balances it. At any κ, the cost plus the imbalance's value is a lower bound on the mode's cost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints
+from solver_core.fast.modes import Hardware, Modes
+
+_BISECTIONS = 11
+_SECANTS = 4
+# As shares of a price: the finest step of κ, and how far it is sought.
+_FINEST, _FURTHEST = 0.02, 30.0
+
+
+@dataclass(frozen=True)
+class DevicePrices(Batch):
+    """What the rest of the problem charges a device in each slice, in currency.
+
+    `per_kva` (for a kW, plus j times that for a kvar), `per_on` and `bend` are (terminals, slices); a terminal also
+    pays the loss price on bend·|power|². `per_cell_kw` is (batteries + 1, slices), and `loss_price` (slices,).
+    `wear` is 1 where wear counts, and 0 where only feasibility does.
+    """
+
+    per_kva: Complexes
+    per_on: Floats
+    bend: Floats
+    per_cell_kw: Floats
+    loss_price: Floats
+    wear: float = 1.0
+
+
+@dataclass(frozen=True)
+class OperatingPoints(Batch):
+    """Ways to run one device in one slice, each with its DC link balanced. `on` and `power_kva` are (slots, points).
+
+    `loss_kw` is the device's own, `bent_kw` its Σ bend·|power|², and `discharge_kw` what wears the cells. Where the
+    imbalance jumps with κ, as when wasting power pays, a point is a mixture of two exact ones.
+    """
+
+    device: Ints
+    slice: Ints
+    dcdc_on: Bools
+    on: Floats
+    power_kva: Complexes
+    cell_kw: Floats
+    discharge_kw: Floats
+    loss_kw: Floats
+    bent_kw: Floats
+
+
+@dataclass(frozen=True)
+class Quote:
+    """For each mode: a point, its `cost` (infinite where the link cannot balance), and a cost that none is below."""
+
+    points: OperatingPoints
+    cost: Floats
+    bound: Floats
+
+
+def cheapest_points(hardware: Hardware, modes: Modes, prices: DevicePrices) -> Quote:
+    response = _Response(hardware, modes, prices)
+    loss_price, scale = response.loss_price, response.price_scale
+    unit = _FINEST * np.maximum(loss_price, 1e-4 * scale)
+    width = np.arcsinh(_FURTHEST * scale / unit)
+    middle = np.zeros_like(width)
+    for _ in range(_BISECTIONS):
+        width /= 2
+        middle += np.where(response.imbalance_kw(loss_price + unit * np.sinh(middle)) > 0, width, -width)
+    ends = [loss_price + unit * np.sinh(middle + side * width) for side in (-1, 1)]
+    low, high = map(response.table, ends)
+    balances = (low[_IMBALANCE] >= -response.noise_kw) & (high[_IMBALANCE] <= response.noise_kw)
+    bound = np.maximum(low[_BOUND], high[_BOUND])
+    for _ in range(_SECANTS):
+        # Where the two ends' bounds meet. That is exact at a jump, which no bisection reaches.
+        apart_kw = np.maximum(low[_IMBALANCE] - high[_IMBALANCE], 1e-300)
+        trial = response.table(np.clip(loss_price + (high[_COST] - low[_COST]) / apart_kw, low[_KAPPA], high[_KAPPA]))
+        draws = trial[_IMBALANCE] > 0
+        low, high, bound = np.where(draws, trial, low), np.where(draws, high, trial), np.maximum(bound, trial[_BOUND])
+    share = np.clip(low[_IMBALANCE] / np.maximum(low[_IMBALANCE] - high[_IMBALANCE], 1e-300), 0, 1)
+    mixed = low + share * (high - low)
+    on, p_kw, q_kvar = mixed[_TERMINALS:].reshape(3, hardware.slots, -1)
+    points = OperatingPoints(modes.device, modes.slice, modes.dcdc_on, on, p_kw + 1j * q_kvar, *mixed[_CELL:_TERMINALS])
+    return Quote(points, np.where(balances, mixed[_COST], np.inf), bound)
+
+
+# The rows of a response's table. The cells' four are as in OperatingPoints; then come each slot's on, P and Q.
+_KAPPA, _IMBALANCE, _COST, _BOUND, _CELL, _TERMINALS = 0, 1, 2, 3, 4, 8
+
+
+class _Response:
+    """What each mode's parts do by themselves, at a value κ of the DC link's power."""
+
+    def __init__(self, hardware: Hardware, modes: Modes, prices: DevicePrices) -> None:
+        terminals, at, battery = hardware.fleet.terminals, (modes.terminal, modes.slice), modes.battery
+        self._hardware, self._modes, self.loss_price = hardware, modes, prices.loss_price[modes.slice]
+        rating_kva, c0, self._c1, c2 = (
+            part[modes.terminal, 0] for part in (terminals.rating_kva, terminals.c0, terminals.c1, terminals.c2)
+        )
+        self._most_kva, self._c0_kw, self._c2 = rating_kva * modes.may, c0 * rating_kva, c2 / rating_kva
+        self._per_kw, self._per_on, self._bend = prices.per_kva.real[at], prices.per_on[at], prices.bend[at]
+        self._per_cell, self._wear = prices.per_cell_kw[battery, modes.slice], prices.wear * hardware.wear[battery]
+        steepest = (np.abs(prices.per_kva[at]) * modes.may).max(axis=0) + np.abs(self._per_cell) * modes.dcdc_on
+        self.price_scale = self.loss_price + steepest + self._wear + 1e-30
+        # With no price on either power, a converter that is paid to waste some still needs a direction.
+        self._per_kvar = prices.per_kva.imag[at] + 1e-15 * self.price_scale
+        self._per_kvar_squared, self._per_square = self._per_kvar**2, self.loss_price * self._bend
+        self._net_per_kw, self._flat = self._per_kw - self.loss_price, 1e-12 * self.price_scale / rating_kva
+        self._fixed_on, self._is_free = modes.must * 1.0, bool((modes.may & ~modes.must).any())
+        self._has_batteries, self._wears = bool(modes.dcdc_on.any()), bool(self._wear.any())
+        self._cell_price, self._aux_kw = self._per_cell + self.loss_price, hardware.aux_kw[battery]
+        self._cell_c2, self._dcdc_c0_kw = hardware.cell_c2[battery], hardware.dcdc_c0_kw[battery] * modes.dcdc_on
+        self._dcdc_c1, self._dcdc_c2 = hardware.dcdc_c1[battery], hardware.dcdc_c2[battery]
+        ends = modes.lowest_cell_kw, modes.highest_cell_kw
+        self._corners_kw = np.array([ends[0], np.clip(0, *ends), ends[1]])
+        self._corner_links_kw = self._link_kw(self._corners_kw)
+        self._corner_costs = self._cell_price * self._corners_kw + self._wear * np.maximum(self._corners_kw, 0)
+        self.noise_kw = 1e-11 * (rating_kva.max(axis=0) + np.abs(ends[1]))
+
+    def imbalance_kw(self, kappa: Floats) -> Floats:
+        """What the terminals draw from the link, beyond what the battery gives it."""
+        _, size_kva, per_kva, loss_kw = self._terminals(kappa)
+        return (loss_kw + size_kva * per_kva * (self._net_per_kw + kappa)).sum(axis=0) - self._link_kw(
+            self._cell_kw(kappa)
+        )
+
+    def table(self, kappa: Floats) -> Floats:
+        on, size_kva, per_kva, loss_kw = self._terminals(kappa)
+        p_kw, q_kvar = size_kva * per_kva * (self._net_per_kw + kappa), size_kva * per_kva * self._per_kvar
+        cell_kw = self._cell_kw(kappa)
+        link_kw, lost_kw, discharge_kw = self._link_kw(cell_kw), loss_kw.sum(axis=0), np.maximum(cell_kw, 0)
+        imbalance_kw, bent_kw = p_kw.sum(axis=0) + lost_kw - link_kw, (self._bend * size_kva**2).sum(axis=0)
+        lost_kw += cell_kw - link_kw
+        cost = (self._per_kw * p_kw + self._per_kvar * q_kvar + self._per_on * on).sum(axis=0)
+        cost += self.loss_price * (lost_kw + bent_kw) + self._per_cell * cell_kw + self._wear * discharge_kw
+        bound = cost + (kappa - self.loss_price) * imbalance_kw
+        return np.concatenate(
+            [[kappa, imbalance_kw, cost, bound, cell_kw, discharge_kw, lost_kw, bent_kw], on, p_kw, q_kvar]
+        )
+
+    def _terminals(self, kappa: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each runs straight down its price's slope, until its loss costs as much: on, |power|, −1/slope, loss."""
+        slope = np.sqrt(np.square(self._net_per_kw + kappa) + self._per_kvar_squared)
+        gain, curvature = slope - kappa * self._c1, kappa * self._c2 + self._per_square
+        size_kva = np.minimum(np.maximum(gain, 0) / (2 * np.maximum(curvature, self._flat)), self._most_kva)
+        on = self._fixed_on
+        if self._is_free:
+            pays = kappa * self._c0_kw + self._per_on + size_kva * (curvature * size_kva - gain) < 0
+            on = np.maximum(on, pays & self._modes.may)
+            size_kva *= on
+        return on, size_kva, -1 / slope, on * self._c0_kw + size_kva * (self._c1 + self._c2 * size_kva)
+
+    def _cell_kw(self, kappa: Floats) -> Floats:
+        """The link's power is concave in the cells', so they follow its slope if κ > 0, and go to a corner if not."""
+        hardware, modes = self._hardware, self._modes
+        if not self._has_batteries:
+            return modes.lowest_cell_kw
+        per_kappa = 1 / np.maximum(kappa, 1e-100)
+        cell_kw = hardware.cell_at_slope(self._cell_price * per_kappa, modes.battery)
+        if self._wears:
+            worn_kw = hardware.cell_at_slope((self._cell_price + self._wear) * per_kappa, modes.battery)
+            cell_kw = np.maximum(worn_kw, np.minimum(cell_kw, 0))
+        cell_kw = np.minimum(np.maximum(cell_kw, modes.lowest_cell_kw), modes.highest_cell_kw)
+        if len(wasting := np.flatnonzero(kappa <= 0)):
+            costs = self._corner_costs[:, wasting] - kappa[wasting] * self._corner_links_kw[:, wasting]
+            cell_kw[wasting] = self._corners_kw[costs.argmin(axis=0), wasting]
+        return cell_kw
+
+    def _link_kw(self, cell_kw: Floats) -> Floats:
+        dcdc_kw = cell_kw - self._aux_kw - self._cell_c2 * cell_kw * cell_kw
+        return dcdc_kw - self._dcdc_c0_kw - self._dcdc_c1 * np.abs(dcdc_kw) - self._dcdc_c2 * dcdc_kw * dcdc_kw

@@ -1,0 +1,79 @@
+"""What a solve needs before its first master: its setting, its first cuts, and a guess at the prices."""
+
+import numpy as np
+
+from solver_core.arrays import Floats, batches
+from solver_core.clock import Clock
+from solver_core.fast.bend import find_bend
+from solver_core.fast.convergence import loss_cuts
+from solver_core.fast.master import Legacy
+from solver_core.fast.modes import Hardware
+from solver_core.fast.operating_points import DevicePrices
+from solver_core.fast.scenarios import Cuts, Scenarios
+from solver_core.fast.second_stage import Subproblem
+from solver_core.fast.setting import Setting
+from solver_core.fast.slices import Slices
+from solver_core.linear.interface import LinearSolver
+from solver_core.network.grid import LOSSES
+from solver_core.problem import Problem
+from solver_core.proof.survey import Survey
+
+# Guesses at the worth of stored energy, as quantiles of the prices.
+_GUESSES = (0.25, 0.75)
+# A step's caps all cost the master more, if need be, until each costs this many times the losses that it saves.
+# So none is set for the losses alone.
+_LEAST_CAP_PRICE = 1.3
+
+
+def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock: Clock) -> tuple[Setting, Legacy]:
+    idle = Survey(problem.demand, problem.demand.idle(), clock)
+    scenarios = subproblem.first_scenarios(problem, idle)
+    tangents, layout = _idle_tangents(problem, scenarios), scenarios.controls
+    slopes = np.zeros((len(layout), problem.steps))
+    slopes[:, tangents.slice] = tangents.slope * problem.loss_price[tangents.slice]
+    least_price = _LEAST_CAP_PRICE * np.maximum(-slopes[layout.trim], 0) + 1e-3 * problem.loss_price
+    premium = (least_price - problem.curtailables.price).max(axis=0, initial=0)
+    setting = Setting(
+        problem=problem,
+        solver=solver,
+        clock=clock,
+        scenarios=scenarios,
+        hardware=Hardware(problem.fleet),
+        bend=find_bend(problem, idle.forecast),
+        lever_price=np.vstack([problem.offers.price, problem.curtailables.price + premium]),
+        outside_kwh=_most_outside_kwh(problem),
+    )
+    per_kva, batteries = slopes[layout.p] + 1j * slopes[layout.q], np.ones((len(problem.fleet.batteries) + 1, 1))
+    guesses = [
+        DevicePrices(
+            per_kva, 0 * per_kva.real, setting.bend.per_square, batteries * (worth - problem.price), problem.loss_price
+        )
+        for worth in np.quantile(problem.price, _GUESSES)
+    ]
+    cuts = loss_cuts(setting, tangents, np.zeros_like(tangents.slope))
+    return setting, Legacy(Slices.whole_steps(problem.fleet), None, cuts, guesses)
+
+
+def _idle_tangents(problem: Problem, scenarios: Scenarios) -> Cuts:
+    """Of the losses, in each step's first scenario, or in all if they are averaged."""
+    chosen = np.arange(len(scenarios)) if scenarios.averaged else np.unique(scenarios.steps, return_index=True)[1]
+    parts = []
+    for part in batches(len(chosen), problem.grid.size, 200_000):
+        own = chosen[part]
+        controls = np.zeros((len(scenarios.controls), len(own)))
+        flow = scenarios.flow(own, controls)
+        parts.append(scenarios.tangents(scenarios.steps[own], own, controls, flow, np.full(len(own), LOSSES))[0])
+    return parts[0].joined(*parts[1:])
+
+
+def _most_outside_kwh(problem: Problem) -> Floats:
+    """No further than at the start, nor below a reserve, nor at the end unless it was to end on the limit."""
+    batteries = problem.fleet.batteries
+    beyond_kwh = batteries.starts_outside_kwh
+    most_kwh = np.tile(np.abs(beyond_kwh), problem.steps)
+    above_reserve_kwh = np.maximum(batteries.soc_min_kwh - batteries.reserve_kwh, 0)
+    most_kwh = np.where(
+        (beyond_kwh < 0) & (batteries.reserve_kwh > 0), np.minimum(most_kwh, above_reserve_kwh), most_kwh
+    )
+    most_kwh[:, -1:] *= batteries.ends_where_it_returns
+    return most_kwh

@@ -1,0 +1,173 @@
+"""One schedule's network over the whole set: a screen of every limit, and a closer look at any reading."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from solver_core.arrays import Batch, Bools, Floats, Ints, batches
+from solver_core.clock import Clock
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE
+from solver_core.proof.branching import Targets, examine
+from solver_core.proof.enclosure import Enclosure, enclose_set
+from solver_core.uncertainty.demand import Demand, Errors, Setpoints
+from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.search import worst_errors
+
+SomeBatch = TypeVar("SomeBatch", bound=Batch)
+
+_CORNER_TOLERANCE = 1e-5
+_BATCH_ENTRIES = 100_000
+_FEW_NODES = 25
+# A bound that is nearer than this to its worst case costs less as a margin than as further proof.
+_LOOSE_EXCESS = 1e-3
+
+
+@dataclass(frozen=True)
+class Findings(Batch):
+    """The worst case found for one limit, or for the losses, in each of a survey's `cases`.
+
+    `found` is the excess there, or the losses in kW. `bound` is proved to be no less anywhere in the set, and is
+    infinite if it was not sought or not found. `reach` is below 1 where the voltage collapses, as in Flow.
+    """
+
+    limits: Ints
+    cases: Ints
+    theta: Floats
+    shared: Floats
+    bands: Floats
+    found: Floats
+    bound: Floats
+    reach: Floats
+
+    @property
+    def errors(self) -> Errors:
+        return Errors(self.theta, self.shared, self.bands)
+
+    @property
+    def broken(self) -> Bools:
+        return (self.found > LIMIT_TOLERANCE) | (self.reach < 1)
+
+
+class Survey:
+    """With a clock, work that outlasts the time limit raises OutOfTimeError."""
+
+    def __init__(self, demand: Demand, setpoints: Setpoints, clock: Clock | None = None) -> None:
+        self.demand, self.setpoints, self.grid, self.clock = demand, setpoints, demand.grid, clock
+        self._parts = batches(len(setpoints), self.grid.size, _BATCH_ENTRIES)
+        self.forecast = _joined([self._set(part).flow() for part in self._parts])
+
+    @cached_property
+    def box(self) -> Enclosure:
+        return _joined([enclose_set(self._set(part), self.forecast.take(part)) for part in self._parts])
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The lowest and highest of each reading, (meters, cases) each.
+
+        They are proved where the box exists, and elsewhere the extremes found. A closer look improves them.
+        """
+        return self.box.meter_bounds()
+
+    def excess(self) -> Floats:
+        """The most that `ranges` allow each limit's: (limits, cases)."""
+        return self.grid.limits.worst_excess(*self.ranges, self.setpoints.steps)
+
+    def suspicion(self) -> Floats:
+        """`excess`, and where there is no box an estimate, from every error at once to each side."""
+        excess, limits = self.excess(), self.grid.limits
+        if len(unboxed := np.flatnonzero(~self.box.exists)):
+            errors = self._set(unboxed)
+            for side in (1.0, -1.0):
+                theta, shared, bands = (np.full((size, len(unboxed)), side) for size in self.demand.error_sizes)
+                corner = errors.flow(Errors(theta * (errors.budget > 0), shared, -bands), None, _CORNER_TOLERANCE)
+                estimate = limits.excess(corner.readings(), errors.setpoints.steps)
+                estimate += (limits.kind == LOW_VOLTAGE)[:, None] * corner.collapsed
+                excess[:, unboxed] = np.maximum(excess[:, unboxed], estimate + 2e-3)
+        return excess
+
+    def suspects(self) -> tuple[Ints, Ints]:
+        """In each group and case, the limit that is most likely to be broken, if any may be: limits, cases."""
+        return self.grid.limits.worst_of_groups(self.suspicion(), LIMIT_TOLERANCE)
+
+    def limits(
+        self, limits: Ints, cases: Ints, goal: float | None = None, slack: float = LIMIT_TOLERANCE / 2
+    ) -> Findings:
+        """Search these limits. With a `goal` for their excess, bound them too, as in `readings`."""
+        table = self.grid.limits
+        _, weights, threshold = table.each(limits, self.setpoints.steps[cases])
+        return self.readings(limits, cases, table.meter[limits], weights, weights * threshold, goal, slack)
+
+    def losses(self, slack_kw: Floats | None = None) -> Findings:
+        """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found."""
+        cases = np.arange(len(self.setpoints))
+        every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
+        return self.readings(
+            every,
+            cases,
+            every,
+            ones,
+            0 * ones,
+            None if slack_kw is None else 0.0,
+            0.0 if slack_kw is None else slack_kw,
+        )
+
+    def readings(
+        self,
+        labels: Ints,
+        cases: Ints,
+        meters: Ints,
+        weights: Floats,
+        offsets: Floats,
+        goal: Floats | float | None,
+        slack: Floats | float = 0.0,
+    ) -> Findings:
+        """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
+        point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
+        bound = np.full(len(cases), np.inf)
+        for part in batches(len(cases), self.grid.size, _BATCH_ENTRIES):
+            errors, forecast, own = (
+                self._set(cases[part]),
+                self.forecast.take(cases[part]),
+                (meters[part], weights[part]),
+            )
+            if goal is None:
+                worst, flow = worst_errors(errors, forecast, *own)
+            else:
+                near = np.broadcast_to(slack, len(cases))[part]
+                targets = Targets(*own, (offsets + goal)[part], near, *self._effort(of_limits=LOSSES not in labels))
+                worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
+            readings = flow.readings()
+            point.put(np.arange(part.start, part.stop), worst)
+            found[part] = weights[part] * readings[meters[part], np.arange(len(flow))] - offsets[part]
+            reach[part] = flow.reach
+            if goal is not None:
+                bound[part] = self._narrow(cases[part], *own, proved, readings) - offsets[part]
+        return Findings(labels, cases, point.theta, point.shared, point.bands, found, bound, reach)
+
+    def _effort(self, of_limits: bool) -> tuple[float, int]:
+        """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
+        if self.grid.size <= _FEW_NODES:
+            return 0.0, _BATCH_ENTRIES // (10 * _FEW_NODES)
+        if of_limits:
+            return _LOOSE_EXCESS, _BATCH_ENTRIES // self.grid.size
+        return 0.0, _BATCH_ENTRIES // self.grid.size if self.demand.shared_ids else 0
+
+    def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, readings: Floats) -> Floats:
+        """Improve `ranges` by bounds on weight·reading and by the readings found. Returns the better bounds."""
+        (lowest, highest), at, boxed = self.ranges, (meters, cases), self.box.exists[cases]
+        np.minimum.at(highest, at, np.where(weights > 0, proved / weights, np.inf))
+        np.maximum.at(lowest, at, np.where(weights < 0, proved / weights, -np.inf))
+        np.minimum.at(lowest.T, cases[~boxed], readings.T[~boxed])
+        np.maximum.at(highest.T, cases[~boxed], readings.T[~boxed])
+        return np.where(boxed, np.maximum(weights * lowest[at], weights * highest[at]), np.inf)
+
+    def _set(self, cases: Ints | slice) -> ErrorSet:
+        if self.clock:
+            self.clock.remaining_s()
+        return ErrorSet(self.demand, self.setpoints.take(cases))
+
+
+def _joined(parts: list[SomeBatch]) -> SomeBatch:
+    return parts[0].joined(*parts[1:]) if len(parts) > 1 else parts[0]

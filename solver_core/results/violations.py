@@ -1,0 +1,109 @@
+"""The limits that a schedule breaks, and what would clear each."""
+
+import numpy as np
+
+from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each
+from solver_core.network.flow import Flow
+from solver_core.network.grid import CURRENT, LIMIT_KINDS, LIMIT_TOLERANCE, P, Q, U
+from solver_core.network.sensitivity import gradient
+from solver_core.problem import Problem
+from solver_core.proof.survey import Findings, Survey
+from solver_core.results.causes import causes, limit_values
+from solver_core.schema.failure import Relief, Violation
+from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.search import FLOW_TOLERANCE, worst_errors
+
+MOST_VIOLATIONS = 200
+# On a large network, only this many limits × nodes are searched, the most suspect first.
+_MOST_ENTRIES = 3_000_000
+_RELIEF_STEPS = 6
+# A relief aims this far inside its limit, so that a rounded figure still clears it.
+_RELIEF_ROOM = 1e-4
+_WITHIN_REACH = 0.1
+
+
+def find_violations(problem: Problem, survey: Survey, known: Findings | None = None) -> tuple[list[Violation], int]:
+    """The worst of the limits and steps that some error in the set is found to break, and the count of all found."""
+    table, suspicion = problem.grid.limits, survey.suspicion()
+    limits, steps = np.nonzero(suspicion > LIMIT_TOLERANCE)
+    most = max(_MOST_ENTRIES // problem.grid.size, MOST_VIOLATIONS)
+    first = np.argsort(-suspicion[limits, steps], kind="stable")[:most]
+    found = survey.limits(limits[first], steps[first])
+    found = found if known is None else found.joined(known)
+    collapses = found.reach < 1
+    # In a step that collapses, the other limits have no value. An element's two ends count as one.
+    found = found.take(found.broken & (collapses | ~np.isin(found.cases, found.cases[collapses])))
+    _, element = np.unique(table.element, return_inverse=True)
+    what = np.where(found.reach < 1, 0, 1 + len(LIMIT_KINDS) * element[found.limits] + table.kind[found.limits])
+    severity = np.where(found.reach < 1, 1e6 * (2 - found.reach), found.found)
+    worst = largest_of_each(what * problem.steps + found.cases, severity)
+    listed = found.take(worst[np.argsort(-severity[worst], kind="stable")][:MOST_VIOLATIONS])
+    parts = batches(len(listed), problem.grid.size, 100_000)
+    return [violation for part in parts for violation in _describe(problem, survey, listed.take(part))], len(worst)
+
+
+def _describe(problem: Problem, survey: Survey, found: Findings) -> list[Violation]:
+    grid, errors = problem.grid, ErrorSet(problem.demand, survey.setpoints.take(found.cases))
+    flow = errors.flow(found.errors)
+    allowed, weights, _ = grid.limits.each(found.limits, found.cases)
+    values, named = limit_values(grid, found, found.cases, found.found, flow), causes(errors, found, flow)
+    per_demand = gradient(flow, grid.limits.meter[found.limits], weights, 1e-3).per_demand
+    rating_kva = problem.fleet.terminals.rating_kva
+    at_terminals = per_demand[:, problem.demand.injector_nodes[: len(rating_kva)]]
+    within_reach = (np.hypot(at_terminals[P], at_terminals[Q]) * rating_kva).sum(axis=0) >= _WITHIN_REACH * found.found
+    reliefs, violations = _reliefs(errors, found, flow), []
+    for case, limit in enumerate(found.limits.tolist()):
+        fields = {
+            "element": grid.limits.element[limit],
+            "limit": LIMIT_KINDS[grid.limits.kind[limit]],
+            "unit": "A" if grid.limits.kind[limit] == CURRENT else "pu",
+            "allowed": allowed[case],
+            "worst_case": values[case],
+            "relief": reliefs[case],
+            "within_reach": bool(within_reach[case]),
+        }
+        if flow.collapsed[case]:
+            feeder = grid.feeders[flow.state[U, :, case].argmin()]
+            fields = {
+                "element": feeder,
+                "limit": "voltage_collapse",
+                "unit": "share",
+                "allowed": flow.reach[case],
+                "worst_case": 1.0,
+            }
+        rest = {
+            "step": found.cases[case],
+            "shortfall": abs(fields["worst_case"] - fields["allowed"]),
+            "causes": named[case],
+        }
+        violations.append(Violation.model_validate(fields | rest))
+    return violations
+
+
+def _reliefs(errors: ErrorSet, found: Findings, flow: Flow) -> list[Relief | None]:
+    """Newton's method on the demand at each limit's own bus. A relief counts once a new search finds the limit kept."""
+    grid, cases, meters = errors.grid, np.arange(len(found)), errors.grid.limits.meter[found.limits]
+    _, weights, thresholds = grid.limits.each(found.limits, found.cases)
+    with_bus: Ints = np.array(sorted(grid.node_of.values()))
+    nodes = with_bus[np.minimum(np.searchsorted(with_bus, grid.meters.nodes[meters]), len(with_bus) - 1)]
+    most_kw: Floats = 2 * np.abs(errors.grid.tree.subtree_sums(flow.demand)).max(axis=(0, 1))
+    added_kw, point = np.zeros(len(cases)), found.errors
+    hopeful: Bools = ~flow.collapsed
+    for attempt in range(_RELIEF_STEPS):
+        excess = weights * (flow.readings()[meters, cases] - thresholds) + _RELIEF_ROOM
+        slope = gradient(flow, meters, weights, 1e-3).per_demand[P, nodes, cases]
+        hopeful &= np.abs(excess) < np.abs(slope) * most_kw
+        change_kw = np.divide(-excess, slope, out=np.zeros(len(cases)), where=hopeful)
+        errors.base[P, nodes, cases] += change_kw
+        added_kw += change_kw
+        flow = errors.flow(point, flow.state, FLOW_TOLERANCE)
+        if attempt % 3 == 2:
+            point, flow = worst_errors(errors, errors.flow(None, flow.state, FLOW_TOLERANCE), meters, weights)
+        hopeful &= ~flow.collapsed
+    hopeful &= weights * (flow.readings()[meters, cases] - thresholds) <= 0
+    return [
+        Relief(bus=str(grid.buses[node]), direction="more_demand" if kw > 0 else "less_demand", kw=abs(kw))
+        if clears
+        else None
+        for node, kw, clears in zip(nodes.tolist(), added_kw.tolist(), hopeful.tolist(), strict=True)
+    ]

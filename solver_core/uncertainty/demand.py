@@ -1,0 +1,126 @@
+"""The network's net demand over the whole horizon, and the set (57) of errors that it must withstand."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from solver_core.arrays import Batch, Complexes, Floats, Ints
+from solver_core.network.grid import Grid, P
+from solver_core.schema.job import Job
+from solver_core.uncertainty.entries import Entries, build_entries, rise_and_fall
+
+
+@dataclass(frozen=True)
+class Setpoints(Batch):
+    """What a schedule does to the network, in the step `steps` (cases,) of each case.
+
+    `injection_kva` is (terminals and then offers, cases), into the network. `cap_kw` is (generators that may be
+    capped, cases), and infinite where there is no cap.
+    """
+
+    steps: Ints
+    injection_kva: Complexes
+    cap_kw: Floats
+
+
+@dataclass(frozen=True)
+class Errors(Batch):
+    """Points of the set, every value between −1 and 1.
+
+    `theta` (nodes, cases) is under the budget. `shared` (shared errors, cases) and `bands` (bands, cases) are not.
+    """
+
+    theta: Floats
+    shared: Floats
+    bands: Floats
+
+
+@dataclass(frozen=True)
+class Demand:
+    """`shared_sizes` is (up or down, shared errors, steps), `injector_nodes` is as in Setpoints, and `budget` is Γ."""
+
+    grid: Grid
+    entries: Entries
+    shared_ids: tuple[str, ...]
+    shared_sizes: Floats
+    injector_nodes: Ints
+    generators: int
+    budget: Ints
+
+    @cached_property
+    def forecast(self) -> Floats:
+        """(P or Q, nodes, steps)."""
+        return self.entries.at_nodes(self.entries.demand)
+
+    @cached_property
+    def own_moves(self) -> Floats:
+        """What θ = 1 and θ = −1 add to the demand, before any ceiling: (2, P or Q, nodes, steps)."""
+        return self.entries.at_nodes(self.entries.own_error[:, None] * self.entries.demand)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        return bool((self.entries.up == self.entries.down).all())
+
+    @cached_property
+    def highest_kw(self) -> Floats:
+        """Each entry's own active power with all its errors at their top: (entries, steps)."""
+        entries = self.entries
+        return np.minimum(np.abs(entries.demand[P]) * self._highest_factor, entries.rated_kw)
+
+    @cached_property
+    def bounded(self) -> Entries:
+        """The entries that can meet a rating, a cap or 0. The others' power is linear in each error."""
+        entries = self.entries
+        meets_rating = np.abs(entries.demand[P]) * self._highest_factor > entries.rated_kw
+        meets_zero = entries.down + entries.touches @ self.shared_sizes[1] > 1
+        return entries.some(np.flatnonzero((meets_rating | meets_zero).any(axis=1) | (entries.cap >= 0)))
+
+    @cached_property
+    def uncertain_buses(self) -> int:
+        """The budget at which the set is the whole box."""
+        entries = self.entries
+        moves = ((entries.up + entries.down) * np.abs(entries.demand).sum(axis=0)).any(axis=1)
+        return len(np.unique(entries.nodes[moves]))
+
+    @cached_property
+    def known_spans(self) -> dict[int, Floats]:
+        """By step, what `ErrorSet.spans` found with no cap, since no injection changes that."""
+        return {}
+
+    @property
+    def _highest_factor(self) -> Floats:
+        return 1 + self.entries.up + self.entries.touches @ self.shared_sizes[0]
+
+    def with_budget(self, budget: int | list[int] | Ints) -> "Demand":
+        return replace(self, budget=np.minimum(np.broadcast_to(budget, self.budget.shape), self.uncertain_buses))
+
+    def idle(self, steps: Ints | None = None) -> Setpoints:
+        """No device, no cap and no flexibility, in some steps or in all."""
+        steps = np.arange(len(self.budget)) if steps is None else steps
+        injection_kva = np.zeros((len(self.injector_nodes), len(steps)), dtype=complex)
+        return Setpoints(steps, injection_kva, np.full((self.generators, len(steps)), np.inf))
+
+    def no_errors(self, cases: int) -> Errors:
+        return Errors(*(np.zeros((size, cases)) for size in self.error_sizes))
+
+    @property
+    def error_sizes(self) -> tuple[int, int, int]:
+        return self.grid.size, len(self.shared_ids), len(self.grid.bands)
+
+
+def build_demand(job: Job, grid: Grid) -> Demand:
+    """The job must have passed validation. A budget of `auto` is left at 0."""
+    steps, uncertainty = len(job.prices.per_mwh), job.uncertainty
+    buses = [terminal.bus for device in job.devices for terminal in device.terminals]
+    buses += [offer.bus for offer in job.flexibility]
+    demand = Demand(
+        grid=grid,
+        entries=build_entries(job, grid),
+        shared_ids=tuple(error.id for error in uncertainty.shared),
+        shared_sizes=rise_and_fall(uncertainty.shared, steps),
+        injector_nodes=np.array([grid.node_of[bus] for bus in buses], dtype=np.intp),
+        generators=sum(entry.curtailment is not None for entry in job.forecast.generation),
+        budget=np.zeros(steps, dtype=np.intp),
+    )
+    return demand if isinstance(uncertainty.budget, str) else demand.with_budget(uncertainty.budget)

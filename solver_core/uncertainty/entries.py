@@ -1,0 +1,135 @@
+"""A job's loads and generators as arrays, with the factors by which their errors multiply them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from solver_core.arrays import Floats, Ints, by_step, summing_matrix
+from solver_core.network.grid import Grid, P
+from solver_core.schema.forecast import ENTRY_KINDS, PowerForecast, SharedError
+from solver_core.schema.job import Job
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Each entry's P and Q are multiplied by 1 + its own error + its shared ones, held between 0 and a ceiling.
+
+    `demand` is (P or Q, entries, steps), with generation negative. `up` and `down` (entries, steps) are its own largest
+    rise and fall. `touches` (entries, shared errors) is 1 where a shared error applies. `rated_kw` is (entries, 1).
+    `position` is each entry's place among the job's loads and then its generators, and `cap` its place among the
+    generators that may be capped, or −1. They are in the order of their `nodes`, of which the grid has `grid_size`.
+    """
+
+    grid_size: int
+    nodes: Ints
+    position: Ints
+    cap: Ints
+    demand: Floats
+    raises: Floats
+    up: Floats
+    down: Floats
+    rated_kw: Floats
+    touches: Floats
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def some(self, chosen: Ints) -> "Entries":
+        by_entry = (self.nodes, self.position, self.cap)
+        by_step = (self.raises, self.up, self.down, self.rated_kw, self.touches)
+        nodes, position, cap = (part[chosen] for part in by_entry)
+        return Entries(
+            self.grid_size, nodes, position, cap, self.demand[:, chosen], *(part[chosen] for part in by_step)
+        )
+
+    @cached_property
+    def own_error(self) -> Floats:
+        """What θ = 1 and θ = −1 add to each factor: (2, entries, steps).
+
+        θ = 1 raises the net demand, so a load goes up and a generator down. `raises` is 1 for the first and −1 for the
+        second. A negative load is a generator: its error adds to its neighbours', and never cancels them.
+        """
+        return np.where(self.raises > 0, [self.up, -self.down], [-self.down, self.up])
+
+    @cached_property
+    def rank(self) -> Ints:
+        """Each entry's place among those on its node."""
+        return np.arange(len(self)) - np.searchsorted(self.nodes, self.nodes)
+
+    def at_nodes(self, values: Floats) -> Floats:
+        """The sums by node, of values of shape (..., entries, cases)."""
+        tables = values.reshape(int(np.prod(values.shape[:-2])), *values.shape[-2:])
+        sums = [self._summing @ table for table in tables]
+        return np.array(sums).reshape(*values.shape[:-2], self.grid_size, values.shape[-1])
+
+    def ceiling(self, steps: Ints, cap_kw: Floats) -> Floats:
+        """The factor at which each entry meets its rating or its cap (generators, cases): (entries, cases)."""
+        most_kw = np.broadcast_to(self.rated_kw, (len(self), len(steps))).copy()
+        capped = self.cap >= 0
+        most_kw[capped] = np.minimum(most_kw[capped], cap_kw[self.cap[capped]])
+        size_kw = np.abs(self.demand[P].take(steps, axis=1))
+        return np.divide(most_kw, size_kw, out=np.full_like(most_kw, np.inf), where=size_kw > 0)
+
+    @cached_property
+    def _summing(self) -> csr_array:
+        return summing_matrix(self.nodes, self.grid_size)
+
+
+def build_entries(job: Job, grid: Grid) -> Entries:
+    """Those on a bus with no supply, which have no power, are left out. A deviation of `auto` counts as 0."""
+    steps, default = len(job.prices.per_mwh), job.uncertainty.deviation
+    every = [(kind, entry) for kind in ENTRY_KINDS for entry in getattr(job.forecast, kind)]
+    caps = np.cumsum([entry.curtailment is not None for _, entry in every]) - 1
+    position = [index for index, (_, entry) in enumerate(every) if entry.bus in grid.node_of]
+    position.sort(key=lambda index: grid.node_of[every[index][1].bus])
+    kinds, entries = [every[index][0] for index in position], [every[index][1] for index in position]
+    sign = np.array([1.0 if kind == "loads" else -1.0 for kind in kinds]).reshape(-1, 1)
+    power = forecast_powers(job, entries)
+    touches = [
+        [_applies(error, kind, entry) for error in job.uncertainty.shared]
+        for kind, entry in zip(kinds, entries, strict=True)
+    ]
+    up, down = rise_and_fall(entries, steps, 0.0 if isinstance(default, str) else default)
+    return Entries(
+        grid_size=grid.size,
+        nodes=np.array([grid.node_of[entry.bus] for entry in entries], dtype=np.intp),
+        position=np.array(position, dtype=np.intp),
+        cap=np.array([caps[index] if every[index][1].curtailment else -1 for index in position], dtype=np.intp),
+        demand=sign * power,
+        raises=np.where(power[P] < 0, -sign, sign),
+        up=up,
+        down=down,
+        rated_kw=np.array([entry.rated_kw or np.inf for entry in entries]).reshape(-1, 1),
+        touches=np.array(touches, dtype=float).reshape(len(entries), len(job.uncertainty.shared)),
+    )
+
+
+def forecast_powers(job: Job, entries: list[PowerForecast]) -> Floats:
+    """(P or Q, entries, steps), each with its own sign."""
+    steps, profiles = len(job.prices.per_mwh), {name: np.array(shape) for name, shape in job.forecast.profiles.items()}
+    shapes = by_step([1.0 if entry.profile is None else profiles[entry.profile] for entry in entries], steps)
+    return shapes * [by_step([getattr(entry, name) for entry in entries], steps) for name in ("p_kw", "q_kvar")]
+
+
+def rise_and_fall(parts: list[PowerForecast] | list[SharedError], steps: int, default: Any = 0.0) -> Floats:
+    """(up or down, parts, steps)."""
+
+    def first_given(*values: Any) -> Any:
+        return next(value for value in values if value is not None)
+
+    sides = ("deviation_up", "deviation_down")
+    return np.array(
+        [
+            by_step([first_given(getattr(part, side), part.deviation, default) for part in parts], steps)
+            for side in sides
+        ]
+    )
+
+
+def _applies(error: SharedError, kind: str, entry: PowerForecast) -> bool:
+    if isinstance(error.applies_to, str):
+        return error.applies_to == kind
+    return (entry.group or entry.profile) in error.applies_to
