@@ -3,15 +3,16 @@
 import argparse
 import json
 import statistics
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.jobs import half_hourly_days, licence_area
-from benchmarks.solves import Solve, measure
+from benchmarks.jobs import half_hourly_days, licence_area, substation
+from benchmarks.solves import Solve, cold_seconds, measure, measure_each
 from solver_core import example_job
 
-PARTS = ("sizes", "paper", "risk", "year", "service")
+PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "service")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,12 @@ class Row:
 
 def slower(what: str, large: Solve, base: Solve, most: float, most_mb: float | None = None) -> Row:
     ratio, memory = large.seconds / base.seconds, f", under {most_mb:g} MB" if most_mb else ""
-    met = ratio <= most and large.peak_mb < (most_mb or float("inf")) and large.outcome.startswith("optimal")
+    met = (
+        ratio <= most
+        and large.peak_mb < (most_mb or float("inf"))
+        and large.outcome.startswith("optimal")
+        and large.is_settled
+    )
     return Row(what, f"{large} ÷ {base.seconds:.2f} s", f"{ratio:.1f}×", f"{most:g}× at most{memory}", met)
 
 
@@ -43,6 +49,68 @@ def size_rows(arguments: argparse.Namespace) -> Iterator[Row]:
     area, tenth, weeks, day = measure([licence_area(5000), licence_area(500), *map(half_hourly_days, (14, 1))], 3)
     yield slower("5,000 buses ÷ 500", area, tenth, 15, 2000)
     yield slower("672 steps ÷ 48", weeks, day, 25)
+    base, small, large = measure([example_job("two-feeder"), substation(2000), substation(10_000)], 3)
+    yield slower("2,000 buses behind one transformer ÷ two-feeder", small, base, 15)
+    yield slower("10,000 such buses ÷ two-feeder", large, base, 75, 1000)
+
+
+def realistic_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+    from benchmarks.simbench_jobs import JOBS, realistic_jobs
+
+    base = example_job("two-feeder")
+    found = list(measure_each(realistic_jobs(arguments.seed), base))
+    yield _settled("SimBench jobs that end optimal and proved, or infeasible with a diagnosis", found, JOBS)
+    ratios = [ratio for _, _, ratio in found]
+    median, (name, slowest, most) = statistics.median(ratios), max(found, key=lambda each: each[2])
+    seconds = f"{statistics.median(solved.seconds for _, solved, _ in found):.2f} s"
+    yield Row("Their median time ÷ two-feeder", seconds, f"{median:.1f}×", "10× at most", median <= 10)
+    yield Row("Their slowest ÷ two-feeder", f"job {name}: {slowest}", f"{most:.1f}×", "30× at most", most <= 30)
+    refused = {name for name, solved, _ in found if solved.outcome.startswith("infeasible")}
+    helped = list(
+        measure_each((job for job in realistic_jobs(arguments.seed, levers=True) if job["name"] in refused), base)
+    )
+    proved = sum(solved.outcome.endswith(", proved") for _, solved, _ in helped)
+    what = "The infeasible ones that get a proved schedule with caps and regulation"
+    yield Row(what, _outcomes(helped), f"{proved} of {len(helped)}", "all", proved == len(helped))
+
+
+def _settled(what: str, found: list[tuple[str, Solve, float]], count: int) -> Row:
+    settled = sum(solved.is_settled for _, solved, _ in found)
+    others = "".join(f"; job {name}: {solved}" for name, solved, _ in found if not solved.is_settled)
+    return Row(what, _outcomes(found) + others, f"{settled} of {count}", "all", settled == count)
+
+
+def _outcomes(found: list[tuple[str, Solve, float]]) -> str:
+    counts = Counter(solved.outcome.partition(",")[0] for _, solved, _ in found)
+    return ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
+
+
+def rival_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+    from benchmarks.plain_socp import socp_seconds
+
+    base = example_job("two-feeder")
+    jobs = [
+        ("two-feeder", base, 1, 7),
+        *((path.stem, json.loads(path.read_bytes()), 8, 3) for path in arguments.large_job),
+    ]
+    for name, job, least, rounds in jobs:
+        bare = job | {"options": {"risk_samples": 0}}
+        turns = [(socp_seconds(job)[0], measure([bare], 3)[0].seconds) for _ in range(rounds)]
+        theirs, ours = map(statistics.median, zip(*turns, strict=True))
+        what = f"{name}: a plain SOCP of the forecast ÷ our solve with no risk sample"
+        yield Row(
+            what, f"{theirs:.2f} s ÷ {ours:.2f} s", f"{theirs / ours:.1f}×", f"{least}× or more", theirs / ours >= least
+        )
+    cold, warm = map(
+        statistics.median, zip(*((cold_seconds(base), measure([base], 3)[0].seconds) for _ in range(5)), strict=True)
+    )
+    yield Row(
+        "A cold `essop solve` ÷ a warm solve",
+        f"{cold:.2f} s ÷ {warm:.2f} s",
+        f"{cold / warm:.1f}×",
+        "6× at most",
+        cold / warm <= 6,
+    )
 
 
 def paper_rows(_: argparse.Namespace) -> Iterator[Row]:
@@ -93,13 +161,16 @@ def service_rows(_: argparse.Namespace) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    parser.add_argument("--seed", type=int, default=0, help="of the SimBench jobs")
     parser.add_argument("--prices", type=Path, help="a year of prices; without it, the year is left out")
     parser.add_argument("--year", type=int, default=2019, help="the year to take from it")
     parser.add_argument("--day-job", type=Path, nargs="+", default=[], help="more jobs of about 66 buses and 48 steps")
     parser.add_argument("--large-job", type=Path, nargs="+", default=[], help="jobs of about 500 buses and 48 steps")
     arguments = parser.parse_args()
     print("| Measure | Figures | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
-    for part, rows in zip(PARTS, (size_rows, paper_rows, risk_rows, year_rows, service_rows), strict=True):
+    for part, rows in zip(
+        PARTS, (size_rows, realistic_rows, rival_rows, paper_rows, risk_rows, year_rows, service_rows), strict=True
+    ):
         for row in rows(arguments) if part in arguments.only else ():
             print(row, flush=True)
 

@@ -59,3 +59,13 @@ def licence_area(buses: int, seed: int = 0) -> dict[str, Any]:
     network["sources"] = [{"bus": "busbar", "v_pu": 1.02}]
     uncertainty = {"budget": 20, "deviation": 0.1}
     return job | {"name": f"{buses} buses", "network": network, "devices": devices, "uncertainty": uncertainty}
+
+
+def substation(buses: int) -> dict[str, Any]:
+    """That licence area behind one transformer, which is about 60 % loaded at the peak."""
+    job = licence_area(buses)
+    unit = {"id": "transformer", "hv_bus": "grid", "lv_bus": "busbar", "vn_hv_kv": 110, "vn_lv_kv": 11}
+    unit |= {"rating_kva": 45 * buses, "vk_percent": 12, "vkr_percent": 0.3, "no_load_loss_kw": buses / 50}
+    job["network"]["buses"].append({"id": "grid", "vn_kv": 110})
+    job["network"] |= {"sources": [{"bus": "grid", "v_pu": 1.045}], "transformers": [unit]}
+    return job

@@ -1,16 +1,21 @@
 """The time and memory of some jobs' solves, each job in a process of its own."""
 
+import json
 import multiprocessing
 import resource
 import statistics
+import subprocess
 import sys
-from collections.abc import Sequence
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from solver_core import SolveError, example_job, solve
+from solver_core import InfeasibleError, SolveError, example_job, solve
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,11 @@ class Solve:
     seconds: float
     peak_mb: float
     outcome: str
+
+    @property
+    def is_settled(self) -> bool:
+        """Optimal and proved, or infeasible with a diagnosis."""
+        return self.outcome.startswith(("optimal", "infeasible")) and not self.outcome.endswith("not proved")
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s, {self.peak_mb:.0f} MB, {self.outcome}"
@@ -42,14 +52,38 @@ def measure(jobs: Sequence[dict[str, Any]], rounds: int) -> list[Solve]:
     ]
 
 
+def measure_each(jobs: Iterable[dict[str, Any]], base: dict[str, Any]) -> Iterator[tuple[str, Solve, float]]:
+    """Each job's name, its one solve, and that over the median of the base job's three solves just before it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        process.submit(_solve, base).result()
+        for job in jobs:
+            base_s = statistics.median(process.submit(_solve, base).result().seconds for _ in range(3))
+            solved = process.submit(_solve, job).result()
+            yield job["name"], solved, solved.seconds / base_s
+
+
+def cold_seconds(job: dict[str, Any]) -> float:
+    """`essop solve` from start to end."""
+    with tempfile.TemporaryDirectory() as directory:
+        (Path(directory) / "job.json").write_text(json.dumps(job))
+        command = [str(Path(sys.executable).with_name("essop")), "solve", "job.json", "-o", "result.json"]
+        began = time.perf_counter()
+        subprocess.run(command, cwd=directory, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+
 def _solve(job: dict[str, Any]) -> Solve:
     job = job | {"options": {"solver": "highs"} | job.get("options", {})}
+    began = time.perf_counter()
     try:
         result = solve(job)
+    except InfeasibleError as failure:
+        how = "proved" if failure.error.proved else "by a local search"
+        return Solve(
+            time.perf_counter() - began, _peak_mb(), f"infeasible {how}" if failure.error.violations else "no diagnosis"
+        )
     except SolveError as failure:
-        if failure.error.code != "time_limit":
-            raise
-        return Solve(job["options"]["time_limit_s"], _peak_mb(), "no schedule in time")
+        return Solve(time.perf_counter() - began, _peak_mb(), failure.error.code)
     outcome = f"{result.termination}, gap {result.bounds.gap:.2%}, {'proved' if result.bounds.proved else 'not proved'}"
     return Solve(result.solver.seconds, _peak_mb(), outcome)
 
