@@ -1,4 +1,4 @@
-"""Types for the commands' flags, whose refusals state the range."""
+"""Types for the commands' flags, whose refusals state the range, and their abbreviations."""
 
 import argparse
 from collections.abc import Callable
@@ -25,3 +25,11 @@ def duration(unit: str, most: int) -> Callable[[str], timedelta]:
         raise argparse.ArgumentTypeError(f"must be a number from 0 to {most}, not {text!r}")
 
     return read
+
+
+def keep_abbreviations(parser: argparse.ArgumentParser, flag: str, shortest: str) -> None:
+    """Scripts may abbreviate a released flag, down to `shortest`, although newer flags start in the same way."""
+    # argparse has no public way to give a flag a spelling that the help leaves out.
+    spellings = parser._option_string_actions
+    for length in range(len(shortest), len(flag)):
+        spellings.setdefault(flag[:length], spellings[flag])

@@ -1,5 +1,6 @@
 """What the commands read and show: job files, progress, results and errors."""
 
+import math
 import os
 import re
 import sys
@@ -12,15 +13,18 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from app.report.risk import ASSUMPTIONS, IF_CORRELATED, days_name
+from app.report.words import count
 from essop.replies import AnyResult
 from solver_core import Iteration, Result
 from solver_core.formats.job_json import read_job_json
-from solver_core.schema.failure import Fault, JobError
-from solver_core.schema.result import DeviceSchedule
+from solver_core.schema.failure import Fault, JobError, Relief
+from solver_core.schema.result import DeviceSchedule, RegulatedBusbar, Risk
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS, _MOST_LEVERS = 100, 4, 10, 3, 6
+_MOST_BUSBARS = 4
 _UNWRAPPED_WIDTH = 240
 # A header of two lines, and a cell for each step.
 StepColumn = tuple[tuple[str, str], list[str]]
@@ -107,12 +111,17 @@ def print_outcome(result: AnyResult) -> None:
 def print_error(error: JobError) -> None:
     _say(f"essop: {error.code}: {error.message}", stderr=True)
     if shown := error.violations[:_MOST_VIOLATIONS]:
+        headers = ["Element", "Limit", "Step", "Allowed", "Worst case", "Shortfall"]
         rows = [
-            (v.element, v.limit, v.step, *(f"{x:.5g} {v.unit}" for x in (v.allowed, v.worst_case, v.shortfall)))
+            [v.element, v.limit, v.step, *(f"{x:.5g} {v.unit}" for x in (v.allowed, v.worst_case, v.shortfall))]
             for v in shown
         ]
+        if any(violation.relief for violation in shown):
+            headers.append("Cleared by")
+            for row, violation in zip(rows, shown, strict=True):
+                row.append(violation.relief and _remedy(violation.relief))
         title = f"Broken limits, worst first ({len(shown)} of {len(error.violations)})"
-        print_table(title, ["Element", "Limit", "Step", "Allowed", "Worst case", "Shortfall"], rows, stderr=True)
+        print_table(title, headers, rows, stderr=True)
 
 
 def print_faults(faults: Sequence[Fault]) -> None:
@@ -123,6 +132,11 @@ def print_faults(faults: Sequence[Fault]) -> None:
         _say(f"essop: {lines[0]}", stderr=True)
     else:
         _say(f"essop: the input has {len(lines)} faults:", *(f"  {line}" for line in lines), stderr=True)
+
+
+def _remedy(relief: Relief) -> str:
+    """Rounded up, since less would not do."""
+    return f"{math.ceil(10 * relief.kw) / 10:.1f} kW {relief.direction.replace('_', ' ')} at {relief.bus}"
 
 
 def _print_schedule(result: Result, device: DeviceSchedule) -> None:
@@ -145,7 +159,7 @@ def _print_levers(result: Result) -> None:
     ]
     columns += [((offer.id, "kW"), [f"{kw:z.1f}" for kw in offer.kw]) for offer in result.flexibility if any(offer.kw)]
     if len(columns) > _MOST_LEVERS:
-        _say("", f"The schedule uses {len(columns)} caps and offers. They are in the result's JSON.")
+        _say("", f"The schedule uses {len(columns)} caps and offers. They are in the result's JSON and CSV.")
     elif columns:
         _print_steps(result, "Caps on generators, and flexibility bought", columns)
 
@@ -170,19 +184,42 @@ def _summary(result: Result) -> Iterator[tuple[str, str]]:
         parts += f", {lever} {amount:z.2f}" if (amount := getattr(cost, lever)) else ""
     yield "Forecast", f"{cost.total:z.2f} {currency} ({parts})"
     if cost.saving is not None and cost.without_devices is not None and result.devices:
-        yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device"
+        baseline = ", caps or flexibility, which may break limits" if cost.curtailment or cost.flexibility else ""
+        yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device{baseline}"
+    if energy := result.curtailed_energy:
+        alone_kwh = energy.without_devices_kwh
+        alone = "no safe schedule was found" if alone_kwh is None else f"{alone_kwh:z.1f} kWh"
+        comparison = f"; with no device, {alone}" if result.devices else ""
+        yield "Curtailed", f"{energy.with_devices_kwh:z.1f} kWh of the forecast{comparison}"
+    busbars = result.headroom.busbars
+    for index, busbar in enumerate(busbars[:_MOST_BUSBARS]):
+        yield "" if index else "Regulated", _band(busbar)
+    if len(busbars) > _MOST_BUSBARS:
+        yield "", f"and {len(busbars) - _MOST_BUSBARS} more, in the result's JSON and CSV"
     for index, limit in enumerate(result.headroom.tightest[:_MOST_LIMITS]):
         values = f"{limit.worst_case:.5g} {limit.unit} at worst, limit {limit.allowed:.5g}"
         yield "" if index else "Tightest", f"{limit.element}, step {limit.step}: {values}"
     if choice := result.budget_choice:
         yield "Budget", f"{choice.budget}, chosen for a risk of at most {choice.target_pocv:.2%}"
-    if risk := result.risk:
-        bound = f"at most {risk.pocv_upper_95:.2%}, at 95% confidence"
-        days = "past days" if risk.basis == "history" else "days"
-        yield "Risk", f"{risk.pocv:.2%} of {risk.samples} {days} break a limit ({bound})"
-        if risk.pocv_if_correlated is not None:
-            yield "", f"{risk.pocv_if_correlated:.2%} if the buses' errors are correlated"
+    if result.risk:
+        yield from _risk_lines(result.risk)
     yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
+
+
+def _band(busbar: RegulatedBusbar) -> str:
+    """The extremes over all steps."""
+    taps = f"tap ratio {min(busbar.lowest_tap_ratio):.4f} to {max(busbar.highest_tap_ratio):.4f}"
+    return f"{busbar.bus}: held within {min(busbar.lowest_pu):.4f} to {max(busbar.highest_pu):.4f} pu, {taps}"
+
+
+def _risk_lines(risk: Risk) -> Iterator[tuple[str, str]]:
+    bound = f"at most {risk.pocv_upper_95:.2%}, at 95% confidence"
+    yield "Risk", f"{risk.pocv:.2%} of {risk.samples} {days_name(risk.basis)} break a limit ({bound})"
+    gaps = f" The history lacks {count(risk.missing_readings, 'reading')}." if risk.missing_readings else ""
+    yield "", f"This {ASSUMPTIONS[risk.basis]}{gaps}"
+    if risk.pocv_if_correlated is not None:
+        yield "", f"{risk.pocv_if_correlated:.2%} if the buses' errors are correlated"
+        yield "", f"This {IF_CORRELATED}"
 
 
 def _cell(value: object) -> str:

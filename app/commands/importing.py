@@ -9,6 +9,8 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from app.arguments import keep_abbreviations
+
 if TYPE_CHECKING:
     from solver_core.formats.inputs import InputFile, ReadOptions
     from solver_core.formats.networks.draft import CandidateSite
@@ -79,6 +81,17 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         command.add_argument(
             "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1250"
         )
+    for command, flag, shortest in (
+        (prices, "--timezone", "--t"),
+        (prices, "--price-column", "--p"),
+        (job, "--help", "--h"),
+        (job, "--forecast", "--f"),
+        (job, "--interpolate", "--i"),
+        (job, "--timezone", "--t"),
+        (job, "--price-column", "--price-"),
+        (job, "--skip-unsupported", "--s"),
+    ):
+        keep_abbreviations(command, flag, shortest)
 
 
 def _day(text: str) -> date:

@@ -4,11 +4,13 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from app.arguments import keep_abbreviations
 from app.commands.solve import add_output_arguments, solve_and_print
 from app.exits import EXIT_BAD_INPUT, CommandError
 
 # The flags that set a field of the job's `study`, by that field's name.
 _STUDY_FIELDS = ("budgets", "converter_efficiency", "storage_efficiency", "scenarios", "runs")
+_SCHEDULE_PARTS = ("devices", "curtailment", "flexibility")
 
 
 def register(subparsers: Any) -> None:
@@ -30,6 +32,7 @@ def register(subparsers: Any) -> None:
 
     auto = add("auto-budget", None, "the schedule at the smallest budget that meets a PoCV", takes_budget=False)
     auto.add_argument("--target-pocv", type=float, metavar="SHARE", help="such as 0.01; default: the job's")
+    keep_abbreviations(auto, "--target-pocv", "--t")
 
     losses = add("loss-models", "loss_models", "the job's loss model beside constant efficiencies")
     for part in ("converter", "storage"):
@@ -74,11 +77,12 @@ def _set_study(data: dict[str, Any], args: argparse.Namespace) -> None:
     study = own if isinstance(own, dict) and own.get("kind") == args.kind else {"kind": args.kind}
     study |= {name: value for name in _STUDY_FIELDS if (value := getattr(args, name, None)) is not None}
     if args.kind == "evaluation":
-        study["devices"] = _scheduled_devices(args)
+        study |= _given_schedule(args)
     data["study"] = study
 
 
-def _scheduled_devices(args: argparse.Namespace) -> object:
+def _given_schedule(args: argparse.Namespace) -> dict[str, object]:
+    """A result replaces the whole of the job's own schedule, and a bare list only its devices."""
     from app.terminal import load_job
     from solver_core import InvalidJobError
 
@@ -91,9 +95,9 @@ def _scheduled_devices(args: argparse.Namespace) -> object:
         raise CommandError(f"{args.schedule}: {error.faults[0].message}", EXIT_BAD_INPUT) from None
     if isinstance(found, dict):
         found = found.get("result", found)
-    if isinstance(found, dict):
-        found = found.get("devices")
-    if not isinstance(found, list):
-        message = f"{args.schedule} holds no schedule: expected a result, a finished job's state or a list of devices"
-        raise CommandError(message, EXIT_BAD_INPUT)
-    return found
+    if isinstance(found, list):
+        return {"devices": found}
+    if isinstance(found, dict) and any(isinstance(found.get(part), list) for part in _SCHEDULE_PARTS):
+        return {part: found.get(part, []) for part in _SCHEDULE_PARTS}
+    message = f"{args.schedule} holds no schedule: expected a result, a finished job's state or a list of devices"
+    raise CommandError(message, EXIT_BAD_INPUT)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
-from app.arguments import whole_number
+from app.arguments import keep_abbreviations, whole_number
 from app.commands.solve import add_output_arguments, check_destinations, exit_code, write_files
 from app.exits import EXIT_BAD_INPUT, CommandError
 from essop.states import HIGHEST_PRIORITY
@@ -42,6 +42,7 @@ def register(subparsers: Any) -> None:
         help="0 to 9; the highest goes first (default: 5)",
     )
     parser.add_argument("--expires-at", type=_time, metavar="TIME", help="fail the job if it has not started by then")
+    keep_abbreviations(parser, "--timeout", "--t")
     parser.set_defaults(run=_run)
 
 

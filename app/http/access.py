@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.http.problems import ProblemError, reply_for
@@ -64,7 +64,7 @@ class AccessMiddleware:
         except ClientDisconnect:
             return
         except Exception as error:
-            reply = reply_for(error)
+            reply = reply_for(Request(scope), error)
             if reply.status_code in (401, 403):
                 client = scope["client"][0] if scope.get("client") else None
                 request = {"method": scope["method"], "path": scope["path"][:200], "client": client}

@@ -1,5 +1,6 @@
 """What every page for people shares: its headers, and the reader's time zone."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated
 from zoneinfo import ZoneInfo
@@ -13,6 +14,7 @@ from solver_core import InvalidJobError
 from solver_core.schema.failure import Fault
 
 PAGE_HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "Cache-Control": "private, no-cache"}
+_PAGE_PATH = re.compile(r"/|/(new|jobs/[^/]+/report)(/.*)?")
 _ZONE_COOKIE = "essop_timezone"
 _COOKIE_LIFE_S = 400 * 86_400
 
@@ -35,13 +37,22 @@ class Viewer:
         return reply
 
 
+def is_browser(request: Request) -> bool:
+    accepted = request.headers.get("accept", "")
+    return "text/html" in accepted and "json" not in accepted
+
+
+def wants_a_page(request: Request) -> bool:
+    """Only at a page's address, since some HTTP libraries ask for HTML by default, and their programs read problems."""
+    return is_browser(request) and bool(_PAGE_PATH.fullmatch(request.scope["path"]))
+
+
 def _viewer(
     request: Request,
     timezone: Annotated[
         str | None, Query(description="The zone in which to show times, such as Europe/London. A browser keeps it.")
     ] = None,
 ) -> Viewer:
-    accepted = request.headers.get("accept", "")
     name = request.cookies.get(_ZONE_COOKIE) if timezone is None else timezone
     try:
         zone = zone_named(name) if name else None
@@ -49,7 +60,7 @@ def _viewer(
         if timezone:
             raise InvalidJobError([Fault(field="timezone", message=str(error))]) from None
         zone = None  # A bad cookie must not lock its browser out of every page.
-    return Viewer("text/html" in accepted and "json" not in accepted, zone, chose_zone=timezone is not None)
+    return Viewer(is_browser(request), zone, chose_zone=timezone is not None)
 
 
 ViewerDep = Annotated[Viewer, Depends(_viewer)]

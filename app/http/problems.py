@@ -1,4 +1,4 @@
-"""HTTP errors, as RFC 9457 problems."""
+"""HTTP errors, as RFC 9457 problems, or as a page for a person who asked for one."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,11 @@ from typing import Any
 
 from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse
 from starlette.exceptions import HTTPException
 
+from app.http.browser import PAGE_HEADERS, wants_a_page
+from app.report.templating import render
 from app.settings import name_settings
 from app.store import StoreUnavailableError
 from app.store.jobs import JobGoneError
@@ -32,6 +35,7 @@ _MEANINGS = {
     429: "This key has too many queued jobs. Try again after `Retry-After` seconds.",
     503: "The service cannot answer just now. Try again after `Retry-After` seconds.",
 }
+_SHOWN_AS_PAGES = (401, 403, 404, 413)
 # Python renamed these two in 3.13.
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
 
@@ -55,16 +59,21 @@ def title(status: int) -> str:
     return _TITLES.get(status) or HTTPStatus(status).phrase
 
 
-def reply_for(error: Exception) -> Response:
+def reply_for(request: Request, error: Exception) -> Response:
     """The problem that answers any exception. An unforeseen one is logged, and the client learns nothing of it."""
     known = _as_http_error(error)
+    if known.status_code in _SHOWN_AS_PAGES and wants_a_page(request):
+        # Relative, as every page's links are, so that it holds behind a proxy's prefix.
+        home = "../" * (request.scope["path"].count("/") - 1) or "./"
+        html = render("refusal.html", title=title(known.status_code), detail=known.detail, home=home)
+        return HTMLResponse(html, known.status_code, {**PAGE_HEADERS, **(known.headers or {})})
     faults = known.faults if isinstance(known, ProblemError) else []
     problem = HttpProblem(title=title(known.status_code), status=known.status_code, detail=known.detail, faults=faults)
     return Response(problem.model_dump_json(), known.status_code, known.headers, MEDIA_TYPE)
 
 
-async def handle(_request: Request, error: Exception) -> Response:
-    return reply_for(error)
+async def handle(request: Request, error: Exception) -> Response:
+    return reply_for(request, error)
 
 
 def _as_http_error(error: Exception) -> HTTPException:

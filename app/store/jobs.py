@@ -37,7 +37,7 @@ class JobRecord:
 
 
 @dataclass(frozen=True)
-class Listing:
+class RecordPage:
     """Jobs, newest first, and the `before` of the next page."""
 
     items: list[JobRecord]
@@ -174,7 +174,7 @@ def page(
     *,
     name: str | None = None,
     kind: Kind | None = None,
-) -> Listing:
+) -> RecordPage:
     """Each filter is exact, and None admits all: a `key_id` of None lists every key's jobs."""
     query = _SUMMARIES.order_by(jobs.c.id.desc()).limit(limit + 1)
     for column, value in {"key_id": key_id, "status": status, "kind": kind}.items():
@@ -189,7 +189,7 @@ def page(
         query = query.where(jobs.c.id < before)
     with store.read() as connection:
         items = [_summary(row) for row in connection.execute(query)]
-    return Listing(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
+    return RecordPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
 
 
 def documents(store: Store, job_id: str) -> Documents:

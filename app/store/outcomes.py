@@ -6,11 +6,22 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self
 
-from sqlalchemy import ColumnElement, Connection, Table, insert, update
+from sqlalchemy import ColumnElement, Connection, Double, Table, insert, update
 
 from app.store import tallies
 from app.store.database import now
-from app.store.tables import errors, jobs, relaxation_gaps, results, storage_schedules, terminal_schedules
+from app.store.tables import (
+    busbar_bands,
+    costs,
+    curtailment_schedules,
+    errors,
+    flexibility_schedules,
+    jobs,
+    relaxation_gaps,
+    results,
+    storage_schedules,
+    terminal_schedules,
+)
 from essop.states import Status
 from solver_core.schema.failure import JobError
 
@@ -57,6 +68,13 @@ def _rows(outcome: Outcome, content: Row) -> dict[Table, list[Row]]:
         starts = [datetime.fromisoformat(timestamp) for timestamp in content["timestamps"]]
         rows[terminal_schedules] = [row for device in content["devices"] for row in _terminal_rows(device, starts)]
         rows[storage_schedules] = [row for device in content["devices"] for row in _storage_rows(device, starts)]
+        for table, items, labels in (
+            (curtailment_schedules, content["curtailment"], {"generator_id": "id", "bus": "bus"}),
+            (flexibility_schedules, content["flexibility"], {"offer_id": "id", "bus": "bus"}),
+            (busbar_bands, content["headroom"]["busbars"], {"bus": "bus"}),
+        ):
+            rows[table] = [row for item in items for row in _step_rows(table, item, labels, starts)]
+        rows[costs] = [_cost_row(content)]
         rows[relaxation_gaps] = content["relaxation_gaps"]
     return rows
 
@@ -91,3 +109,21 @@ def _storage_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:
                 "soc_end_kwh": storage["soc_kwh"][step + 1],
                 **{name: storage[name][step] for name in ("dcdc_on", "p_kw", "dcdc_loss_kw", "battery_loss_kw")},
             }
+
+
+def _step_rows(table: Table, item: Row, labels: dict[str, str], starts: list[datetime]) -> Iterator[Row]:
+    """`labels` gives the item's field for each column of text. Each column of numbers has its series' name."""
+    fixed = {column: item[field] for column, field in labels.items()}
+    series = [column.name for column in table.columns if isinstance(column.type, Double)]
+    for step, starts_at in enumerate(starts):
+        yield {**fixed, "step": step, "starts_at": starts_at, **{name: item[name][step] for name in series}}
+
+
+def _cost_row(result: Row) -> Row:
+    energy = result["curtailed_energy"] or {}
+    return {
+        "currency": result["currency"],
+        **result["cost"],
+        "curtailed_kwh": energy.get("with_devices_kwh"),
+        "curtailed_without_devices_kwh": energy.get("without_devices_kwh"),
+    }

@@ -24,7 +24,7 @@ from sqlalchemy import (
     text,
 )
 
-SCHEMA_VERSION = "0002"
+SCHEMA_VERSION = "0003"
 # PostgreSQL cannot index the whole of a long name.
 INDEXED_NAME_LENGTH = 200
 INDEXED_NAME = f"substr(name, 1, {INDEXED_NAME_LENGTH})"
@@ -161,6 +161,52 @@ storage_schedules = Table(
     Column("starts_at", UtcTime, nullable=False),
     Column("dcdc_on", Boolean, nullable=False),
     *_required(Double, "p_kw", "dcdc_loss_kw", "battery_loss_kw", "soc_start_kwh", "soc_end_kwh"),
+)
+
+curtailment_schedules = Table(
+    "curtailment_schedules",
+    metadata,
+    _job_id(),
+    Column("generator_id", Text, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    Column("bus", Text, nullable=False),
+    Column("cap_kw", Double),
+    Column("curtailed_kw", Double, nullable=False),
+)
+
+flexibility_schedules = Table(
+    "flexibility_schedules",
+    metadata,
+    _job_id(),
+    Column("offer_id", Text, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    Column("bus", Text, nullable=False),
+    Column("kw", Double, nullable=False),
+)
+
+busbar_bands = Table(
+    "busbar_bands",
+    metadata,
+    _job_id(),
+    Column("bus", Text, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    *_required(Double, "lowest_pu", "highest_pu", "tap_ratio", "lowest_tap_ratio", "highest_tap_ratio"),
+)
+
+costs = Table(
+    "costs",
+    metadata,
+    _job_id(),
+    Column("currency", Text, nullable=False),
+    *_required(Double, "network_losses", "device_losses", "arbitrage"),
+    *_required(Double, "curtailment", "flexibility", "starts", "wear", "total"),
+    Column("without_devices", Double),
+    Column("saving", Double),
+    Column("curtailed_kwh", Double),
+    Column("curtailed_without_devices_kwh", Double),
 )
 
 relaxation_gaps = Table(

@@ -17,14 +17,41 @@ def schedule_csv(result: Result) -> bytes:
         ("step", range(len(result.timestamps))),
         ("timestamp", [start.isoformat().replace("+00:00", "Z") for start in result.timestamps]),
     ]
-    for device in result.devices:
-        prefix = _FORMULA_START.sub(r"\1'", device.id)
-        columns += [(f"{prefix}.{name}", [_number(value) for value in values]) for name, values in _series(device)]
+    for owner, name, values in _columns(result):
+        prefix = _FORMULA_START.sub(r"\1'", owner)
+        columns.append((f"{prefix}.{name}", [_number(value) for value in values]))
     headers, cells = zip(*columns, strict=True)
     out = io.StringIO()
     csv.writer(out).writerows([headers, *zip(*cells, strict=True)])
     text = out.getvalue()
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _columns(result: Result) -> Iterator[tuple[str, str, Sequence[float | None]]]:
+    """Whose each column is, its name and its values. The devices come first, so that their columns never move."""
+    for device in result.devices:
+        for name, values in _series(device):
+            yield device.id, name, values
+    for caps in result.curtailment:
+        yield caps.id, "curtailment.cap_kw", caps.cap_kw
+        yield caps.id, "curtailment.curtailed_kw", caps.curtailed_kw
+    for offer in result.flexibility:
+        yield offer.id, "flexibility.kw", offer.kw
+    for busbar in result.headroom.busbars:
+        for name in ("lowest_pu", "highest_pu", "tap_ratio", "lowest_tap_ratio", "highest_tap_ratio"):
+            yield busbar.bus, f"busbar.{name}", getattr(busbar, name)
+    # In the first row alone, so that a column's sum is still right.
+    for name, total in _totals(result):
+        yield "horizon", name, [total, *[None] * (len(result.timestamps) - 1)]
+
+
+def _totals(result: Result) -> Iterator[tuple[str, float | None]]:
+    costs = {f"cost.{name}": getattr(result.cost, name) for name in ("curtailment", "flexibility", "starts", "wear")}
+    if result.curtailment or result.flexibility or any(costs.values()):
+        yield from costs.items()
+    if energy := result.curtailed_energy:
+        yield "curtailed.with_devices_kwh", energy.with_devices_kwh
+        yield "curtailed.without_devices_kwh", energy.without_devices_kwh
 
 
 def _series(device: DeviceSchedule) -> Iterator[tuple[str, Sequence[float]]]:
@@ -38,6 +65,6 @@ def _series(device: DeviceSchedule) -> Iterator[tuple[str, Sequence[float]]]:
         yield "storage.soc_end_kwh", storage.soc_kwh[1:]
 
 
-def _number(value: float) -> str:
+def _number(value: float | None) -> str:
     """Six decimals at most, and never an exponent, which some control systems cannot read."""
-    return f"{value:z.6f}".rstrip("0").removesuffix(".")
+    return "" if value is None else f"{value:z.6f}".rstrip("0").removesuffix(".")

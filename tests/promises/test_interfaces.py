@@ -1,5 +1,6 @@
 """A program that was written against release 57cb56e keeps working."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 
 import pytest
 
+from app.cli import build_parser
 from app.http.api import openapi_document
 from tests.promises import surface
 from tests.promises.release_files import RELEASE, differences, read
@@ -126,6 +128,24 @@ def test_the_released_commands_flags_and_settings_remain():
             assert now["choices"] is None or set(was["choices"]) <= set(now["choices"]), (command, name)
         assert not [name for name, now in today[command].items() if now["required"] and name not in arguments]
     assert list(differences(RELEASED["settings"], surface.settings())) == []
+
+
+def test_every_abbreviation_of_a_released_flag_still_means_that_flag():
+    checked, root = 0, build_parser()
+    for command, arguments in RELEASED["commands"].items():
+        parser = root
+        for word in command.split()[1:]:
+            (parser,) = (a.choices[word] for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+        spellings = parser._option_string_actions
+        for flag in arguments:
+            for prefix in (flag[:length] for length in range(3, len(flag))):
+                if [name for name in arguments if name.startswith(prefix)] == [flag]:
+                    matches = [prefix] if prefix in spellings else [s for s in spellings if s.startswith(prefix)]
+                    assert [spellings[match] for match in matches] == [spellings[flag]], (command, prefix)
+                    checked += 1
+    assert checked > 300
+    args = root.parse_args(["submit", "job.json", "--time", "5", "--timez=UTC"])
+    assert (args.timeout, args.timezone) == (5, "UTC")
 
 
 def test_the_released_python_names_and_arguments_remain():

@@ -68,6 +68,14 @@ def test_old_jobs_get_their_kind_verdict_and_sender(empty, release):
     assert empty.sql("SELECT id FROM jobs WHERE sender_id != key_id") == []
 
 
+def test_old_schedules_get_their_costs(empty, release):
+    stored = {job_id: json.loads(document) for job_id, document in empty.sql("SELECT job_id, document FROM results")}
+    expected = {job_id: (result["cost"]["total"], 0) for job_id, result in stored.items() if "kind" not in result}
+    rows = empty.migrate().sql("SELECT job_id, total, curtailment + flexibility + starts + wear FROM costs")
+    assert {job_id: (total, levers) for job_id, total, levers in rows} == expected
+    assert 0 < len(expected) < len(stored)
+
+
 def test_serve_upgrades_by_itself_finishes_the_old_jobs_and_draws_every_report(deploy):
     deployment = deploy()
     release = restore(deployment)

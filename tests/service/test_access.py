@@ -1,6 +1,7 @@
 """Who is let in."""
 
 import re
+import uuid
 
 import pytest
 
@@ -107,3 +108,25 @@ def test_keys_from_creation_to_revocation(deploy):
     assert "scada" in listing and key not in listing
     http.get(f"/jobs/{key}")
     assert "refused a request" in service.output() and key not in service.output()
+
+
+def test_a_browser_is_refused_with_a_page_and_a_program_with_a_problem(deploy):
+    deployment = deploy(max_body_bytes=100)
+    key, report = bearer(deployment.create_key("desk")), f"/jobs/{uuid.uuid4()}/report"
+    with deployment.api_alone() as http:
+        for status, method, path, headers, body, home in [
+            (401, "GET", "/", {}, b"", "./"),
+            (403, "POST", f"{report}/cancel", key | {"Sec-Fetch-Site": "cross-site"}, b"", "../../../"),
+            (404, "GET", report, key, b"", "../../"),
+            (413, "POST", "/new", key, b"x" * 101, "./"),
+        ]:
+            plain = http.request(method, path, headers=headers, content=body)
+            shown = http.request(method, path, headers=headers | {"Accept": "text/html,*/*;q=0.8"}, content=body)
+            assert (shown.status_code, shown.headers["content-type"]) == (status, "text/html; charset=utf-8")
+            assert problem(plain, status)["detail"] in shown.text and f'href="{home}"' in shown.text
+            assert shown.headers.get("www-authenticate") == plain.headers.get("www-authenticate")
+            assert "default-src 'none'" in shown.headers["content-security-policy"]
+        # Java's HttpURLConnection sends this unless it is told otherwise.
+        by_default = {"Accept": "text/html, image/gif, image/jpeg, */*; q=.2"}
+        problem(http.get("/jobs", headers=by_default), 401)
+        problem(http.get(report.removesuffix("/report"), headers=key | by_default), 404)
