@@ -1,5 +1,6 @@
 """Real essop processes on loopback, for the tests and the service benchmarks."""
 
+import io
 import json
 import os
 import re
@@ -8,9 +9,10 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
+from unittest import mock
 
 import httpx
 import psutil
@@ -18,6 +20,7 @@ import psycopg
 import redis
 from sqlalchemy import make_url, text
 
+from app.cli import main
 from app.http.api import create_app
 from app.http.dependencies import Services
 from app.http.offload import Offload, stop_helpers
@@ -208,6 +211,13 @@ class Deployment:
             text=True,
             timeout=300,
         )
+
+    def call(self, *arguments: object, **settings: object) -> subprocess.CompletedProcess[str]:
+        """As `run`, but in this process, which saves starting Python where the process is not the subject."""
+        words, out, err = [str(argument) for argument in arguments], io.StringIO(), io.StringIO()
+        environment = mock.patch.dict(os.environ, self.environment(**settings), clear=True)
+        with environment, redirect_stdout(out), redirect_stderr(err):
+            return subprocess.CompletedProcess(words, main(words), out.getvalue(), err.getvalue())
 
     def migrate(self) -> Self:
         schema.migrate(self.store)

@@ -8,10 +8,12 @@ import pytest
 
 from harness.deployment import Deployment, celery_settings, missing_server
 
+LONG_FILES = ("test_workers.py", "test_fault_run.py", "test_packaging.py", "test_own_name.py", "test_browser.py")
+
 
 def pytest_collection_modifyitems(items):
     """So that no core is left alone with a long file at the end."""
-    items.sort(key=lambda item: item.path.name not in ("test_fault_run.py", "test_workers.py"))
+    items.sort(key=lambda item: item.path.name not in LONG_FILES)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -77,7 +79,18 @@ def service(embedded):
     return embedded.serve()
 
 
+@pytest.fixture(scope="session")
+def keyed(tmp_path_factory):
+    """One embedded `essop serve` that needs a key. A test that makes a key of its own sees only its own jobs."""
+    with closing(Deployment(tmp_path_factory.mktemp("essop"))) as deployment:
+        key = deployment.create_key("client")
+        service = deployment.serve()
+        service.key, service.deployment = key, deployment
+        service.http.headers["Authorization"] = f"Bearer {key}"
+        yield service
+
+
 @pytest.fixture
 def essop(deploy):
-    """Runs the command line: `essop("solve", path)` gives a CompletedProcess."""
-    return deploy().run
+    """Runs the command line in this process: `essop("solve", path)` gives a CompletedProcess."""
+    return deploy().call

@@ -11,7 +11,7 @@ from sqlalchemy.dialects import sqlite as sqlite_dialect
 
 from app.redaction import redact
 from app.settings import Settings
-from app.store import StoreUnavailableError, postgres, sqlite
+from app.store import StoreUnavailableError, sqlite
 
 _LOCK_NAMESPACE = 0x6573736F  # "esso", to keep clear of other programs' advisory locks
 # A read-only standby after a failover, a table that a restore has yet to make, and a missing grant.
@@ -34,8 +34,13 @@ class Store:
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             url = URL.create("sqlite", database=str(data_dir / "essop.sqlite3"))
         self._patience_s = settings.database_timeout_s
-        make_engine = sqlite.sqlite_engine if url.get_backend_name() == "sqlite" else postgres.postgres_engine
-        self.engine = make_engine(url, self._patience_s)
+        if url.get_backend_name() == "sqlite":
+            self.engine = sqlite.sqlite_engine(url, self._patience_s)
+        else:
+            # Only here, so that no process on SQLite spends its start on PostgreSQL's driver.
+            from app.store import postgres
+
+            self.engine = postgres.postgres_engine(url, self._patience_s)
         self.a_write_has_failed = False
 
     @contextmanager
@@ -50,6 +55,8 @@ class Store:
         try:
             with _outages_named(), self.engine.begin() as connection:
                 if is_postgres(connection):
+                    from app.store import postgres
+
                     postgres.begin(connection, max(patience_s, self._patience_s))
                 else:
                     sqlite.begin(connection, sqlite_foreign_keys)

@@ -1,23 +1,11 @@
-"""A service that needs a key, and a proxy in front of it that fails as it is told to."""
+"""The settings for the service that needs a key, and a proxy in front of it that fails as it is told to."""
 
 import threading
-from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from essop import client as client_module
-from harness.deployment import Deployment
-
-
-@pytest.fixture(scope="session")
-def keyed(tmp_path_factory):
-    with closing(Deployment(tmp_path_factory.mktemp("essop"))) as deployment:
-        key = deployment.create_key("client")
-        service = deployment.serve()
-        service.key = key
-        service.http.headers["Authorization"] = f"Bearer {key}"
-        yield service
 
 
 @pytest.fixture(autouse=True)

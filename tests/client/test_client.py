@@ -8,7 +8,7 @@ import pytest
 from essop.client import Client, ServiceError, UnreachableError
 from solver_core import InvalidJobError, Result, parse_job
 from solver_core.schema.study_result import BudgetSweepResult
-from tests.service.support import overloaded_job, slow_study, small_job
+from tests.service.support import overloaded_job, quick_job, slow_study, small_job
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_a_job_goes_from_submission_to_a_typed_result(client):
 
 
 def test_a_study_and_an_infeasible_job_are_returned_too(client):
-    study = client.submit(small_job() | {"study": {"kind": "budget_sweep", "budgets": [0]}})
+    study = client.submit(quick_job() | {"study": {"kind": "budget_sweep", "budgets": [0]}})
     state = client.wait(client.submit(overloaded_job()).id)
     assert (state.status, state.result, state.error.violations[0].element) == ("infeasible", None, "town-cable")
     assert isinstance(client.wait(study.id).result, BudgetSweepResult)
@@ -61,7 +61,7 @@ def test_a_bad_job_raises_with_every_fault_and_is_not_retried(through_proxy, pro
 
 def test_lost_replies_and_outages_never_double_a_job(through_proxy, proxy, jobs_named):
     proxy.script = [(503, {}), "lose the reply", (502, {}), "lose the reply", (429, {"Retry-After": "soon"})]
-    state = through_proxy.submit(small_job() | {"name": "sent six times"})
+    state = through_proxy.submit(quick_job() | {"name": "sent six times"})
     assert len(proxy.requests) == 6 and len(set(proxy.requests)) == 1
     assert jobs_named("sent six times") == [state.id]
     proxy.script = ["lose the reply", (504, {})]
@@ -69,14 +69,14 @@ def test_lost_replies_and_outages_never_double_a_job(through_proxy, proxy, jobs_
 
 
 def test_two_submissions_of_one_job_are_two_jobs_unless_they_share_a_key(client):
-    assert client.submit(small_job()).id != client.submit(small_job()).id
-    assert len({client.submit(small_job(), idempotency_key="shared").id for _ in range(2)}) == 1
+    assert client.submit(quick_job()).id != client.submit(quick_job()).id
+    assert len({client.submit(quick_job(), idempotency_key="shared").id for _ in range(2)}) == 1
     with pytest.raises(ServiceError, match="different job"):
-        client.submit(small_job(seed=1), idempotency_key="shared")
+        client.submit(quick_job(seed=1), idempotency_key="shared")
 
 
 def test_after_giving_up_the_errors_key_finds_the_job(client, proxy, jobs_named):
-    job, proxy.afterwards = small_job() | {"name": "given up"}, "lose the reply"
+    job, proxy.afterwards = quick_job() | {"name": "given up"}, "lose the reply"
     with Client(proxy.url, retry_for_s=0.2) as impatient, pytest.raises(UnreachableError) as failure:
         impatient.submit(job)
     assert [client.submit(job, idempotency_key=failure.value.idempotency_key).id] == jobs_named("given up")
@@ -86,12 +86,12 @@ def test_retry_after_is_obeyed(through_proxy, proxy, monkeypatch):
     pauses = []
     monkeypatch.setattr(time, "sleep", pauses.append)
     proxy.script = [(429, {"Retry-After": "7"})]
-    through_proxy.submit(small_job())
+    through_proxy.submit(quick_job())
     assert len(pauses) == 1 and 7 <= pauses[0] < 8
     for too_long in ("3600", "Fri, 31 Dec 2999 23:59:59 GMT"):
         proxy.script = [(503, {"Retry-After": too_long})]
         with pytest.raises(UnreachableError, match="503"):
-            through_proxy.submit(small_job())
+            through_proxy.submit(quick_job())
     assert len(pauses) == 1
 
 

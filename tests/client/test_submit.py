@@ -14,7 +14,7 @@ import pytest
 from app.cli import main
 from harness.deployment import ESSOP
 from solver_core import Result
-from tests.service.support import overloaded_job, slow_study, small_job
+from tests.service.support import overloaded_job, quick_job, slow_study, small_job
 
 MANUAL = Path(__file__).parents[2] / "docs" / "client.md"
 
@@ -67,9 +67,9 @@ def test_the_python_example_runs_as_printed(capsys):
 
 def test_the_summary_or_the_json_goes_to_standard_output(submit, keyed, monkeypatch):
     monkeypatch.setenv("ESSOP_URL", "overridden")
-    code, out, err = submit(small_job(), "--url", keyed.url)
+    code, out, err = submit(quick_job(), "--url", keyed.url)
     assert code == 0 and "proved safe" in out and f"{keyed.url}/jobs/" in err
-    code, out, _ = submit(small_job(), "--url", f"{keyed.url}/", "-o", "-")
+    code, out, _ = submit(quick_job(), "--url", f"{keyed.url}/", "-o", "-")
     assert code == 0 and Result.model_validate_json(out).bounds.proved
 
 

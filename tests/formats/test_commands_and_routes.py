@@ -5,7 +5,7 @@ import json
 import pytest
 
 from solver_core import example_job, parse_job
-from tests.formats.support import SAMPLES, lines, sample, workbook
+from tests.formats.support import SAMPLES, lines, sample
 
 NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
 DAY = "2026-01-15"
@@ -59,13 +59,6 @@ def test_a_refusal_reaches_the_user_and_an_option_lifts_it(essop, service, tmp_p
     assert (post().status_code, post().json()["faults"][0]["field"]) == (422, "gap.csv")
     assert post(interpolate="true").json()["job"] == filled
     assert "interpolat" in post(interpolat="true").json()["faults"][0]["field"]
-
-
-def test_the_route_takes_the_unzipped_limit_from_the_settings(deploy):
-    book = workbook(Buses=[["id", "vn_kv", "source"], ["A", 11, "yes"]])
-    reply = deploy(max_unzipped_bytes=1000).serve().http.post("/imports/network", files={"file": ("n.xlsx", book.data)})
-    assert reply.status_code == 422
-    assert "above the limit of 1,000" in reply.json()["faults"][0]["message"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -9,7 +9,7 @@ from app.cli import main
 from app.report import render_report
 from essop import samples
 from tests.report.support import AWKWARD, TUTORIAL, awkward, outcome
-from tests.service.support import slow_study, small_job
+from tests.service.support import quick_job, slow_study, small_job
 
 playwright = pytest.importorskip("playwright.sync_api")
 
@@ -67,12 +67,11 @@ def open_page(browser):
     assert complaints == []
 
 
-def look_at(page, path):
-    """Checks a desktop's width and a phone's, and leaves a picture of each in the test's folder."""
+def look_at(page):
+    """Checks a desktop's width and a phone's."""
     page.wait_for_load_state()
     for width in (390, 1200):
         page.set_viewport_size({"width": width, "height": 800})
-        page.screenshot(path=f"{path}-{width}.png", full_page=True)
         assert page.evaluate(CUT_OFF_WITHOUT_A_CUE) == []
 
 
@@ -89,7 +88,7 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     page.get_by_role("button", name="Read the files").click()
     assert "lack a voltage limit" in page.locator("#preview").inner_text()
     assert {"Hilltop", "1", "2"} <= set(page.locator("#preview svg text").all_text_contents())
-    look_at(page, tmp_path / "form")
+    look_at(page)
     words_seen += page.locator("form").text_content()
     assert [words for words in re.findall(r"\*\*(.*?)\*\*", TUTORIAL) if words not in words_seen] == []
 
@@ -100,7 +99,7 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
 
     page.get_by_role("button", name="Schedule").click()
     page.get_by_role("heading", name="Safe schedule, proved").wait_for()
-    look_at(page, tmp_path / "report")
+    look_at(page)
 
     page.go_back()
     page.get_by_label("Site", exact=True).select_option(label="No device: check the network alone")
@@ -111,7 +110,7 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     assert broken == {("Town 1", f"15\xa0Jan\xa0{hour}:00") for hour in (17, 18, 19)}
 
 
-def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_page, service, tmp_path):
+def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_page, service):
     job_id = service.submit(slow_study() | {"name": "W" * 1000})
     try:
         progress = open_page(f"{service.url}/jobs/{job_id}/report", home=f"{service.url}/")
@@ -121,7 +120,7 @@ def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_p
         listing.get_by_label("Time zone").select_option("Asia/Tokyo")
         listing.get_by_role("button", name="Show").click()
         listing.wait_for_url("**/?*")
-        look_at(listing, tmp_path / "list")
+        look_at(listing)
         listing.locator("tr", has_text=job_id).get_by_role("button", name="Cancel").click()
         row = listing.locator("tr", has_text=job_id).filter(has_text="cancelled")
         assert "JST" in row.inner_text() and listing.get_by_label("Kind").input_value() == "budget_sweep"
@@ -173,17 +172,16 @@ def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service)
     page.wait_for_url(f"{service.url}/")
 
 
-def test_a_browser_logs_in_with_the_key_as_its_password(browser, deploy):
-    deployment = deploy()
-    credentials = {"username": "anyone", "password": deployment.create_key("control room")}
+def test_a_browser_logs_in_with_the_key_as_its_password(browser, keyed):
+    credentials = {"username": "anyone", "password": keyed.deployment.create_key("control room")}
     with browser.new_context(http_credentials=credentials) as context:
         page = context.new_page()
-        assert page.goto(deployment.serve().url).status == 200
+        assert page.goto(keyed.url).status == 200
         assert "No job has been sent yet" in page.locator("main").inner_text()
 
 
 def test_a_jobs_name_stays_text_on_the_root_page(open_page, service):
-    job_id = service.finish(awkward(small_job()))["id"]
+    job_id = service.finish(awkward(quick_job()))["id"]
     page = open_page(service.url, home=f"{service.url}/")
     assert page.locator("tr", has_text=job_id).locator("span").first.inner_text() == AWKWARD["name"]
     assert page.locator("script").count() == 0

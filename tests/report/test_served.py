@@ -12,7 +12,7 @@ from app.report.job_list import bounds_bars
 from harness.deployment import until
 from solver_core import Iteration
 from tests.report.support import AS_BROWSER, Document
-from tests.service.support import overloaded_job, problem, slow_study, small_job
+from tests.service.support import overloaded_job, problem, quick_job, slow_study, small_job
 
 JOBS = {
     "Safe schedule, proved": (small_job(), 0),
@@ -70,7 +70,7 @@ def test_the_list_filters_tells_kinds_apart_and_shows_an_unsafe_evaluation_in_re
     schedule = service.finish(small_job() | {"name": name})
     evaluation = {"name": name, "study": {"kind": "evaluation", "devices": schedule["result"]["devices"]}}
     service.finish(overloaded_job() | evaluation)
-    service.finish(small_job() | {"name": name + "er"})
+    service.finish(quick_job() | {"name": name + "er"})
 
     def listed(**filters):
         return Document(service.http.get("/", params={"name": name, "kind": "", "status": ""} | filters).text)
@@ -89,7 +89,7 @@ def test_the_list_filters_tells_kinds_apart_and_shows_an_unsafe_evaluation_in_re
 
 
 def test_a_browser_keeps_its_zone_and_a_program_does_not(service):
-    job = service.finish(small_job())
+    job = service.finish(quick_job())
     sent = datetime.fromisoformat(job["created_at"])
     in_utc, in_tokyo = f"{sent:%F %T} UTC", f"{sent + timedelta(hours=9):%F %T} JST"
     with httpx.Client(base_url=service.url, trust_env=False, timeout=100) as http:
@@ -103,7 +103,7 @@ def test_a_browser_keeps_its_zone_and_a_program_does_not(service):
 
 
 def test_the_list_pages_back_through_older_jobs(service):
-    older, newer = (service.finish(small_job())["id"] for _ in range(2))
+    older, newer = (service.finish(quick_job())["id"] for _ in range(2))
     first = service.http.get("/").text
     assert first.index(newer) < first.index(older)
     second = service.http.get("/", params={"before": newer}).text

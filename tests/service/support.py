@@ -11,10 +11,34 @@ def small_job(**options):
     return job | {"options": {"risk_samples": 20, **options}}
 
 
+def quick_job(**options):
+    """For a test to which any job will do. It has no device, and so next to nothing to solve."""
+    job = small_job(risk_samples=0, **options) | {"devices": []}
+    job["network"]["branches"][0]["max_current_a"] = 200
+    return job
+
+
 def overloaded_job():
     job = small_job(attach_least_violating=True)
     job["network"]["branches"][0]["max_current_a"] = 60
     return job
+
+
+def job_with_levers():
+    """Its evening needs flexibility, and its noon a cap, with the device or without."""
+    job = small_job(risk_samples=0, gap=0.01)
+    network, (device,) = job["network"], job["devices"]
+    network["buses"].append({"id": "grid", "vn_kv": 33})
+    network["sources"] = [{"bus": "grid"}]
+    unit = {"id": "t", "hv_bus": "grid", "lv_bus": "primary", "rating_kva": 8000, "vn_hv_kv": 33, "vn_lv_kv": 11}
+    rule = {"target_pu": 1.02, "deadband_pu": 0.005}
+    network["transformers"] = [unit | {"vk_percent": 8, "vkr_percent": 0.6, "regulation": rule}]
+    network["branches"][0]["max_current_a"] = 95
+    job["forecast"]["generation"][0] |= {"id": "=sun", "p_kw": 6000, "curtailment": {"price_per_mwh": 200}}
+    offer = {"id": "cold store", "bus": "town", "direction": "less_demand", "max_kw": 900, "price_per_mwh": 300}
+    device["terminals"][0]["start_cost"] = 0.5
+    device["storage"]["wear_per_mwh"] = 2
+    return job | {"flexibility": [offer]}
 
 
 def slow_job():

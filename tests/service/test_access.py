@@ -6,7 +6,7 @@ import uuid
 import pytest
 
 from app.http.api import openapi_document
-from tests.service.support import bearer, problem, redirect_scheme, small_job
+from tests.service.support import bearer, problem, quick_job, redirect_scheme
 
 # It reaches the loopback interface, but is not spelt as loopback, so the service takes it for any other address.
 OTHER_ADDRESS = "127.1"
@@ -31,13 +31,13 @@ def test_with_no_key_only_loopback_host_names_are_served(service):
     ],
 )
 def test_another_sites_page_cannot_post(service, headers):
-    problem(service.http.post("/jobs", json=small_job(), headers=headers), 403)
+    problem(service.http.post("/jobs", json=quick_job(), headers=headers), 403)
     assert service.http.get("/jobs", headers=headers).status_code == 200
 
 
 def test_the_services_own_pages_can_post(service):
     for headers in ({"Origin": service.url}, {"Origin": "https://proxy.example", "Sec-Fetch-Site": "same-origin"}):
-        assert service.finish(service.submit(small_job(), headers=headers))["status"] == "succeeded"
+        assert service.finish(service.submit(quick_job(), headers=headers))["status"] == "succeeded"
 
 
 def test_head_answers_as_get_does_with_no_body(service):
@@ -46,19 +46,18 @@ def test_head_answers_as_get_does_with_no_body(service):
         assert (reply.status_code, reply.content, reply.headers["content-type"]) == (200, b"", "application/json")
 
 
-def test_a_proxy_that_is_named_sets_the_scheme_of_redirects(deploy, service):
+def test_by_default_only_a_local_proxy_sets_the_scheme_of_redirects(service):
     assert (redirect_scheme(service, "127.0.0.1"), redirect_scheme(service, "127.0.0.2")) == ("https", "http")
-    behind = deploy(trusted_proxies="127.0.0.2/31, 127.0.0.9").serve()
-    assert (redirect_scheme(behind, "127.0.0.3"), redirect_scheme(behind, "127.0.0.4")) == ("https", "http")
 
 
-def test_another_address_needs_a_key_or_the_opt_out(deploy):
-    deployment = deploy()
+def test_another_address_needs_a_key_or_the_opt_out_and_trusts_only_the_named_proxies(deploy):
+    deployment = deploy(trusted_proxies="127.0.0.2/31, 127.0.0.9")
     refused = deployment.run("serve", "--host", OTHER_ADDRESS, "--port", 0)
     assert refused.returncode == 2
     assert "essop keys create" in refused.stderr and "ESSOP_ALLOW_ANONYMOUS" in refused.stderr
 
     open_to_all = deployment.serve("--host", OTHER_ADDRESS, allow_anonymous=True)
+    assert [redirect_scheme(open_to_all, proxy) for proxy in ("127.0.0.3", "127.0.0.4")] == ["https", "http"]
     assert open_to_all.http.get("/jobs", headers={"Host": "essop.example"}).status_code == 200
     deployment.create_key("first")
     problem(open_to_all.http.get("/jobs"), 401)
@@ -67,11 +66,11 @@ def test_another_address_needs_a_key_or_the_opt_out(deploy):
 def test_keys_from_creation_to_revocation(deploy):
     deployment = deploy()
     service = deployment.serve()
-    http, anonymous_job = service.http, service.submit(small_job())
-    created = deployment.run("keys", "create", "scada")
+    http, anonymous_job = service.http, service.submit(quick_job())
+    created = deployment.call("keys", "create", "scada")
     assert re.fullmatch(r"essop_[\w-]{43}\n", created.stdout)
     key, other_key = created.stdout.strip(), deployment.create_key("planning")
-    job_id = service.submit(small_job(), headers=bearer(key))
+    job_id = service.submit(quick_job(), headers=bearer(key))
     assert http.get(f"/jobs/{job_id}?wait=100", auth=("anyone", key)).json()["status"] == "succeeded"
 
     public = {"/healthz", "/readyz"}
@@ -101,10 +100,10 @@ def test_keys_from_creation_to_revocation(deploy):
     problem(http.post(f"/jobs/{job_id}/cancel", auth=("", key), headers={"Origin": "https://elsewhere.example"}), 403)
 
     for name in ("scada", "planning"):
-        assert deployment.run("keys", "revoke", name).returncode == 0
+        assert deployment.call("keys", "revoke", name).returncode == 0
     for headers in (bearer(key), {}):
         problem(http.get("/jobs", headers=headers), 401)
-    listing = deployment.run("keys", "list").stdout
+    listing = deployment.call("keys", "list").stdout
     assert "scada" in listing and key not in listing
     http.get(f"/jobs/{key}")
     assert "refused a request" in service.output() and key not in service.output()

@@ -70,8 +70,8 @@ def test_the_summary_shows_the_levers_in_use_and_their_costs(capsys):
     assert ["0.0", "42.5"] in [line.split()[2:] for line in shown.splitlines()]
 
 
-def test_solve_works_in_a_pipe_and_takes_another_budget(essop):
-    done = essop("solve", "-", "-o", "-", "--budget", "0", input=json.dumps(small_job()))
+def test_solve_works_in_a_pipe_and_takes_another_budget(deploy):
+    done = deploy().run("solve", "-", "-o", "-", "--budget", "0", input=json.dumps(small_job()))
     expected = solve(small_job() | {"uncertainty": {"budget": 0, "deviation": 0.1}})
     assert json.loads(done.stdout)["bounds"] == expected.bounds.model_dump()
 

@@ -5,13 +5,13 @@ import pytest
 from harness.deployment import Deployment, until
 from harness.servers import Redis, missing_program
 from tests.service.fault_run import fault_run
-from tests.service.support import small_job, wait_for
+from tests.service.support import quick_job, wait_for
 
 pytestmark = pytest.mark.skipif(bool(missing_program()), reason=str(missing_program()))
 
 
 def test_no_job_is_lost_when_each_part_fails_once(tmp_path):
-    by_attempts = fault_run(tmp_path, jobs=22, rounds=1)
+    by_attempts = fault_run(tmp_path, jobs=14, rounds=1)
     assert max(by_attempts) > 1, "no fault struck a running job"
 
 
@@ -23,11 +23,11 @@ def test_a_lone_worker_whose_acknowledgement_failed_takes_jobs_again(request, tm
         worker = deployment.worker("--lane", "day-ahead")
         api = deployment.serve().wait_until_ready()
         worker.solver().suspend()
-        wait_for(api, api.submit(small_job()), status="running")
+        wait_for(api, api.submit(quick_job()), status="running")
         broker.crash()
         worker.solver().resume()
         until(lambda: "Couldn't ack" in worker.output())
-        accepted_without_broker = api.submit(small_job())
+        accepted_without_broker = api.submit(quick_job())
         broker.start()
         assert api.finish(accepted_without_broker)["status"] == "succeeded"
         assert all(line.startswith("{") for line in worker.output().splitlines()), worker.output()

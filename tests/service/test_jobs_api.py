@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from essop.replies import JobState
 from solver_core import InfeasibleError, parse_job, solve
-from tests.service.support import overloaded_job, problem, small_job
+from tests.service.support import overloaded_job, problem, quick_job, small_job
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +120,7 @@ def test_a_body_that_is_no_job_is_refused(service, body):
 
 
 def test_a_job_saved_on_windows_is_read_as_curl_sends_it(service):
-    body = json.dumps(small_job() | {"name": "Tŷ Gwyn"}, ensure_ascii=False).encode("utf-16")
+    body = json.dumps(quick_job() | {"name": "Tŷ Gwyn"}, ensure_ascii=False).encode("utf-16")
     reply = service.http.post("/jobs", content=body, headers={"Content-Type": "application/x-www-form-urlencoded"})
     assert service.finish(reply.json()["id"])["name"] == "Tŷ Gwyn"
 
@@ -128,14 +128,14 @@ def test_a_job_saved_on_windows_is_read_as_curl_sends_it(service):
 def test_racing_posts_with_one_idempotency_key_give_one_job(service):
     headers = {"Idempotency-Key": str(uuid.uuid4())}
     with ThreadPoolExecutor(8) as pool:
-        (job_id,) = set(pool.map(lambda _: service.submit(small_job(), headers=headers), range(8)))
+        (job_id,) = set(pool.map(lambda _: service.submit(quick_job(), headers=headers), range(8)))
     finished = service.finish(job_id)
-    assert service.http.post("/jobs", content=json.dumps(small_job(), indent=2), headers=headers).json() == finished
-    problem(service.http.post("/jobs", json=small_job(seed=1), headers=headers), 409)
+    assert service.http.post("/jobs", content=json.dumps(quick_job(), indent=2), headers=headers).json() == finished
+    problem(service.http.post("/jobs", json=quick_job(seed=1), headers=headers), 409)
 
 
 def test_the_list_is_newest_first_paged_and_filtered(service):
-    ids = [service.finish(job)["id"] for job in (small_job(), overloaded_job(), small_job())]
+    ids = [service.finish(job)["id"] for job in (quick_job(), overloaded_job(), quick_job())]
     first = service.http.get("/jobs", params={"limit": 2}).json()
     second = service.http.get("/jobs", params={"limit": 1, "before": first["next"]}).json()
     assert [item["id"] for item in first["items"] + second["items"]] == ids[::-1]
@@ -156,7 +156,7 @@ def test_what_does_not_exist_is_a_404(service, path):
 
 
 def test_a_finished_job_cannot_be_cancelled_but_can_be_deleted(service):
-    path = f"/jobs/{service.finish(small_job())['id']}"
+    path = f"/jobs/{service.finish(quick_job())['id']}"
     problem(service.http.post(f"{path}/cancel"), 409)
     assert service.http.get(path).json()["status"] == "succeeded"
     assert service.http.delete(path).status_code == 204
@@ -168,7 +168,7 @@ def test_many_waiting_polls_hold_up_nothing_and_all_hear_of_the_end(service, sol
     solver = service.solver()
     solver.suspend()
     try:
-        path = f"/jobs/{service.submit(small_job())}"
+        path = f"/jobs/{service.submit(quick_job())}"
         assert service.http.get(path, params={"wait": 0.05}).json()["finished_at"] is None
         problem(service.http.delete(path), 409)
         # More than the API has threads or database connections.
@@ -201,8 +201,8 @@ def test_metrics_count_outcomes_and_times(service):
         families = text_string_to_metric_families(service.http.get("/metrics").text)
         return {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
 
-    service.finish(small_job())
-    before, state, after = read(), service.finish(small_job()), read()
+    service.finish(quick_job())
+    before, state, after = read(), service.finish(quick_job()), read()
     created, started, finished = (datetime.fromisoformat(state[f"{n}_at"]) for n in ("created", "started", "finished"))
     for metric, growth in {
         ("essop_jobs_finished_total", "day-ahead", "succeeded"): 1,
@@ -216,7 +216,7 @@ def test_metrics_count_outcomes_and_times(service):
 
 
 def test_the_log_follows_a_job_by_its_id(service, solved):
-    service.finish(small_job())
+    service.finish(quick_job())
     messages = {record["message"] for record in service.records() if record.get("job_id") == solved["id"]}
     assert messages == {"job accepted", "job started", "job finished"}
 

@@ -101,7 +101,8 @@ def test_a_workbook_over_its_limit_names_the_setting_by_route_and_by_command(dep
     with deployment.api_alone() as http:
         reply = http.post("/imports/network", files={"file": (book.name, book.read_bytes())})
     assert "(ESSOP_MAX_UNZIPPED_BYTES)" in problem(reply, 422)["detail"]
-    assert "(ESSOP_MAX_UNZIPPED_BYTES)" in deployment.run("import", "network", book).stderr
+    assert "above the limit of 1,000" in reply.json()["faults"][0]["message"]
+    assert "(ESSOP_MAX_UNZIPPED_BYTES)" in deployment.call("import", "network", book).stderr
 
 
 def test_a_full_queue_gets_429_but_a_repeat_is_still_answered(limited):

@@ -1,13 +1,17 @@
 """The API's description: committed, complete, usable offline, and true."""
 
 import json
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 from app.http.api import openapi_document
-from tests.service.support import overloaded_job, small_job
+from app.http.intake import read_submission
+from app.settings import Settings
+from solver_core import InvalidJobError, parse_job
+from tests.service.support import job_with_levers, overloaded_job, small_job
 
 COMMITTED = Path(__file__).parents[2] / "docs/openapi.json"
 
@@ -57,6 +61,9 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(depl
         f"[dictionaries.jobs]\nvalues = {json.dumps(ids)}\n"
         '[[operations]]\ninclude-method = "GET"\n'
         'parameters = { "path.id" = { dictionary = "jobs", probability = 0.8 }, "query.wait" = 0 }\n'
+        # These thousands of variants of a job take half a minute. The next test tries their like with no server.
+        '[[operations]]\ninclude-name = "POST /jobs"\n'
+        f"phases.coverage.enabled = {json.dumps(os.environ.get('CI') == 'true')}\n"
     )
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"]
@@ -70,3 +77,29 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(depl
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 100
+
+
+def variants(value):
+    """The value with each of its parts in turn replaced or left out. A list's first item stands for the rest."""
+    yield from (None, True, -1, 0, 1e300, "", "x", [], [None], {}, {"x": 1})
+    if isinstance(value, dict):
+        for name, part in value.items():
+            yield {other: kept for other, kept in value.items() if other != name}
+            yield from (value | {name: variant} for variant in variants(part))
+    elif isinstance(value, list) and value:
+        yield from ([variant, *value[1:]] for variant in variants(value[0]))
+
+
+def test_a_job_with_any_value_in_any_field_is_accepted_or_refused_with_its_faults():
+    job = job_with_levers() | {"study": {"kind": "budget_sweep", "budgets": [0]}}
+    job["uncertainty"] |= {
+        "shared": [{"id": "cold", "applies_to": ["homes"], "deviation": 0.05}],
+        "history": [{"buses": ["town"], "forecast_kw": [[100] * 6], "measured_kw": [[101] * 6]}],
+    }
+    settings, accepted, refused = Settings(), 0, 0
+    for variant in variants(parse_job(job).model_dump(mode="json")):
+        try:
+            accepted += bool(read_submission(json.dumps(variant).encode(), settings))
+        except InvalidJobError as refusal:
+            refused += bool(refusal.faults)
+    assert accepted > 100 and refused > 1000

@@ -16,7 +16,7 @@ from app.settings import Settings
 from app.store import StoreUnavailableError, schema
 from harness.deployment import Deployment, is_alive, until
 from harness.servers import Redis, find_program, free_port, missing_program, private_servers
-from tests.service.support import problem, small_job, wait_for
+from tests.service.support import problem, quick_job, wait_for
 
 needs_server_programs = pytest.mark.skipif(bool(missing_program()), reason=str(missing_program()))
 
@@ -34,11 +34,11 @@ def test_a_locked_table_gives_503_until_it_is_free(deploy, mode):
     deployment = deploy(mode, database_timeout_s=0.2).migrate()
     with deployment.api_alone() as http:
         with jobs_locked(deployment):
-            for reply in (http.post("/jobs", json=small_job()), http.get("/readyz")):
+            for reply in (http.post("/jobs", json=quick_job()), http.get("/readyz")):
                 assert "the database is locked" in problem(reply, 503)["detail"]
             if mode == "celery":
                 problem(http.get("/jobs"), 503)
-        assert http.post("/jobs", json=small_job()).status_code == 202
+        assert http.post("/jobs", json=quick_job()).status_code == 202
         assert http.get("/readyz").json()["database"] == "ok"
 
 
@@ -63,7 +63,7 @@ def test_a_heartbeat_that_hangs_does_not_hold_up_the_deadline(deploy):
     api = deployment.serve().wait_until_ready()
     solver = api.solver()
     solver.suspend()
-    job_id = api.submit(small_job(time_limit_s=2))
+    job_id = api.submit(quick_job(time_limit_s=2))
     wait_for(api, job_id, status="running")
     with jobs_locked(deployment):
         until(lambda: not is_alive(solver), timeout_s=30)
@@ -81,7 +81,7 @@ def test_connections_to_a_standby_are_dropped(deploy):
             assert deployment.store.engine.pool.checkedout() == 3
         # From now on a new connection finds a primary, while the pool's three stay read-only.
         admin.execute(f"ALTER DATABASE {make_url(url).database} RESET default_transaction_read_only")
-        assert [http.post("/jobs", json=small_job()).status_code for _ in range(4)] == [503, 202, 202, 202]
+        assert [http.post("/jobs", json=quick_job()).status_code for _ in range(4)] == [503, 202, 202, 202]
 
 
 def test_a_full_database_is_not_ready_until_it_has_room(deploy):
@@ -93,7 +93,7 @@ def test_a_full_database_is_not_ready_until_it_has_room(deploy):
     event.listen(deployment.store.engine, "connect", forbid_growth)
     deployment.store.close()
     with deployment.api_alone() as http:
-        refusal = until(lambda: (reply := http.post("/jobs", json=small_job())).is_error and reply)
+        refusal = until(lambda: (reply := http.post("/jobs", json=quick_job())).is_error and reply)
         for reply in (refusal, http.get("/readyz"), http.get("/readyz")):
             assert "disk is full" in problem(reply, 503)["detail"]
         assert reply.json()["database"] == "unreachable"
@@ -112,7 +112,7 @@ def test_a_full_disk_is_seen_before_any_write_fails(deploy, monkeypatch):
 
 def test_a_job_expires_although_no_worker_is_alive(deploy):
     api = deploy("celery").migrate().serve()
-    job_id = api.submit(small_job(), params={"expires_at": "2020-01-01T00:00:00Z"})
+    job_id = api.submit(quick_job(), params={"expires_at": "2020-01-01T00:00:00Z"})
     assert api.finish(job_id)["error"]["code"] == "expired"
 
 
@@ -178,8 +178,8 @@ def test_pgbouncers_transaction_pooling_works(deploy):
     with pgbouncer(direct.settings["database_url"]) as url:
         pooled = deploy(database_url=url, database_timeout_s=2)
         api = pooled.serve()
-        ids = [api.submit(small_job()) for _ in range(8)]
+        ids = [api.submit(quick_job()) for _ in range(8)]
         assert {api.finish(job_id)["status"] for job_id in ids} == {"succeeded"}
         with jobs_locked(direct):
-            problem(api.http.post("/jobs", json=small_job()), 503)
-        assert api.finish(small_job())["status"] == "succeeded"
+            problem(api.http.post("/jobs", json=quick_job()), 503)
+        assert api.finish(quick_job())["status"] == "succeeded"

@@ -12,7 +12,7 @@ import app.client
 import essop
 import solver_core
 from harness.deployment import ESSOP, Deployment, celery_settings
-from tests.service.support import small_job
+from tests.service.support import quick_job, small_job
 
 PACKAGES = ("app/__init__.py", "app/cli.py", "app/client.py", "migrations/__init__.py", "migrations/env.py")
 LIBRARIES = ("solver_core", "celery", "celeryconfig", "redis", "queue", "random", "signal", "json", "settings")
@@ -58,6 +58,12 @@ def test_a_type_checker_sees_the_names_beside_the_users_app(tmp_path):
         "import essop\nreveal_type(essop.Client().get('').attempts)\nreveal_type(essop.solve({}).bounds.upper)\n"
         "essop.slove\n"
     )
+    # Reading the libraries' own types would take most of the time. All of essop is still read.
+    libraries = ("numpy", "scipy", "matplotlib", "pyomo", "highspy", "gurobipy", "httpx", "pydantic", "pydantic_core")
+    (tmp_path / "mypy.ini").write_text(
+        f"[mypy]\n[mypy-{','.join(f'{name}.*' for name in libraries)}]\n"
+        "follow_imports = skip\nfollow_imports_for_stubs = true\n"
+    )
     command = [sys.executable, "-m", "mypy", "--cache-dir", os.devnull, "plan.py"]
     lines = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout.splitlines()
     assert 'int"' in lines[0] and 'float"' in lines[1] and 'no attribute "slove"' in lines[2], lines
@@ -80,7 +86,7 @@ def test_the_command_and_its_children_load_none_of_the_users_modules(request, tm
             monkeypatch.setenv("CELERY_BROKER_URL", "memory://")
             deployment.migrate().worker("--lane", "day-ahead")
         api = deployment.serve()
-        state = api.finish(small_job())
+        state = api.finish(quick_job())
         assert state["status"] == "succeeded"
         # A helper process draws it.
         assert api.http.get(f"/jobs/{state['id']}/report").status_code == 200
@@ -90,7 +96,7 @@ def test_the_command_and_its_children_load_none_of_the_users_modules(request, tm
 @pytest.mark.parametrize("command", [[ESSOP], [sys.executable, "-m", "essop"]], ids=["essop", "python -m essop"])
 def test_the_project_may_be_on_the_path_from_elsewhere(tmp_path, command):
     project = make_project(tmp_path, "solver_core")
-    (project / "migrations/job.json").write_text(json.dumps(small_job()))
+    (project / "migrations/job.json").write_text(json.dumps(quick_job()))
     done = subprocess.run(
         [*command, "solve", "job.json"],
         cwd=project / "migrations",

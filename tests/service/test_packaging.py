@@ -16,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 from app.settings import Settings, variable
 from harness.deployment import is_alive, until
-from tests.service.support import problem, redirect_scheme, small_job
+from tests.service.support import problem, quick_job, redirect_scheme
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -42,7 +42,7 @@ def test_the_wheel_alone_migrates_and_runs_the_demo_until_ctrl_c(deploy, tmp_pat
 
     clash = deployment.run("serve", "--port", service.http.base_url.port)
     assert clash.returncode == 1 and "in use" in clash.stderr
-    assert deployment.run("purge", "--older-than-days", "0").stdout == "Deleted 1 job.\n"
+    assert deployment.call("purge", "--older-than-days", "0").stdout == "Deleted 1 job.\n"
 
     family = service.family()
     service.popen.send_signal(signal.SIGINT)
@@ -96,10 +96,10 @@ def test_the_compose_commands_and_health_checks_work_as_plain_processes(deploy, 
 
     assert "essop migrate" in deployment.run(*arguments("api"), "--port", 0).stderr
     assert deployment.run(*arguments("migrate")).returncode == 0
-    key = deployment.run("keys", "create", "operator").stdout.strip()
+    key = deployment.call("keys", "create", "operator").stdout.strip()
     api = deployment.serve(*arguments("api")[1:])
     api.http.headers["Authorization"] = f"Bearer {key}"
-    job_id = api.submit(small_job())
+    job_id = api.submit(quick_job())
     assert redirect_scheme(api, "127.17.0.1") == "https"
     assert is_healthy("api", api.http.base_url.port) and not is_healthy("worker")
     assert problem(api.http.get("/readyz"), 503)["workers"] == 0

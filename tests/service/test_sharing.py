@@ -3,6 +3,7 @@
 import json
 import os
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 import pytest
 from sqlalchemy import event, update
@@ -15,6 +16,12 @@ from tests.service.support import bearer, overloaded_job, problem, small_job
 
 LANE, PAST, FUTURE = "day-ahead", "2020-01-01T00:00:00Z", "2999-01-01T00:00:00Z"
 STUDY = {"study": {"kind": "loss_models"}}
+
+
+@cache
+def result_json(job_json):
+    """Solved once for both databases."""
+    return run(json.loads(job_json)).model_dump_json()
 
 
 class Room:
@@ -49,7 +56,7 @@ class Room:
 
     def solve(self, key, job):
         job_id, claim = self.send(key, job), self.claim("study" if "study" in job else LANE)
-        assert claims.finish(self.store, claim, Outcome("succeeded", run(job).model_dump_json()), [])
+        assert claims.finish(self.store, claim, Outcome("succeeded", result_json(json.dumps(job))), [])
         return job_id
 
     def essop(self, *arguments, exit_code=0):

@@ -3,6 +3,7 @@
 import gurobipy
 import pytest
 
+import solver_core.linear.gurobi  # noqa: F401  Its annotations need the real classes, which the tests replace.
 from solver_core import SolveError, run, solve, solvers
 from tests.service.support import small_job
 

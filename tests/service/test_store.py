@@ -21,7 +21,7 @@ from app.store.keys import Caller
 from app.store.outcomes import Outcome
 from app.store.tables import SCHEMA_VERSION, metadata
 from solver_core import Iteration, solve
-from tests.service.support import small_job
+from tests.service.support import job_with_levers, small_job
 
 KEY, LANE = 1, "day-ahead"
 FAILURE = Outcome.without_result("failed", "test", "It failed.")
@@ -35,7 +35,8 @@ def store(empty):
 
 @cache
 def success():
-    return Outcome("succeeded", solve(small_job()).model_dump_json())
+    """It has rows for every table of schedules."""
+    return Outcome("succeeded", solve(job_with_levers()).model_dump_json())
 
 
 def submit(store, idempotency_key=None, key_id=KEY, owner_id=None, max_queued=1000, **fields):

@@ -12,7 +12,7 @@ import pytest
 
 from harness.deployment import Deployment, Process, Service, celery_settings, is_alive, until
 from solver_core import example_job
-from tests.service.support import slow_job, slow_study, small_job, wait_for
+from tests.service.support import quick_job, slow_job, slow_study, wait_for
 
 SETTINGS = {"lease_s": 2, "max_attempts": 2, "deadline_grace_s": 0.5, "shutdown_grace_s": 0.5}
 
@@ -39,10 +39,10 @@ class Running:
 
     def hang(self, job=None):
         """A running job, and the suspended solver that has it."""
-        assert self.api.finish(small_job())["status"] == "succeeded"
+        assert self.api.finish(quick_job())["status"] == "succeeded"
         solver = self.worker.solver()
         solver.suspend()
-        job_id = self.api.submit(job or small_job())
+        job_id = self.api.submit(job or quick_job())
         wait_for(self.api, job_id, status="running")
         return job_id, solver
 
@@ -94,9 +94,9 @@ def test_the_solver_is_kept_warm_and_only_it_loads_a_solver_library(running):
     def loads_highs(process):
         return any("highspy" in region.path for region in process.memory_maps())
 
-    running.api.finish(small_job())
+    running.api.finish(quick_job())
     solver = running.worker.solver()
-    running.api.finish(small_job())
+    running.api.finish(quick_job())
     assert running.worker.solver() == solver
     assert not any("URL" in name for name in solver.environ() if name.startswith("ESSOP_"))
     if hasattr(solver, "memory_maps"):
@@ -105,7 +105,7 @@ def test_the_solver_is_kept_warm_and_only_it_loads_a_solver_library(running):
 
 def test_iterations_appear_while_a_job_runs_and_cancel_stops_it(running):
     api, job_id = running.api, running.api.submit(slow_job())
-    behind = api.submit(small_job())
+    behind = api.submit(quick_job())
     until(lambda: api.http.get(f"/jobs/{job_id}/iterations").json()["items"])
     assert api.state(job_id)["status"] == "running"
     assert 'essop_jobs_queued{lane="day-ahead"} 1.0' in api.http.get("/metrics").text
@@ -113,14 +113,14 @@ def test_iterations_appear_while_a_job_runs_and_cancel_stops_it(running):
     for cancelled in (behind, job_id, job_id):
         assert api.http.post(f"/jobs/{cancelled}/cancel").json()["status"] == "cancelled"
     until(lambda: not is_alive(solver), timeout_s=2)
-    assert running.outcome(api.submit(small_job())) == ("succeeded", 1)
+    assert running.outcome(api.submit(quick_job())) == ("succeeded", 1)
     assert (running.outcome(job_id), running.outcome(behind)) == (("cancelled", 1), ("cancelled", 0))
 
 
 def test_workers_honour_priority_and_expiry(running):
     api, (held, solver) = running.api, running.hang()
-    low, usual, high = (api.submit(small_job(), params={"priority": priority}) for priority in (0, 5, 9))
-    late = api.submit(small_job(), params={"priority": 9, "expires_at": datetime.now(UTC) + timedelta(seconds=0.3)})
+    low, usual, high = (api.submit(quick_job(), params={"priority": priority}) for priority in (0, 5, 9))
+    late = api.submit(quick_job(), params={"priority": 9, "expires_at": datetime.now(UTC) + timedelta(seconds=0.3)})
     assert api.finish(late)["error"]["code"] == "expired"
     solver.resume()
     starts = [api.finish(job_id)["started_at"] for job_id in (held, high, usual, low)]
@@ -130,7 +130,7 @@ def test_workers_honour_priority_and_expiry(running):
 def test_studies_do_not_hold_up_a_day_ahead_job(running):
     studies = [running.api.submit(slow_study()) for _ in range(2)]
     wait_for(running.api, studies[0], status="running")
-    assert running.outcome(running.api.submit(small_job())) == ("succeeded", 1)
+    assert running.outcome(running.api.submit(quick_job())) == ("succeeded", 1)
     assert [running.api.state(study)["status"] for study in studies] == ["running", "queued"]
     for study in reversed(studies):
         running.api.http.post(f"/jobs/{study}/cancel").raise_for_status()
@@ -176,7 +176,7 @@ def test_a_worker_that_wakes_after_its_lease_stores_nothing(running):
 
 def test_sigterm_lets_the_job_in_hand_finish_and_takes_no_other(on_celery):
     job_id, solver = on_celery.hang()
-    behind = on_celery.api.submit(small_job())
+    behind = on_celery.api.submit(quick_job())
     on_celery.worker.popen.terminate()
     until(lambda: on_celery.worker.lane("study") is None)
     solver.resume()
@@ -199,14 +199,14 @@ def test_sigterm_hands_back_a_job_that_will_not_finish(running):
 
 def test_jobs_survive_sigkill_of_everything_and_a_restart(alone):
     job_id, _ = alone.hang()
-    behind = alone.api.submit(small_job())
+    behind = alone.api.submit(quick_job())
     alone.worker.kill()
     alone.replace_worker()
     assert (alone.outcome(job_id), alone.outcome(behind)) == (("succeeded", 2), ("succeeded", 1))
 
 
 def test_a_hung_solve_is_stopped_at_its_deadline(alone):
-    job_id, solver = alone.hang(small_job(time_limit_s=0.5))
+    job_id, solver = alone.hang(quick_job(time_limit_s=0.5))
     assert alone.outcome(job_id) == ("failed", 1)
     assert alone.api.state(job_id)["error"]["code"] == "deadline"
     assert not is_alive(solver)
