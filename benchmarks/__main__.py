@@ -16,7 +16,7 @@ PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "service")
 
 
 @dataclass(frozen=True)
-class Row:
+class Target:
     what: str
     figures: str
     result: str
@@ -27,7 +27,7 @@ class Row:
         return f"| {self.what} | {self.figures} | {self.result} | {self.target} | {'yes' if self.met else 'NO'} |"
 
 
-def slower(what: str, large: Solve, base: Solve, most: float, most_mb: float | None = None) -> Row:
+def slower(what: str, large: Solve, base: Solve, most: float, most_mb: float | None = None) -> Target:
     ratio, memory = large.seconds / base.seconds, f", under {most_mb:g} MB" if most_mb else ""
     met = (
         ratio <= most
@@ -35,10 +35,10 @@ def slower(what: str, large: Solve, base: Solve, most: float, most_mb: float | N
         and large.outcome.startswith("optimal")
         and large.is_settled
     )
-    return Row(what, f"{large} ÷ {base.seconds:.2f} s", f"{ratio:.1f}×", f"{most:g}× at most{memory}", met)
+    return Target(what, f"{large} ÷ {base.seconds:.2f} s", f"{ratio:.1f}×", f"{most:g}× at most{memory}", met)
 
 
-def size_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     paths = [*arguments.day_job, *arguments.large_job]
     given = [json.loads(path.read_bytes()) for path in paths]
     base, day, *others = measure([example_job("two-feeder"), half_hourly_days(1), *given], 11)
@@ -54,7 +54,7 @@ def size_rows(arguments: argparse.Namespace) -> Iterator[Row]:
     yield slower("10,000 such buses ÷ two-feeder", large, base, 75, 1000)
 
 
-def realistic_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+def realistic_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.simbench_jobs import JOBS, realistic_jobs
 
     base = example_job("two-feeder")
@@ -63,21 +63,21 @@ def realistic_rows(arguments: argparse.Namespace) -> Iterator[Row]:
     ratios = [ratio for _, _, ratio in found]
     median, (name, slowest, most) = statistics.median(ratios), max(found, key=lambda each: each[2])
     seconds = f"{statistics.median(solved.seconds for _, solved, _ in found):.2f} s"
-    yield Row("Their median time ÷ two-feeder", seconds, f"{median:.1f}×", "10× at most", median <= 10)
-    yield Row("Their slowest ÷ two-feeder", f"job {name}: {slowest}", f"{most:.1f}×", "30× at most", most <= 30)
+    yield Target("Their median time ÷ two-feeder", seconds, f"{median:.1f}×", "10× at most", median <= 10)
+    yield Target("Their slowest ÷ two-feeder", f"job {name}: {slowest}", f"{most:.1f}×", "30× at most", most <= 30)
     refused = {name for name, solved, _ in found if solved.outcome.startswith("infeasible")}
     helped = list(
         measure_each((job for job in realistic_jobs(arguments.seed, levers=True) if job["name"] in refused), base)
     )
     proved = sum(solved.outcome.endswith(", proved") for _, solved, _ in helped)
     what = "The infeasible ones that get a proved schedule with caps and regulation"
-    yield Row(what, _outcomes(helped), f"{proved} of {len(helped)}", "all", proved == len(helped))
+    yield Target(what, _outcomes(helped), f"{proved} of {len(helped)}", "all", proved == len(helped))
 
 
-def _settled(what: str, found: list[tuple[str, Solve, float]], count: int) -> Row:
+def _settled(what: str, found: list[tuple[str, Solve, float]], count: int) -> Target:
     settled = sum(solved.is_settled for _, solved, _ in found)
     others = "".join(f"; job {name}: {solved}" for name, solved, _ in found if not solved.is_settled)
-    return Row(what, _outcomes(found) + others, f"{settled} of {count}", "all", settled == count)
+    return Target(what, _outcomes(found) + others, f"{settled} of {count}", "all", settled == count)
 
 
 def _outcomes(found: list[tuple[str, Solve, float]]) -> str:
@@ -85,7 +85,7 @@ def _outcomes(found: list[tuple[str, Solve, float]]) -> str:
     return ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
 
 
-def rival_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+def rival_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.plain_socp import socp_seconds
 
     base = example_job("two-feeder")
@@ -98,13 +98,13 @@ def rival_rows(arguments: argparse.Namespace) -> Iterator[Row]:
         turns = [(socp_seconds(job)[0], measure([bare], 3)[0].seconds) for _ in range(rounds)]
         theirs, ours = map(statistics.median, zip(*turns, strict=True))
         what = f"{name}: a plain SOCP of the forecast ÷ our solve with no risk sample"
-        yield Row(
+        yield Target(
             what, f"{theirs:.2f} s ÷ {ours:.2f} s", f"{theirs / ours:.1f}×", f"{least}× or more", theirs / ours >= least
         )
     cold, warm = map(
         statistics.median, zip(*((cold_seconds(base), measure([base], 3)[0].seconds) for _ in range(5)), strict=True)
     )
-    yield Row(
+    yield Target(
         "A cold `essop solve` ÷ a warm solve",
         f"{cold:.2f} s ÷ {warm:.2f} s",
         f"{cold / warm:.1f}×",
@@ -113,36 +113,40 @@ def rival_rows(arguments: argparse.Namespace) -> Iterator[Row]:
     )
 
 
-def paper_rows(_: argparse.Namespace) -> Iterator[Row]:
+def paper_rows(_: argparse.Namespace) -> Iterator[Target]:
     job = example_job("two-feeder")
     [base] = measure([job], 11)
     [paper] = measure([job | {"options": {"method": "paper", "solver": "scip", "time_limit_s": 300}}], 1)
     ratio, qualifier = paper.seconds / base.seconds, "" if paper.outcome.startswith("optimal") else "at least "
     figures = f"{paper} ÷ {base.seconds:.2f} s"
-    yield Row("two-feeder: `paper` on SCIP ÷ `fast`", figures, f"{qualifier}{ratio:.0f}×", "300× or more", ratio >= 300)
+    yield Target(
+        "two-feeder: `paper` on SCIP ÷ `fast`", figures, f"{qualifier}{ratio:.0f}×", "300× or more", ratio >= 300
+    )
 
 
-def risk_rows(_: argparse.Namespace) -> Iterator[Row]:
+def risk_rows(_: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.monte_carlo import flow_rates
 
     rates = flow_rates(example_job("two-feeder"))
     figures = f"{rates.ours:,.0f} ÷ {rates.rival:,.0f} a second; losses agree to {rates.loss_difference:.0e}"
     ratio = rates.ours / rates.rival
-    yield Row("Monte Carlo flows ÷ power-grid-model's", figures, f"{ratio:.1f}×", "4× or more", ratio >= 4)
+    yield Target("Monte Carlo flows ÷ power-grid-model's", figures, f"{ratio:.1f}×", "4× or more", ratio >= 4)
 
 
-def year_rows(arguments: argparse.Namespace) -> Iterator[Row]:
+def year_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.price_year import daily_jobs, solve_year
 
     if arguments.prices:
         year = solve_year(arguments.prices, arguments.year)
         ratio = year.seconds[year.slowest] / year.median_s
-        yield Row(f"Slowest day of {arguments.year} ÷ the median", str(year), f"{ratio:.1f}×", "5× at most", ratio <= 5)
+        yield Target(
+            f"Slowest day of {arguments.year} ÷ the median", str(year), f"{ratio:.1f}×", "5× at most", ratio <= 5
+        )
         job = dict(daily_jobs(arguments.prices, arguments.year))[year.slowest]
         yield slower("That day ÷ two-feeder", *measure([job, example_job("two-feeder")], 11), most=3)
 
 
-def service_rows(_: argparse.Namespace) -> Iterator[Row]:
+def service_rows(_: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.service_overhead import overheads_ms
     from benchmarks.service_scaling import jobs_a_minute
     from benchmarks.service_support import CELERY, available_modes
@@ -151,11 +155,11 @@ def service_rows(_: argparse.Namespace) -> Iterator[Row]:
         found = overheads_ms(mode)
         what, median = f"POST to finished less `solver.seconds`, {mode}", statistics.median(found)
         figures = f"median of {len(found)}; slowest {max(found):.0f} ms"
-        yield Row(what, figures, f"{median:.0f} ms", "150 ms at most", median <= 150)
+        yield Target(what, figures, f"{median:.0f} ms", "150 ms at most", median <= 150)
     if CELERY in modes:
         one, two = jobs_a_minute()
         figures = f"{two:.0f} ÷ {one:.0f} jobs a minute"
-        yield Row("Two Celery workers ÷ one", figures, f"{two / one:.2f}×", "1.7× or more", two / one >= 1.7)
+        yield Target("Two Celery workers ÷ one", figures, f"{two / one:.2f}×", "1.7× or more", two / one >= 1.7)
 
 
 def main() -> None:

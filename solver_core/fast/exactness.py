@@ -18,7 +18,7 @@ from solver_core.results.replay import tolerance_kw
 
 # The shares of the job's gap that the master, and the proof of the losses, may each leave.
 _ACCURACY = 0.08
-_PROOF_SLACK = 0.05
+_PROOF_SLACK = 0.1
 _MOST_ATTEMPTS = 40
 _MOST_REPAIRS = 30
 # Per unit of a device's largest rating: a surplus on its DC link that a limit's margin should not have to absorb.
@@ -47,10 +47,10 @@ class PatternSolver:
         self._waste_price = np.zeros((len(fleet.ids), self._problem.steps))
         self._largest_kva = np.zeros((len(fleet.ids), 1))
         np.maximum.at(self._largest_kva, fleet.converters.device, fleet.converters.rating_kva)
-        self.has_repaired = False
+        self.has_repaired = self.is_beaten = False
 
-    def safe_schedule(self) -> Candidate | None:
-        """Proved if it can be. None if no safe schedule was found with this pattern."""
+    def safe_schedule(self, to_beat: float = np.inf) -> Candidate | None:
+        """Proved if it can be. None if no safe schedule was found with this pattern, or it `is_beaten` by that cost."""
         problem, setting, unproved = self._problem, self._setting, None
         for _ in range(_MOST_ATTEMPTS):
             exact = self.physical_schedule()
@@ -60,6 +60,9 @@ class PatternSolver:
                 if not self._caps_may_mislead(exact.point):
                     break
                 continue
+            if exact.point.cost - self._setting.cap_premium(exact.point.by_step(exact.point.controls)) >= to_beat:
+                self.is_beaten = True
+                break
             survey = Survey(problem.demand, problem.setpoints(exact.dispatch), setting.clock)
             doubts, is_new = self._subproblem.doubts(setting, survey)
             is_stuck = not self._widen_margins(exact.point, doubts, is_new)

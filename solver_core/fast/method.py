@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from solver_core.arrays import Bools, Floats
-from solver_core.ccg import Candidate, Progress, Round
+from solver_core.ccg import Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import bring_in_caps, converge, margin, tolerance
@@ -73,7 +73,8 @@ class FastMethod:
         self.solver, self.solver_version = self._solver.name, self._solver.version
         self.relaxed: Relaxed | None = None
         self._has_started = False
-        self._tried: set[bytes] = set()
+        # For each pattern that was tried: whether it has a schedule.
+        self._tried: dict[bytes, bool] = {}
         self._notices: dict[str, Notice] = {}
 
     def raise_budget(self, problem: Problem) -> None:
@@ -88,7 +89,7 @@ class FastMethod:
         for _ in range(_MOST_SPLITS):
             if relaxed is None or not relaxed.is_feasible:
                 return
-            yield self._scheduling_round(relaxed)
+            yield self._schedule(relaxed, progress)
             before, slices = relaxed.bound, self._sliced(relaxed.point)
             relaxed = self.relaxed = yield from self._relaxation(slices, relaxed.legacy, _FINE)
             if relaxed and progress.best and relaxed.bound - before < _USEFUL_SPLIT * (progress.best.upper - before):
@@ -139,7 +140,8 @@ class FastMethod:
             accuracy = accuracies[min(attempt, len(accuracies) - 1)]
             if (converged := converge(master, accuracy)) is None:
                 return None
-            relaxed = Relaxed(master, converged.point, converged.bound - self._cap_premium(converged.point))
+            premium = setting.cap_premium(converged.point.by_step(converged.point.controls))
+            relaxed = Relaxed(master, converged.point, converged.bound - premium)
             is_local = bool(master.cuts.local.any())
             if is_settled or attempt == _MOST_SEARCHES - 1:
                 break
@@ -159,18 +161,22 @@ class FastMethod:
         yield self._round(relaxed.bound if relaxed.is_feasible else -math.inf)
         return relaxed
 
-    def _schedule(self, relaxed: Relaxed) -> Candidate | None:
+    def _schedule(self, relaxed: Relaxed, progress: Progress) -> Round:
         """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
+        to_beat = progress.best.upper if progress.best and progress.best.certificate.proved else math.inf
         for pattern in self._patterns(relaxed):
-            if pattern.tobytes() in self._tried:
-                return None
+            if (key := pattern.tobytes()) in self._tried:
+                if self._tried[key]:
+                    return self._round()
+                continue
             solver = self._pattern_solver(relaxed, pattern)
-            if candidate := solver.safe_schedule():
-                self._tried.add(pattern.tobytes())
+            candidate = solver.safe_schedule(to_beat)
+            self._tried[key] = candidate is not None or solver.is_beaten
+            if self._tried[key]:
                 if solver.has_repaired:
                     self._notices[_REPAIRED.code] = _REPAIRED
-                return candidate
-        return None
+                return replace(self._round(), candidate=candidate)
+        return replace(self._round(), failed=True)
 
     def _pattern_solver(self, relaxed: Relaxed, pattern: Bools) -> PatternSolver:
         return PatternSolver(
@@ -196,7 +202,7 @@ class FastMethod:
         """Fix one converter's state in one step either way, lowest bound first. Each node gives a schedule too."""
         order, settled = itertools.count(), math.inf
         nodes = [(root.bound, next(order), root.point, root.legacy)]
-        yield self._scheduling_round(root)
+        yield self._schedule(root, progress)
         while nodes:
             bound, _, point, legacy = heapq.heappop(nodes)
             stakes = self._stakes(point.by_step(point.on))
@@ -214,7 +220,7 @@ class FastMethod:
             yield self._round(lower if lower < math.inf else -math.inf)
             for child in candidates:
                 if progress.best is None or child.bound < progress.best.upper:
-                    yield self._scheduling_round(child)
+                    yield self._schedule(child, progress)
 
     def _stakes(self, on: Floats) -> Floats:
         """How much each converter's being partly on may flatter the bound."""
@@ -235,18 +241,8 @@ class FastMethod:
         allowance_kwh = _RETURN_ALLOWANCE * self._problem.step_hours * batteries.power_kw
         return np.minimum(outside_kwh + allowance_kwh * (outside_kwh > 1e-5 * allowance_kwh), self._setting.outside_kwh)
 
-    def _cap_premium(self, point: Point) -> float:
-        """What the master paid for caps above their true price."""
-        curtailables, trim = self._problem.curtailables, self._setting.controls.trim
-        premium = self._setting.lever_price[len(self._problem.offers) :] - curtailables.price
-        return float((premium * point.by_step(point.controls[trim])).sum())
-
     def _round(self, lower: float = -math.inf) -> Round:
         return Round(len(self._setting.scenarios), lower)
-
-    def _scheduling_round(self, relaxed: Relaxed) -> Round:
-        candidate = self._schedule(relaxed)
-        return Round(len(self._setting.scenarios), candidate=candidate, failed=candidate is None)
 
 
 def finish(rounds: Generator[Round, None, Relaxed | None]) -> Relaxed | None:

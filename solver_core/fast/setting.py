@@ -56,3 +56,8 @@ class Setting:
             fleet.start_cost / self.unit_kw,
         )
         return max(float(np.abs(price).max(initial=0)) for price in prices)
+
+    def cap_premium(self, controls: Floats) -> float:
+        """What the master pays for these controls' (controls, steps) caps above their true price."""
+        premium = self.lever_price[len(self.problem.offers) :] - self.problem.curtailables.price
+        return float((premium * controls[self.controls.trim]).sum())

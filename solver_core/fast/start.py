@@ -14,7 +14,7 @@ from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
 from solver_core.fast.slices import Slices
 from solver_core.linear.interface import LinearSolver
-from solver_core.network.grid import LOSSES
+from solver_core.network.grid import LOSSES, P
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 
@@ -28,10 +28,10 @@ _LEAST_CAP_PRICE = 1.3
 def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock: Clock) -> tuple[Setting, Legacy]:
     idle = Survey(problem.demand, problem.demand.idle(), clock)
     scenarios = subproblem.first_scenarios(problem, idle)
-    tangents, layout = _idle_tangents(problem, scenarios), scenarios.controls
+    (tangents, saved_kw), layout = _idle_tangents(problem, scenarios), scenarios.controls
     slopes = np.zeros((len(layout), problem.steps))
     slopes[:, tangents.slice] = tangents.slope * problem.loss_price[tangents.slice]
-    least_price = _LEAST_CAP_PRICE * np.maximum(-slopes[layout.trim], 0) + 1e-3 * problem.loss_price
+    least_price = (_LEAST_CAP_PRICE * saved_kw + 1e-3) * problem.loss_price
     premium = (least_price - problem.curtailables.price).max(axis=0, initial=0)
     setting = Setting(
         problem=problem,
@@ -54,16 +54,25 @@ def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock:
     return setting, Legacy(Slices.whole_steps(problem.fleet), None, cuts, guesses)
 
 
-def _idle_tangents(problem: Problem, scenarios: Scenarios) -> Cuts:
-    """Of the losses, in each step's first scenario, or in all if they are averaged."""
+def _idle_tangents(problem: Problem, scenarios: Scenarios) -> tuple[Cuts, Floats]:
+    """Of the losses, in each step's first scenario, or in all if they are averaged.
+
+    With them comes the most that the losses fall there for each kW less from each generator: (generators, steps).
+    """
+    entries, saved_kw = problem.demand.entries, np.zeros_like(problem.curtailables.price)
+    capped = np.flatnonzero(entries.cap >= 0)
     chosen = np.arange(len(scenarios)) if scenarios.averaged else np.unique(scenarios.steps, return_index=True)[1]
     parts = []
     for part in batches(len(chosen), problem.grid.size, 200_000):
         own = chosen[part]
         controls = np.zeros((len(scenarios.controls), len(own)))
         flow = scenarios.flow(own, controls)
-        parts.append(scenarios.tangents(scenarios.steps[own], own, controls, flow, np.full(len(own), LOSSES))[0])
-    return parts[0].joined(*parts[1:])
+        tangents, slopes = scenarios.tangents(scenarios.steps[own], own, controls, flow, np.full(len(own), LOSSES))
+        np.maximum.at(
+            saved_kw, (entries.cap[capped, None], tangents.slice), -slopes.per_demand[P, entries.nodes[capped]]
+        )
+        parts.append(tangents)
+    return parts[0].joined(*parts[1:]), saved_kw
 
 
 def _most_outside_kwh(problem: Problem) -> Floats:

@@ -92,7 +92,7 @@ class Survey:
         return self.grid.limits.worst_of_groups(self.suspicion(), LIMIT_TOLERANCE)
 
     def limits(
-        self, limits: Ints, cases: Ints, goal: float | None = None, slack: float = LIMIT_TOLERANCE / 2
+        self, limits: Ints, cases: Ints, goal: float | None = None, slack: Floats | float = LIMIT_TOLERANCE / 2
     ) -> Findings:
         """Search these limits. With a `goal` for their excess, bound them too, as in `readings`."""
         table = self.grid.limits

@@ -15,7 +15,8 @@ from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import worst_errors
 
 _TIGHTEST_PER_KIND = 4
-_SHOWN_SLACK = 2e-5
+# A tight limit's bound is sought to within this share of its headroom, or this excess.
+_SHOWN_SLACK, _LEAST_SLACK = 0.02, 5e-5
 # Curves × steps × nodes. Beyond this the curves show the proof's box, which can lie a few per cent further out.
 _MOST_ENTRIES = 400_000
 
@@ -120,7 +121,8 @@ def _tightest(survey: Survey, excess: Floats, proved: bool) -> list[TightLimit]:
     if not chosen:
         return []
     limits, steps = np.array(chosen), excess[chosen].argmax(axis=1)
-    found = survey.limits(limits, steps, goal=-np.inf if proved else None, slack=_SHOWN_SLACK)
+    slack = np.maximum(_SHOWN_SLACK * -excess[limits, steps], _LEAST_SLACK)
+    found = survey.limits(limits, steps, goal=-np.inf if proved else None, slack=slack)
     errors, forecast = ErrorSet(survey.demand, survey.setpoints.take(steps)), survey.forecast.take(steps)
     flow, allowed = errors.flow(found.errors, forecast.state), table.each(limits, steps)[0]
     at_forecast = table.excess(forecast.readings(), steps, limits).diagonal()

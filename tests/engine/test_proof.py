@@ -68,7 +68,7 @@ def test_a_schedule_with_a_broken_limit_is_not_safe_and_is_withheld(monkeypatch)
     assert not certify(found, doubtful_limits(found), np.zeros(4)).safe
     honest = PatternSolver.safe_schedule
 
-    def unsafe(solver):
+    def unsafe(solver, to_beat):
         candidate = honest(solver)
         return replace(candidate, certificate=replace(candidate.certificate, safe=False))
 
@@ -80,7 +80,7 @@ def test_a_schedule_with_a_broken_limit_is_not_safe_and_is_withheld(monkeypatch)
 def test_the_replay_checks_the_forecast_itself_whatever_the_proof_says(monkeypatch):
     job, honest = with_rating(two_lines(loads_kw=(1500, 1500)), 1.02), PatternSolver.safe_schedule
 
-    def reversed_kvar(solver):
+    def reversed_kvar(solver, to_beat):
         candidate = honest(solver)
         power_kva = candidate.dispatch.power_kva.real - 1j * np.sqrt(400**2 - candidate.dispatch.power_kva.real**2)
         return replace(candidate, dispatch=replace(candidate.dispatch, power_kva=power_kva))
