@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from solver_core import Job, parse_job
 from solver_core.problem import Problem, build_problem
-from solver_core.results.risk import replay_step
+from solver_core.results.trial_step import replay_step
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
 

@@ -1,8 +1,10 @@
 """Sums over a tree's subtrees and paths, for many cases at once."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
+import scipy.sparse
 
 from solver_core.arrays import Floats, Ints
 
@@ -70,10 +72,14 @@ def add_rows_in_python(targets: Ints, sources: Ints, table: Floats) -> None:
 
 
 def _add_rows_in_scipy(targets: Ints, sources: Ints, table: Floats) -> None:
-    from scipy.sparse._sparsetools import coo_matmat_dense
-
     flat = table.reshape(-1)
-    coo_matmat_dense(len(targets), table.shape[1], targets, sources, np.ones(len(targets), table.dtype), flat, flat)
+    ones = _ones(len(targets), table.dtype)
+    scipy.sparse._sparsetools.coo_matmat_dense(len(targets), table.shape[1], targets, sources, ones, flat, flat)
+
+
+@lru_cache(maxsize=16)
+def _ones(count: int, precision: np.dtype) -> Floats:
+    return np.ones(count, precision)
 
 
 def _quickest() -> AddRows:
@@ -84,7 +90,7 @@ def _quickest() -> AddRows:
     table = np.arange(8.0).reshape(4, 2)
     try:
         _add_rows_in_scipy(np.array([2, 1, 0]), np.array([3, 2, 1]), table)
-    except (ImportError, TypeError, ValueError):
+    except (AttributeError, TypeError, ValueError):
         return add_rows_in_python
     return _add_rows_in_scipy if table.tolist() == [[12, 16], [12, 15], [10, 12], [6, 7]] else add_rows_in_python
 

@@ -5,26 +5,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import betaincinv
 
-from solver_core.arrays import Bools, Floats, Ints, batches
+from solver_core.arrays import Floats, batches
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, sweep
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, Grid, P
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, P
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
+from solver_core.results.trial_step import ROUGH_TOLERANCE, TrialStep, replay_step
 from solver_core.schema.result import Notice, Risk
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.history import past_days
 from solver_core.uncertainty.sampling import RandomDays
 
-# A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
-_ROUGH_TOLERANCE = 1e-4
-_DOUBT = 1e-3
 # Nodes × days in one batch of flows, and nodes × days × steps for the mean cost.
 _BATCH_ENTRIES = 150_000
 _MEAN_COST_ENTRIES = 150_000
-_LEAST_DAYS = 16
+_LEAST_DAYS, _LEAST_PAIRS = 64, 4
+# A limit's tangent costs about as much as this many days' flows. This many nodes × tangents are held at most.
+_DAYS_A_TANGENT, _MOST_SLOPES = 5, 15_000_000
 _INDEPENDENT, _CORRELATED, _MEAN_COST = range(3)
 
 
@@ -69,12 +68,7 @@ class Trial:
     def on_random_days(self, clock: Clock | None = None, correlated: bool = True) -> Risk:
         """With `correlated`, a job with no shared error also gets `pocv_if_correlated`."""
         problem, has_shared = self._problem, bool(self._demand.shared_ids)
-        excess = np.where(self._survey.box.exists, self._survey.excess(), np.inf)
-        worst = excess.max(axis=0, initial=-np.inf)
-        steps = [
-            (step, ErrorSet(self._demand, self._survey.setpoints.take(slice(step, step + 1)), np.float32))
-            for step in np.argsort(-worst)[: (worst > LIMIT_TOLERANCE).sum()].tolist()
-        ]
+        steps = self._unsafe_steps()
         streams = [_INDEPENDENT, _CORRELATED] if correlated and not has_shared else [_INDEPENDENT]
         counts, samples = [0] * len(streams), 0 if steps else problem.job.options.risk_samples
         size = max(_BATCH_ENTRIES // self._grid.size, _LEAST_DAYS)
@@ -83,7 +77,7 @@ class Trial:
         ):
             for stream in streams:
                 days = RandomDays(self._demand, (*self._seed, stream, samples), count, stream == _CORRELATED)
-                counts[stream] += self._violating_days(days, steps, excess)
+                counts[stream] += self._violating_days(days, steps)
             samples += count
         risk = _risk(counts[_INDEPENDENT], samples, self._mean_cost())
         risk.basis = "shared" if has_shared else "independent"
@@ -110,13 +104,24 @@ class Trial:
         risk.basis, risk.missing_readings = "history", past.missing_readings
         return risk
 
-    def _violating_days(self, days: RandomDays, steps: list[tuple[int, ErrorSet]], excess: Floats) -> int:
+    def _unsafe_steps(self) -> list[TrialStep]:
+        """The likeliest to break a limit come first, since a day that has broken one needs no further flow."""
+        boxed = self._survey.box.exists
+        excess = np.where(boxed, self._survey.excess(), np.inf)
+        worst, steps, entries_left = excess.max(axis=0, initial=-np.inf), [], _MOST_SLOPES
+        for step in np.argsort(-worst)[: (worst > LIMIT_TOLERANCE).sum()].tolist():
+            limits = np.flatnonzero(excess[:, step] > LIMIT_TOLERANCE)
+            pays = len(limits) * _DAYS_A_TANGENT <= min(self._problem.job.options.risk_samples, 1000)
+            if tangents := bool(boxed[step]) and pays and len(limits) * self._grid.size <= entries_left:
+                entries_left -= len(limits) * self._grid.size
+            steps.append(TrialStep(self._survey, step, limits, tangents))
+        return steps
+
+    def _violating_days(self, days: RandomDays, steps: list[TrialStep]) -> int:
         open_days = np.arange(days.count)
-        for step, errors in steps:
-            point, near = days.errors(step), np.flatnonzero(excess[:, step] > LIMIT_TOLERANCE)
-            point = point if len(open_days) == days.count else point.take(open_days)
-            demand, held_u = errors.net_demand(point), errors.held_u(point.bands)
-            broken, _ = replay_step(self._grid, step, demand, held_u, self._survey.forecast.state[..., [step]], near)
+        for step in steps:
+            point = days.errors(step.step)
+            broken = step.broken(point if len(open_days) == days.count else point.take(open_days))
             if not len(open_days := open_days[~broken]):
                 break
         return days.count - len(open_days)
@@ -125,7 +130,7 @@ class Trial:
         """On pairs of days with opposite errors, whose mean needs far fewer samples than a share of days does."""
         problem, grid, steps = self._problem, self._grid, self._problem.steps
         pairs = int(
-            np.clip(_MEAN_COST_ENTRIES // (2 * grid.size * steps), _LEAST_DAYS // 4, problem.job.options.risk_samples)
+            np.clip(_MEAN_COST_ENTRIES // (2 * grid.size * steps), _LEAST_PAIRS, problem.job.options.risk_samples)
         )
         generator, costs = np.random.default_rng([*self._seed, _MEAN_COST]), np.zeros(2 * pairs)
         for part in batches(steps, 2 * pairs * grid.size, _BATCH_ENTRIES):
@@ -133,7 +138,7 @@ class Trial:
             halves = (generator.uniform(-1, 1, (size, len(cases) // 2, 1)) for size in self._demand.error_sizes)
             point = Errors(*((half * [1, -1]).reshape(len(half), len(cases)) for half in halves))
             errors = ErrorSet(self._demand, self._survey.setpoints.take(cases))
-            flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), _ROUGH_TOLERANCE / 10)
+            flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), ROUGH_TOLERANCE / 10)
             by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.readings()[LOSSES])
             if len(problem.curtailables):
                 by_case += self._curtailment_costs(errors, errors.factors(point))
@@ -148,35 +153,6 @@ class Trial:
     def _with_own_costs(self, costs: Floats) -> float | None:
         solved = costs[np.isfinite(costs)]
         return float(solved.mean()) + sum(self._problem.own_costs(self._dispatch).values()) if len(solved) else None
-
-
-def replay_step(
-    grid: Grid, step: int, demand: Floats, held_u: Floats, start: Floats, limits: Ints | slice = slice(None)
-) -> tuple[Bools, Floats]:
-    """For each case of one step: whether one of these limits is broken, and the losses in kW (NaN in a collapse).
-
-    Single precision and a few sweeps settle most cases. Any that comes near a limit is solved again, exactly.
-    """
-    steps, rough = np.array([step]), demand.astype(np.float32, copy=False)
-    state, solved = sweep(grid, rough, held_u.astype(np.float32), start, _ROUGH_TOLERANCE, SWEEPS_TOGETHER)
-    state[..., ~solved] = 0
-    excess, loss_kw = _largest_excess(grid, state, steps, limits)
-    broken = excess > 0
-    if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
-        state, solved = sweep(grid, demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
-        state[..., ~solved] = 0
-        excess, exact_kw = _largest_excess(grid, state, steps, limits)
-        broken[doubtful], loss_kw[doubtful] = ~solved | (excess > LIMIT_TOLERANCE), np.where(solved, exact_kw, np.nan)
-    return broken, loss_kw
-
-
-def _largest_excess(grid: Grid, state: Floats, steps: Ints, limits: Ints | slice) -> tuple[Floats, Floats]:
-    """And the losses."""
-    readings = grid.meters.read(state)
-    if isinstance(limits, slice):
-        ends = readings.min(axis=1, keepdims=True), readings.max(axis=1, keepdims=True)
-        limits = np.flatnonzero(grid.limits.worst_excess(*ends, steps) > -_DOUBT)
-    return grid.limits.excess(readings, steps, limits).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
 
 
 def _risk(count: int, samples: int, mean_cost: float | None) -> Risk:

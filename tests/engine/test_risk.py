@@ -8,10 +8,12 @@ from scipy.stats import binom
 
 from solver_core import parse_job, solve
 from solver_core.problem import build_problem
-from solver_core.results.risk import replay_step
+from solver_core.proof.survey import Survey
+from solver_core.results.trial_step import TrialStep, replay_step
 from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.sampling import RandomDays
 from tests.engine.physics import NodalModel
-from tests.jobs import two_lines
+from tests.jobs import random_job, two_lines, with_rich_errors
 
 
 def one_load(theta_at_limit, samples, seed=0):
@@ -62,3 +64,23 @@ def test_a_day_that_collapses_is_a_violation_with_no_cost():
     risk = solve(job).risk
     assert risk.pocv == pytest.approx((30_000 - nose_kw) / 20_000, abs=0.04)
     assert 0 < risk.mean_cost < 0.05 * nose_kw
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5])
+def test_the_screens_decide_each_day_as_a_nodal_power_flow_does(seed):
+    """The box clears limits and steps, and tangents clear days. Neither may change a verdict."""
+    job = with_rich_errors(random_job(seed, shunts=seed % 2 == 0), seed) | {"devices": []}
+    job["uncertainty"]["budget"] = 99
+    problem, model, counts = build_problem(parse_job(job)), NodalModel(job), []
+    survey, nodes = Survey(problem.demand, problem.demand.idle()), [problem.grid.node_of[bus] for bus in model.index]
+    for step in range(problem.steps):
+        point = RandomDays(problem.demand, (seed,), 400).errors(step)
+        _, v_pu, currents_a = model.flows(
+            step, np.vstack([point.theta[nodes], point.shared, point.bands]).T.astype(float)
+        )
+        expected, limits = model.excess(step, v_pu, currents_a) > 0, np.flatnonzero(survey.excess()[:, step] > 0)
+        for tangents in (False, True) if len(limits) else ():
+            assert TrialStep(survey, step, limits, tangents).broken(point).tolist() == expected.tolist()
+        assert len(limits) or not expected.any()
+        counts.append(expected.sum())
+    assert any(0 < count < 400 for count in counts)

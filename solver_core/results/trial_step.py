@@ -1,0 +1,88 @@
+"""One step of a schedule on many days: which of them break a limit."""
+
+import numpy as np
+
+from solver_core.arrays import Bools, Floats, Ints, batches
+from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, sweep
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, Grid
+from solver_core.network.sensitivity import gradient
+from solver_core.proof.survey import Survey
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet
+
+# A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
+ROUGH_TOLERANCE = 1e-4
+_DOUBT = 1e-3
+# What single precision and a rough gradient may leave in a tangent's excess.
+_TANGENT_ERROR = 1e-4
+
+
+class TrialStep:
+    """Only the `limits` that the survey's box does not clear are looked at.
+
+    With `tangents`, a day needs a power flow only if it comes too near one of them for its tangent to decide.
+    """
+
+    def __init__(self, survey: Survey, step: int, limits: Ints, tangents: bool) -> None:
+        self.step, self._limits, self._grid = step, limits, survey.grid
+        self._errors = ErrorSet(survey.demand, survey.setpoints.take(slice(step, step + 1)), np.float32)
+        self._forecast = survey.forecast.take(slice(step, step + 1))
+        self._slopes = self._linearise(survey) if tangents else None
+
+    def broken(self, point: Errors) -> Bools:
+        demand, held_u = self._errors.net_demand(point), self._errors.held_u(point.bands)
+        if self._slopes is None:
+            return replay_step(self._grid, self.step, demand, held_u, self._forecast.state, self._limits)[0]
+        change = self._slopes @ demand.reshape(-1, len(point)) + self._per_held_u @ held_u
+        broken = (change + self._least > 0).any(axis=0)
+        if len(doubtful := np.flatnonzero(~broken & (change + self._most > 0).any(axis=0))):
+            flows = demand.take(doubtful, axis=-1), held_u[:, doubtful], self._forecast.state
+            broken[doubtful] = replay_step(self._grid, self.step, *flows, self._limits)[0]
+        return broken
+
+    def _linearise(self, survey: Survey) -> Floats:
+        """excess = its tangent + Σ w·e, and the box bounds each e. Returns the slopes, (limits, 2·nodes)."""
+        table, forecast, steps = self._grid.limits, self._forecast, np.full(len(self._limits), self.step)
+        swings, lowest_u = survey.box.take(slice(self.step, self.step + 1)).swings(forecast)
+        remainders, weights = np.square(swings).sum(axis=0) / lowest_u, table.each(self._limits, steps)[1]
+        slopes = np.empty((len(steps), forecast.demand.size), dtype=np.float32)
+        self._per_held_u, bends = np.empty((len(steps), len(forecast.held_u))), np.empty((2, len(steps)))
+        for part in batches(len(steps), self._grid.size, 100_000):
+            found = gradient(forecast.take(0 * steps[part]), table.meter[self._limits[part]], weights[part], 1e-5)
+            slopes[part], self._per_held_u[part] = found.per_demand.reshape(slopes.shape[1], -1).T, found.per_held_u.T
+            bends[:, part] = [
+                (side(found.per_remainder, 0) * remainders).sum(axis=0) for side in (np.minimum, np.maximum)
+            ]
+        at_zero = table.excess(forecast.readings(), steps[:1], self._limits)
+        at_zero -= slopes @ forecast.demand.reshape(-1, 1) + self._per_held_u @ forecast.held_u
+        self._least, self._most = at_zero + (bends + _TANGENT_ERROR * np.array([[-1], [1]]))[..., None]
+        return slopes
+
+
+def replay_step(
+    grid: Grid, step: int, demand: Floats, held_u: Floats, start: Floats, limits: Ints | slice = slice(None)
+) -> tuple[Bools, Floats]:
+    """For each case of one step: whether one of these limits is broken, and the losses in kW (NaN in a collapse).
+
+    Single precision and a few sweeps settle most cases. Any that comes near a limit is solved again, exactly.
+    """
+    steps, rough = np.array([step]), demand.astype(np.float32, copy=False)
+    state, solved = sweep(grid, rough, held_u.astype(np.float32), start, ROUGH_TOLERANCE, SWEEPS_TOGETHER)
+    state[..., ~solved] = 0
+    excess, loss_kw = _largest_excess(grid, state, steps, limits)
+    broken = excess > 0
+    if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
+        state, solved = sweep(grid, demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
+        state[..., ~solved] = 0
+        excess, exact_kw = _largest_excess(grid, state, steps, limits)
+        broken[doubtful], loss_kw[doubtful] = ~solved | (excess > LIMIT_TOLERANCE), np.where(solved, exact_kw, np.nan)
+    return broken, loss_kw
+
+
+def _largest_excess(grid: Grid, state: Floats, steps: Ints, limits: Ints | slice) -> tuple[Floats, Floats]:
+    """And the losses."""
+    readings = grid.meters.read(state)
+    if isinstance(limits, slice):
+        ends = readings.min(axis=1, keepdims=True), readings.max(axis=1, keepdims=True)
+        limits = np.flatnonzero(grid.limits.worst_excess(*ends, steps) > -_DOUBT)
+    return grid.limits.excess(readings, steps, limits).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
