@@ -77,6 +77,14 @@ class Batteries:
         nearest_kwh = np.clip(self.soc_initial_kwh, self.soc_min_kwh, self.soc_max_kwh)
         return (self.starts_outside_kwh != 0) & (nearest_kwh == self.soc_final_kwh)
 
+    def soc_bounds_kwh(self) -> Floats:
+        """The least and the most charge at the start and after each step: (2, batteries, steps + 1)."""
+        floor_kwh = np.hstack([self.soc_min_kwh, np.maximum(self.soc_min_kwh, self.reserve_kwh)])
+        bounds_kwh = np.array([floor_kwh, np.broadcast_to(self.soc_max_kwh, floor_kwh.shape)])
+        for at, given_kwh in ((0, self.soc_initial_kwh[:, 0]), (-1, self.soc_final_kwh[:, 0])):
+            bounds_kwh[..., at] = np.where(np.isnan(given_kwh), bounds_kwh[..., at], given_kwh)
+        return bounds_kwh
+
     def outside_kwh(self, soc_kwh: Floats) -> Floats:
         """How far each charge lies above (positive) or below (negative) its limits."""
         return soc_kwh - np.clip(soc_kwh, self.soc_min_kwh, self.soc_max_kwh)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each, matches, summing_matrix
+from solver_core.fast.charge_cuts import broken_charge_cuts
 from solver_core.fast.master import Master
 from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts
@@ -16,6 +17,7 @@ from solver_core.network.grid import HIGH_VOLTAGE, LIMIT_TOLERANCE, LOSSES, LOW_
 _MOST_ROUNDS = 80
 # A cut that overstates is renewed in this many rounds at most, so that two of them cannot take turns for ever.
 _RENEWING_ROUNDS = 25
+_CHARGE_ROUNDS = 12
 # As a share of the cost: the finest that any master is solved to, and as one of its penalty, the finest needed.
 _FINEST = 3e-7
 _PENALTY_SHARE = 5e-3
@@ -58,6 +60,9 @@ def converge(master: Master, accuracy: float) -> Converged | None:
         allowed = tolerance(master.setting, point, accuracy)
         saving = master.add_better_points(point, allowed / (10 * parts * max(len(point.device_costs), 1)))
         missing, cuts, retired = separator.separate(point, allowed / (10 * parts), attempt)
+        if master.charge_cuts is not None and attempt < _CHARGE_ROUNDS:
+            master.add_charge_cuts(broken := broken_charge_cuts(master.setting, point.soc_kwh, point.connected))
+            cuts += len(broken) * (point.objective - saving > bound + allowed / 2)
         bound = -np.inf if retired else max(bound, point.objective - saving)
         if attempt == _MOST_ROUNDS or (saving + missing <= allowed and not cuts and not retired):
             return Converged(point, bound)

@@ -1,6 +1,6 @@
 """From a pattern to a schedule that obeys the exact device equations, and that the proof accepts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,7 +40,9 @@ class PatternSolver:
     def __init__(self, setting: Setting, subproblem: Subproblem, legacy: Legacy, pattern: Bools, margin: float) -> None:
         self._setting, self._problem, self._subproblem, self._pattern = setting, setting.problem, subproblem, pattern
         slices = legacy.slices.within(pattern, pattern)
-        self.master = Master(setting, slices.take(np.argsort(slices.steps)), legacy, hurried=True)
+        self.master = Master(
+            setting, slices.take(np.argsort(slices.steps)), replace(legacy, charge_cuts=None), hurried=True
+        )
         self._margin = margin
         self.master.set_margins(np.full_like(self.master.margins, margin))
         fleet = self._problem.fleet

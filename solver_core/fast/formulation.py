@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from solver_core.arrays import Floats, Ints
+from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.operating_points import DevicePrices, OperatingPoints
 from solver_core.fast.setting import Setting
 from solver_core.fast.slices import Slices
@@ -42,13 +43,14 @@ class Formulation:
         self._columns: list[Floats] = []
         self._sides: list[Floats] = []
         self._terms: list[Ints | Floats] = []
-        self._column_count = self.rows = 0
+        self.columns = self.rows = 0
 
         self._add_shares()
         self._add_controls()
         self._add_network_losses()
         self._add_charge_balance(hurried)
         self._add_starts()
+        self._add_connections()
 
         costs, lower, upper = np.hstack(self._columns)
         self._costs = costs.copy()
@@ -69,6 +71,8 @@ class Formulation:
             has_battery, battery = battery < len(fleet.batteries), np.minimum(battery, len(fleet.batteries) - 1)
             rows.append(self._charge_rows[battery, steps][None])
             values.append((has_battery * points.cell_kw * self._hours_per_kw[battery, 0])[None])
+            rows.append(self._connection_rows[battery, steps][None])
+            values.append(points.connected[None])
         if len(self._starters):
             for later, sign in ((0, 1), (1, -1)):
                 rows.append(self._start_rows[terminal, steps + later])
@@ -81,8 +85,23 @@ class Formulation:
         per_p, per_q = duals[self._power_rows] / self._fleet.terminals.rating_kva
         per_cell_kw = own.per_cell_kw.copy()
         per_cell_kw[:-1] -= (duals[self._charge_rows] * self._hours_per_kw)[:, steps]
+        per_connected = own.per_connected.copy()
+        per_connected[:-1] -= duals[self._connection_rows][:, steps]
         per_on = np.diff(duals[self._start_rows], axis=1)[:, steps]
-        return replace(own, per_kva=own.per_kva - per_p - 1j * per_q, per_on=per_on, per_cell_kw=per_cell_kw)
+        return replace(
+            own,
+            per_kva=own.per_kva - per_p - 1j * per_q,
+            per_on=per_on,
+            per_cell_kw=per_cell_kw,
+            per_connected=per_connected,
+        )
+
+    def charge_entries(self, cuts: ChargeCuts) -> tuple[Floats, Ints, Ints]:
+        columns = np.vstack([self._soc[cuts.battery].T, self._connected[cuts.battery].T])
+        return sparse_entries(columns, np.vstack([cuts.per_soc, cuts.per_connected]))
+
+    def connected(self, values: Floats) -> Floats:
+        return values[self._connected]
 
     def own_cost(self, values: Floats) -> float:
         """In money, of all but the operating points."""
@@ -130,11 +149,7 @@ class Formulation:
         batteries, steps, step_hours = self._fleet.batteries, self._problem.steps, self._problem.step_hours
         power_kw, side = batteries.power_kw, np.sign(batteries.starts_outside_kwh)
         self._hours_per_kw = step_hours / power_kw
-        lower = np.hstack([batteries.soc_min_kwh, np.maximum(batteries.soc_min_kwh, batteries.reserve_kwh)])
-        upper = np.tile(batteries.soc_max_kwh, steps + 1)
-        for bounds in (lower, upper):
-            for at, given in ((0, batteries.soc_initial_kwh[:, 0]), (-1, batteries.soc_final_kwh[:, 0])):
-                bounds[:, at] = np.where(np.isnan(given), bounds[:, at], given)
+        lower, upper = batteries.soc_bounds_kwh()
         self._soc = self._add_columns(np.zeros_like(lower), lower / power_kw, upper / power_kw)
         hurry = hurried * _HURRY * self._setting.top_price / self._hours_per_kw * np.ones(steps)
         self._outside = self._add_columns(hurry, 0.0, self._setting.outside_kwh / power_kw)
@@ -155,10 +170,17 @@ class Formulation:
         self._start_rows[self._starters, :-1] = rows = self._add_rows(sides, at_most=True)
         self._add_terms((rows, starts, -1.0))
 
+    def _add_connections(self) -> None:
+        """The share of each step for which each battery is connected, which only ChargeCuts need."""
+        shape = (len(self._fleet.batteries), self._problem.steps)
+        self._connected = self._add_columns(np.zeros(shape), -1.0, 2.0)
+        self._connection_rows = self._add_rows(np.zeros(shape))
+        self._add_terms((self._connection_rows, self._connected, -1.0))
+
     def _add_columns(self, costs: Floats, lower: Floats | float, upper: Floats | float) -> Ints:
         self._columns.append(np.array(np.broadcast_arrays(self._counts_money * costs, lower, upper)).reshape(3, -1))
-        self._column_count += costs.size
-        return np.arange(self._column_count - costs.size, self._column_count).reshape(costs.shape)
+        self.columns += costs.size
+        return np.arange(self.columns - costs.size, self.columns).reshape(costs.shape)
 
     def _add_rows(self, sides: Floats, at_most: bool = False) -> Ints:
         self._sides.append(np.array([sides - (np.inf if at_most else 0.0), sides]).reshape(2, -1))

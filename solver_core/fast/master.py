@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints, largest_of_each, matches
+from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.formulation import Formulation, sparse_entries
 from solver_core.fast.operating_points import DevicePrices, OperatingPoints, Quote, cheapest_points
 from solver_core.fast.point import Point
@@ -29,12 +30,16 @@ _RUNNER_UP = 0.5
 
 @dataclass(frozen=True)
 class Legacy:
-    """What a master passes on to a narrower one: its slices, what it has learnt of each, and its last prices."""
+    """What a master passes on to a narrower one: its slices, what it has learnt of each, and its last prices.
+
+    A master that is given `charge_cuts`, even none, looks for more.
+    """
 
     slices: Slices
     points: OperatingPoints | None
     cuts: Cuts
     prices: list[DevicePrices]
+    charge_cuts: ChargeCuts | None = None
 
 
 class Master:
@@ -55,6 +60,7 @@ class Master:
         self._points: OperatingPoints | None = None
         self._point_columns = self._cut_rows = np.zeros(0, dtype=np.intp)
         self.cuts = legacy.cuts.take(slice(0))
+        self.charge_cuts = None if legacy.charge_cuts is None else ChargeCuts.none(self._problem.steps)
         self._inherit(legacy)
 
     @property
@@ -76,7 +82,10 @@ class Master:
         """Each mode's points that charge, and that discharge, as hard as it can."""
         none, hardware = np.zeros((len(self._problem.fleet.terminals), len(self.slices))), self._hardware
         per_cell_kw = np.ones((len(hardware.wear), len(self.slices)))
-        prices = [DevicePrices(none + 0j, none, none, side * per_cell_kw, 0 * per_cell_kw[0], 0.0) for side in (1, -1)]
+        prices = [
+            DevicePrices(none + 0j, none, none, side * per_cell_kw, 0 * per_cell_kw, 0 * per_cell_kw[0], 0.0)
+            for side in (1, -1)
+        ]
         bend = self.setting.bend.per_square[:, self.slices.steps]
         return [cheapest_points(hardware, self.modes, replace(each, bend=bend)) for each in prices]
 
@@ -114,6 +123,12 @@ class Master:
         rows = self._solver.add_rows(matrix, np.full(len(cuts), -np.inf), self._cut_uppers(cuts))
         self.cuts, self._cut_rows = self.cuts.joined(cuts), np.append(self._cut_rows, rows)
 
+    def add_charge_cuts(self, cuts: ChargeCuts) -> None:
+        if len(cuts) and self.charge_cuts is not None:
+            matrix = csr_array(self._lp.charge_entries(cuts), shape=(len(cuts), self._lp.columns))
+            self._solver.add_rows(matrix, np.full(len(cuts), -np.inf), cuts.most)
+            self.charge_cuts = self.charge_cuts.joined(cuts)
+
     def retire(self, chosen: Bools) -> None:
         """Drop some of `cuts`."""
         self._solver.set_row_uppers(self._cut_rows[chosen], np.full(chosen.sum(), np.inf))
@@ -138,12 +153,14 @@ class Master:
             regret = self._value(points, point.prices) - point.device_costs[points.device, points.slice]
             kept_kw = self._problem.fleet.terminals.rating_kva.max() / 1e3
             points = points.take(regret < kept_kw * self.setting.typical_price)
-        return Legacy(self.slices, points, self.cuts, [point.prices])
+        return Legacy(self.slices, points, self.cuts, [point.prices], self.charge_cuts)
 
     def _inherit(self, legacy: Legacy) -> None:
         slices, hardware = self.slices, self._hardware
         own, theirs = matches(slices.parent, legacy.cuts.slice)
         self.add_cuts(replace(legacy.cuts.take(theirs), slice=own))
+        if legacy.charge_cuts is not None:
+            self.add_charge_cuts(legacy.charge_cuts)
         if legacy.points is not None:
             own, theirs = matches(slices.parent, legacy.points.slice)
             points = replace(legacy.points.take(theirs), slice=own)
@@ -174,7 +191,7 @@ class Master:
         per_kva, per_cell_kw = self._extra if with_extra and self._extra else (none + 0j, 0.0)
         per_cell_kw = per_cell_kw - self._counts_money * np.tile(problem.price[steps], (len(self._hardware.wear), 1))
         bend, loss_price = self.setting.bend.per_square[:, steps], self._counts_money * problem.loss_price[steps]
-        return DevicePrices(per_kva, none, bend, per_cell_kw, loss_price, self._counts_money)
+        return DevicePrices(per_kva, none, bend, per_cell_kw, 0 * per_cell_kw, loss_price, self._counts_money)
 
     def _costs(self, points: OperatingPoints, with_extra: bool) -> Floats:
         return self._value(points, self._own_prices(with_extra))
@@ -184,6 +201,7 @@ class Master:
         at, battery = (hardware.terminal[:, points.device], where), hardware.battery[points.device]
         value = ((prices.per_kva[at].conj() * points.power_kva).real + prices.per_on[at] * points.on).sum(axis=0)
         value += prices.per_cell_kw[battery, where] * points.cell_kw
+        value += prices.per_connected[battery, where] * points.connected
         value += prices.wear * hardware.wear[battery] * points.discharge_kw
         return value + prices.loss_price[where] * (points.loss_kw + points.bent_kw)
 
@@ -230,6 +248,7 @@ class Master:
             excess=excess * per_share,
             binding=self.cuts.take(binding),
             soc_kwh=lp.soc_kwh(values),
+            connected=lp.connected(values),
             cost=float(cost),
             loss_cost=float(loss_cost + loss_price @ network_kw),
             penalty=float(_PER_CENT * self._excess_cost * lp.money * excess.sum()),

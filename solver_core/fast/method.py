@@ -12,6 +12,7 @@ from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
+from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.convergence import bring_in_caps, converge, margin, tolerance
 from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Legacy, Master
@@ -91,7 +92,10 @@ class FastMethod:
                 return
             yield self._schedule(relaxed, progress)
             before, slices = relaxed.bound, self._sliced(relaxed.point)
-            relaxed = self.relaxed = yield from self._relaxation(slices, relaxed.legacy, _FINE)
+            legacy = replace(
+                relaxed.legacy, charge_cuts=relaxed.master.charge_cuts or ChargeCuts.none(self._problem.steps)
+            )
+            relaxed = self.relaxed = yield from self._relaxation(slices, legacy, _FINE)
             if relaxed and progress.best and relaxed.bound - before < _USEFUL_SPLIT * (progress.best.upper - before):
                 break
         # 6. Branch.

@@ -34,6 +34,11 @@ class Modes(Batch):
     lowest_cell_kw: Floats
     highest_cell_kw: Floats
 
+    @property
+    def connected(self) -> Bools:
+        """Whether the battery can exchange power with the network."""
+        return self.dcdc_on & self.may.any(axis=0)
+
 
 class Hardware:
     """A fleet's constants. Each battery's arrays have one more entry, for a device with none."""
@@ -60,13 +65,13 @@ class Hardware:
         self.dcdc_c2, self.wear = padded(dcdc.c2 / dcdc.rating_kva), padded(batteries.wear)
         most_kw, power_kw = padded(dcdc.rating_kva), padded(batteries.power_kw)
         self.idle_kw = self._cell_kw(np.zeros_like(most_kw))
-        self._lowest_kw, self._highest_kw = (
+        self.lowest_kw, self.highest_kw = (
             np.clip(self._cell_kw(side * most_kw), -power_kw, power_kw) for side in (-1, 1)
         )
         # With no terminal on, the DC-DC converter can only feed its own loss.
         linear = 1 - self.dcdc_c1
         own_kw = 2 * self.dcdc_c0_kw / (linear + np.sqrt(linear**2 - 4 * self.dcdc_c0_kw * self.dcdc_c2))
-        self._alone_kw = np.minimum(self._cell_kw(own_kw), self._highest_kw)
+        self.alone_kw = np.minimum(self._cell_kw(own_kw), self.highest_kw)
         self._table = self._slope_table()
 
     def modes(self, slices: Slices) -> Modes:
@@ -84,9 +89,9 @@ class Hardware:
             dcdc_on = states[-1, state] & has_battery
             ends = [
                 np.where(
-                    dcdc_on, np.where(may.any(axis=0), end[battery], self._alone_kw[battery]), self.idle_kw[battery]
+                    dcdc_on, np.where(may.any(axis=0), end[battery], self.alone_kw[battery]), self.idle_kw[battery]
                 )
-                for end in (self._lowest_kw, self._highest_kw)
+                for end in (self.lowest_kw, self.highest_kw)
             ]
             devices = np.full(len(where), device)
             parts.append(
@@ -114,8 +119,8 @@ class Hardware:
         return 2 * gross_kw / (1 + np.sqrt(np.maximum(1 - 4 * self.cell_c2 * gross_kw, 0)))
 
     def _slope_table(self) -> tuple[Floats, Floats]:
-        charging = np.linspace(self._lowest_kw, self.idle_kw, _TABLE_POINTS)
-        cell_kw = np.vstack([charging, np.linspace(self.idle_kw, self._highest_kw, _TABLE_POINTS)])
+        charging = np.linspace(self.lowest_kw, self.idle_kw, _TABLE_POINTS)
+        cell_kw = np.vstack([charging, np.linspace(self.idle_kw, self.highest_kw, _TABLE_POINTS)])
         slope = self.link_slope(cell_kw, slice(None), np.repeat([-1.0, 1.0], _TABLE_POINTS)[:, None])
         # A battery with no losses has one slope, and the table must still rise.
         slope -= 1e-13 * np.arange(len(slope))[:, None]

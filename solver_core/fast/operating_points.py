@@ -22,14 +22,15 @@ class DevicePrices(Batch):
     """What the rest of the problem charges a device in each slice, in currency.
 
     `per_kva` (for a kW, plus j times that for a kvar), `per_on` and `bend` are (terminals, slices); a terminal also
-    pays the loss price on bend·|power|². `per_cell_kw` is (batteries + 1, slices), and `loss_price` (slices,).
-    `wear` is 1 where wear counts, and 0 where only feasibility does.
+    pays the loss price on bend·|power|². `per_cell_kw` and `per_connected` are (batteries + 1, slices), and
+    `loss_price` (slices,). `wear` is 1 where wear counts, and 0 where only feasibility does.
     """
 
     per_kva: Complexes
     per_on: Floats
     bend: Floats
     per_cell_kw: Floats
+    per_connected: Floats
     loss_price: Floats
     wear: float = 1.0
 
@@ -45,6 +46,7 @@ class OperatingPoints(Batch):
     device: Ints
     slice: Ints
     dcdc_on: Bools
+    connected: Bools
     on: Floats
     power_kva: Complexes
     cell_kw: Floats
@@ -84,7 +86,9 @@ def cheapest_points(hardware: Hardware, modes: Modes, prices: DevicePrices) -> Q
     share = np.clip(low[_IMBALANCE] / np.maximum(low[_IMBALANCE] - high[_IMBALANCE], 1e-300), 0, 1)
     mixed = low + share * (high - low)
     on, p_kw, q_kvar = mixed[_TERMINALS:].reshape(3, hardware.slots, -1)
-    points = OperatingPoints(modes.device, modes.slice, modes.dcdc_on, on, p_kw + 1j * q_kvar, *mixed[_CELL:_TERMINALS])
+    points = OperatingPoints(
+        modes.device, modes.slice, modes.dcdc_on, modes.connected, on, p_kw + 1j * q_kvar, *mixed[_CELL:_TERMINALS]
+    )
     return Quote(points, np.where(balances, mixed[_COST], np.inf), bound)
 
 
@@ -104,6 +108,7 @@ class _Response:
         self._most_kva, self._c0_kw, self._c2 = rating_kva * modes.may, c0 * rating_kva, c2 / rating_kva
         self._per_kw, self._per_on, self._bend = prices.per_kva.real[at], prices.per_on[at], prices.bend[at]
         self._per_cell, self._wear = prices.per_cell_kw[battery, modes.slice], prices.wear * hardware.wear[battery]
+        self._connection = modes.connected * prices.per_connected[battery, modes.slice]
         steepest = (np.abs(prices.per_kva[at]) * modes.may).max(axis=0) + np.abs(self._per_cell) * modes.dcdc_on
         self.price_scale = self.loss_price + steepest + self._wear + 1e-30
         # With no price on either power, a converter that is paid to waste some still needs a direction.
@@ -135,7 +140,7 @@ class _Response:
         link_kw, lost_kw, discharge_kw = self._link_kw(cell_kw), loss_kw.sum(axis=0), np.maximum(cell_kw, 0)
         imbalance_kw, bent_kw = p_kw.sum(axis=0) + lost_kw - link_kw, (self._bend * size_kva**2).sum(axis=0)
         lost_kw += cell_kw - link_kw
-        cost = (self._per_kw * p_kw + self._per_kvar * q_kvar + self._per_on * on).sum(axis=0)
+        cost = self._connection + (self._per_kw * p_kw + self._per_kvar * q_kvar + self._per_on * on).sum(axis=0)
         cost += self.loss_price * (lost_kw + bent_kw) + self._per_cell * cell_kw + self._wear * discharge_kw
         bound = cost + (kappa - self.loss_price) * imbalance_kw
         return np.concatenate(

@@ -4,8 +4,6 @@ At the master's prices, the devices are independent. For each, a dynamic program
 the cheapest way through the day. Prices say too little where a limit binds, so there it keeps to the master's choice.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -53,7 +51,7 @@ def _own_view(master: Master, point: Point) -> DevicePrices:
     power_kva = point.controls[layout.p] + 1j * point.controls[layout.q]
     per_kva = prices.per_kva - 2 * prices.loss_price * (bend - prices.bend) * power_kva
     per_cell_kw = np.broadcast_to(-setting.problem.price[steps], prices.per_cell_kw.shape)
-    return replace(prices, per_kva=per_kva, per_on=0 * prices.per_on, bend=bend, per_cell_kw=per_cell_kw)
+    return DevicePrices(per_kva, 0 * prices.per_on, bend, per_cell_kw, 0 * per_cell_kw, prices.loss_price)
 
 
 class _CostTable:
@@ -85,7 +83,7 @@ class _CostTable:
         left, right = (np.minimum(self.costs[knot + side, modes[:, None]], 1e100) for side in (0, 1))
         costs = left + (place - knot) * (right - left)
         # With no terminal, the DC-DC converter only drains the cells, which no program needs.
-        is_drain = (self.modes.dcdc_on & ~self.modes.may.any(axis=0))[modes, None]
+        is_drain = (self.modes.dcdc_on & ~self.modes.connected)[modes, None]
         return np.where((np.abs(place - _KNOTS) <= _KNOTS + 1e-9) & (costs < 1e50) & ~is_drain, costs, np.inf)
 
 

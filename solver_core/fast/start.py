@@ -44,11 +44,10 @@ def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock:
         outside_kwh=_most_outside_kwh(problem),
     )
     per_kva, batteries = slopes[layout.p] + 1j * slopes[layout.q], np.ones((len(problem.fleet.batteries) + 1, 1))
+    cell_prices = [batteries * (worth - problem.price) for worth in np.quantile(problem.price, _GUESSES)]
     guesses = [
-        DevicePrices(
-            per_kva, 0 * per_kva.real, setting.bend.per_square, batteries * (worth - problem.price), problem.loss_price
-        )
-        for worth in np.quantile(problem.price, _GUESSES)
+        DevicePrices(per_kva, 0 * per_kva.real, setting.bend.per_square, each, 0 * each, problem.loss_price)
+        for each in cell_prices
     ]
     cuts = loss_cuts(setting, tangents, np.zeros_like(tangents.slope))
     return setting, Legacy(Slices.whole_steps(problem.fleet), None, cuts, guesses)

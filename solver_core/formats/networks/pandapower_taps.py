@@ -54,6 +54,9 @@ def regulate_taps(units: list[PandapowerRow], controllers: list[PandapowerRow], 
     elif wanted and not controlled:
         draft.note("no transformer has a tap controller or autoTap, so --regulate-taps changes nothing.")
     for unit in controlled if wanted else []:
+        if not rules[unit.index] and unit.optional("autoTapSetp") is None:
+            draft.note(f"{unit.id} has autoTap but no autoTapSetp, so its tap stays as saved.")
+            continue
         found = [_regulation(unit, rule, draft) for rule in rules[unit.index] or [_simbench_rule(unit, draft)]]
         if any(other != found[0] for other in found):
             raise refusal(draft.where, f"{unit.id} has controllers that disagree: take one out of service", [unit.id])
