@@ -20,7 +20,7 @@ _RENEWING_ROUNDS = 25
 _CHARGE_ROUNDS = 12
 # As a share of the cost: the finest that any master is solved to, and as one of its penalty, the finest needed.
 _FINEST = 3e-7
-_PENALTY_SHARE = 5e-3
+_PENALTY_SHARE = 0.02
 # A limit that is broken anyway is cut only to this share of its excess.
 EXCESS_ACCURACY = 0.03
 # The share of the job's gap that the margins under the limits may cost, and a margin that is wide enough.
@@ -46,7 +46,7 @@ def tolerance(setting: Setting, point: Point, accuracy: float) -> float:
 def margin(setting: Setting, point: Point) -> float:
     """The room that a schedule near this point can afford to keep under each limit. Cuts are met to a quarter of it."""
     if point.penalty:
-        return _WIDEST_MARGIN
+        return max(_WIDEST_MARGIN, EXCESS_ACCURACY * point.excess.max())
     affordable = _MARGIN_SHARE * setting.problem.allowed_gap(point.scale) / max(point.room_price, 1e-300)
     return float(np.clip(affordable, 4 * LIMIT_TOLERANCE, _WIDEST_MARGIN))
 

@@ -21,6 +21,7 @@ _ACCURACY = 0.08
 _PROOF_SLACK = 0.1
 _MOST_ATTEMPTS = 40
 _MOST_REPAIRS = 30
+_SEARCHES = 3
 # Per unit of a device's largest rating: a surplus on its DC link that a limit's margin should not have to absorb.
 _WASTE = 2e-4
 _PENALTY_GROWTH = 4.0
@@ -43,7 +44,7 @@ class PatternSolver:
         self.master = Master(
             setting, slices.take(np.argsort(slices.steps)), replace(legacy, charge_cuts=None), hurried=True
         )
-        self._margin = margin
+        self._margin, self._least_waste = margin, max(_WASTE, 5 * margin)
         self.master.set_margins(np.full_like(self.master.margins, margin))
         fleet = self._problem.fleet
         self._waste_price = np.zeros((len(fleet.ids), self._problem.steps))
@@ -75,6 +76,15 @@ class PatternSolver:
                 break
         return unproved
 
+    def least_violating(self) -> Dispatch | None:
+        """A physical schedule, whatever limits it breaks."""
+        for _ in range(_SEARCHES):
+            if (exact := self.physical_schedule()) is None:
+                return None
+            if not self._subproblem.add_scenarios(self._setting, exact.point, np.inf)[1]:
+                break
+        return exact.dispatch if exact else None
+
     def physical_schedule(self) -> Exact | None:
         """A mixture of operating points loses more than its mean does, which leaves a surplus on the DC link.
 
@@ -88,7 +98,9 @@ class PatternSolver:
             point = converged.point
             mean, first = self._dispatch(point), first or point
             dispatch, surplus_kw = fleet.balanced(mean), -fleet.link_imbalance_kw(mean)
-            wasting = (surplus_kw > _WASTE * self._largest_kva) & point.is_limited
+            # In a step that breaks a limit anyway, a surplus only breaks it a little more.
+            matters = point.is_limited & ~(point.excess > 2 * self.master.margins).any(axis=0)
+            wasting = (surplus_kw > self._least_waste * self._largest_kva) & matters
             wasting |= np.abs(fleet.link_imbalance_kw(dispatch)) > tolerance_kw(self._largest_kva) / 10
             overload_kva = np.abs(dispatch.power_kva) - fleet.terminals.rating_kva
             np.logical_or.at(
@@ -97,7 +109,11 @@ class PatternSolver:
             if not wasting.any():
                 exact, total = Exact(dispatch, point), point.cost + point.penalty
                 self.has_repaired = total - first.cost - first.penalty > self._problem.allowed_gap(point.scale) / 4
-                if not self._waste_price.any() or total > cost - tolerance(self._setting, point, _ACCURACY):
+                if (
+                    not self._waste_price.any()
+                    or point.penalty
+                    or total > cost - tolerance(self._setting, point, _ACCURACY)
+                ):
                     break
                 cost = total
             self._price_waste(point, mean, wasting)

@@ -129,8 +129,8 @@ class FastMethod:
         if self.relaxed is None:
             return None
         for pattern in (used_pattern(self.relaxed.point), self._first.slices.most_on()):
-            if exact := self._pattern_solver(self.relaxed, pattern).physical_schedule():
-                return exact.dispatch
+            if dispatch := self._pattern_solver(self.relaxed, pattern).least_violating():
+                return dispatch
         return None
 
     def charge_faults(self) -> list[str]:
@@ -139,7 +139,8 @@ class FastMethod:
 
     def _relaxation(self, slices: Slices, legacy: Legacy, *accuracies: float) -> Generator[Round, None, Relaxed | None]:
         """Converge, search for scenarios that the point does not withstand, and repeat until they add little."""
-        setting, master, is_settled = self._setting, Master(self._setting, slices, legacy), False
+        setting, master = self._setting, Master(self._setting, slices, legacy)
+        is_settled = was_feasible = False
         for attempt in range(_MOST_SEARCHES):
             accuracy = accuracies[min(attempt, len(accuracies) - 1)]
             if (converged := converge(master, accuracy)) is None:
@@ -147,7 +148,7 @@ class FastMethod:
             premium = setting.cap_premium(converged.point.by_step(converged.point.controls))
             relaxed = Relaxed(master, converged.point, converged.bound - premium)
             is_local = bool(master.cuts.local.any())
-            if is_settled or attempt == _MOST_SEARCHES - 1:
+            if (is_settled and was_feasible == relaxed.is_feasible) or attempt == _MOST_SEARCHES - 1:
                 break
             # A local cut may yet prove too strict, and a bound that rests on one is no bound.
             yield self._round(relaxed.bound if relaxed.is_feasible and not is_local else -math.inf)
@@ -157,7 +158,10 @@ class FastMethod:
                 setting, converged.point, allowed / (3 * setting.problem.steps)
             )
             broken += bring_in_caps(master, converged.point)
-            is_settled = not broken and missing < 10 * allowed and (attempt > 0 or not is_local)
+            # More scenarios would only add to an excess that no cap can take away.
+            was_feasible = relaxed.is_feasible
+            is_beyond_help = not was_feasible and not len(setting.problem.curtailables)
+            is_settled = is_beyond_help or (not broken and missing < 10 * allowed and (attempt > 0 or not is_local))
             if accuracy == accuracies[-1] and len(setting.scenarios) == known and not broken and not is_local:
                 break
         if relaxed.point.binding.local.any():

@@ -390,3 +390,10 @@ def test_tap_control_becomes_regulation_when_asked(edit, expected):
     assert (unit.get("regulation"), unit["tap_side"]) == (expected, "lv" if expected else "hv")
     assert "regulation" not in frozen.network["transformers"][0]
     assert ("--regulate-taps" in " ".join(frozen.notes)) == bool(expected)
+
+
+def test_auto_tap_with_no_set_point_stays_fixed_and_is_noted():
+    net = small()
+    change("trafo", tap_side="lv", tap_pos=0, autoTap=1, autoTapSide="lv")(net)
+    imported = import_network(saved(net), REGULATE)
+    assert "regulation" not in imported.network["transformers"][0] and "no autoTapSetp" in " ".join(imported.notes)
