@@ -1,11 +1,13 @@
 """What every master problem of one solve has in common."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from solver_core.arrays import Floats
+from solver_core.ccg import Round
 from solver_core.clock import Clock
 from solver_core.fast.bend import Bend
 from solver_core.fast.modes import Hardware
@@ -56,6 +58,9 @@ class Setting:
             fleet.start_cost / self.unit_kw,
         )
         return max(float(np.abs(price).max(initial=0)) for price in prices)
+
+    def round(self, lower: float = -math.inf) -> Round:
+        return Round(len(self.scenarios), lower)
 
     def cap_premium(self, controls: Floats) -> float:
         """What the master pays for these controls' (controls, steps) caps above their true price."""

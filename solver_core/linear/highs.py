@@ -12,7 +12,6 @@ from solver_core.schema.failure import JobError
 
 _INFEASIBLE = (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible)
 _SETTLED = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit, *_INFEASIBLE)
-# The thread count is left alone: HiGHS fixes it once in a process, which may be the caller's. The simplex uses one.
 _OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "solver": "simplex",
@@ -61,12 +60,12 @@ class HighsSolver:
         lp = self._lp
         # The limit applies to the time of all solves together.
         lp.setOptionValue("time_limit", lp.getRunTime() + seconds)
-        lp.run()
+        _run(lp)
         if lp.getModelStatus() not in _SETTLED:
             # A warm start can leave the simplex method with a basis that it cannot clean up.
             lp.clearSolver()
             lp.setOptionValue("presolve", "on")
-            lp.run()
+            _run(lp)
             lp.setOptionValue("presolve", "off")
         if (status := _settled_status(lp)) in _INFEASIBLE:
             return None
@@ -75,6 +74,17 @@ class HighsSolver:
         solution = lp.getSolution()
         values, duals, reduced_costs = map(np.array, (solution.col_value, solution.row_dual, solution.col_dual))
         return LpSolution(values, duals, reduced_costs, lp.getObjectiveValue())
+
+
+def _run(model: highspy.Highs) -> None:
+    """HiGHS keeps its first thread count and refuses any other. So use the caller's, or leave none behind."""
+    callers = model.getThreadSchedulerNumThreads()
+    model.setOptionValue("threads", callers or 1)
+    try:
+        model.run()
+    finally:
+        if not callers:
+            model.resetThreadScheduler(True)
 
 
 def _settled_status(model: highspy.Highs) -> HighsModelStatus:

@@ -8,7 +8,8 @@ import numpy as np
 from solver_core.ccg import Method, run_ccg
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.fast.method import FastMethod, finish
+from solver_core.fast.method import FastMethod
+from solver_core.fast.relaxation import finish
 from solver_core.problem import Problem
 from solver_core.proof.certificate import doubtful_limits
 from solver_core.proof.survey import Survey
@@ -29,7 +30,7 @@ def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> Sol
         if isinstance(method, FastMethod):
             fast = method
         else:
-            finish((fast := FastMethod(problem, "highs", clock)).relax())
+            finish((fast := FastMethod(problem, "highs", clock)).first_relaxation())
         if fast.relaxed is None:
             error.device_faults, error.forecast_feasible = fast.charge_faults(), False
         elif (dispatch := fast.least_violating()) is not None:

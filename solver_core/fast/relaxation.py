@@ -1,0 +1,86 @@
+"""A lower bound: one master, converged with every scenario that a search can find."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+from solver_core.ccg import Round
+from solver_core.fast.charge_cuts import ChargeCuts
+from solver_core.fast.convergence import bring_in_caps, converge, tolerance
+from solver_core.fast.master import Legacy, Master
+from solver_core.fast.point import Point
+from solver_core.fast.second_stage import Subproblem
+from solver_core.network.grid import LIMIT_TOLERANCE
+
+# The share of the job's gap to which a relaxation is solved: before its first search, and in the end.
+ROUGH, FINE = 3.0, 0.12
+_MOST_SEARCHES = 30
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """`bound` is in money."""
+
+    master: Master
+    point: Point
+    bound: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return not (self.point.excess > LIMIT_TOLERANCE).any()
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the bound rests on a tangent of something that is not convex."""
+        return bool(self.point.binding.local.any())
+
+    @property
+    def legacy(self) -> Legacy:
+        return self.master.legacy(self.point)
+
+    def with_charge_cuts(self) -> Legacy:
+        """The legacy, for a master that is to look for lot-sizing cuts too."""
+        return replace(
+            self.legacy, charge_cuts=self.master.charge_cuts or ChargeCuts.none(self.master.setting.problem.steps)
+        )
+
+
+Relaxing = Generator[Round, None, Relaxed | None]
+
+
+def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Relaxing:
+    """Converge, at first to `accuracy`, search for scenarios that the point does not withstand, and repeat.
+
+    Yields the bounds on the way. Returns None if the batteries cannot keep their charge, whatever the network.
+    """
+    setting, is_settled, was_feasible = master.setting, False, False
+    for attempt in range(_MOST_SEARCHES):
+        if (converged := converge(master, accuracy)) is None:
+            return None
+        point = converged.point
+        relaxed = Relaxed(master, point, converged.bound - setting.cap_premium(point.by_step(point.controls)))
+        if (is_settled and was_feasible == relaxed.is_feasible) or attempt == _MOST_SEARCHES - 1:
+            break
+        # A local cut may yet prove too strict, and a bound that rests on one is no bound.
+        has_local_cuts = bool(master.cuts.local.any())
+        yield setting.round(relaxed.bound if relaxed.is_feasible and not has_local_cuts else -math.inf)
+        allowed, known = tolerance(setting, point, FINE), len(setting.scenarios)
+        missing, broken = subproblem.add_scenarios(setting, point, allowed / (3 * setting.problem.steps))
+        broken += bring_in_caps(master, point)
+        # More scenarios would only add to an excess that no cap can take away.
+        was_feasible = relaxed.is_feasible
+        is_beyond_help = not was_feasible and not len(setting.problem.curtailables)
+        is_settled = is_beyond_help or (not broken and missing < 10 * allowed and (attempt > 0 or not has_local_cuts))
+        if accuracy == FINE and len(setting.scenarios) == known and not broken and not has_local_cuts:
+            break
+        accuracy = FINE
+    return relaxed
+
+
+def finish(relaxing: Relaxing) -> Relaxed | None:
+    """Run a relaxation without reporting its bounds, as when they hold for only a part of the problem."""
+    while True:
+        try:
+            next(relaxing)
+        except StopIteration as end:
+            return end.value

@@ -1,0 +1,84 @@
+"""An upper bound: from a relaxation to a safe schedule near it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from solver_core.arrays import Bools, Floats
+from solver_core.ccg import Progress, Round
+from solver_core.devices import Dispatch
+from solver_core.fast.convergence import converge, margin
+from solver_core.fast.exactness import PatternSolver
+from solver_core.fast.master import Legacy, Master
+from solver_core.fast.patterns import cheapest_pattern, used_pattern
+from solver_core.fast.relaxation import FINE, Relaxed
+from solver_core.fast.second_stage import Subproblem
+from solver_core.fast.setting import Setting
+from solver_core.network.grid import LIMIT_TOLERANCE
+
+# Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
+_RETURN_ALLOWANCE = 1e-3
+
+
+class Scheduler:
+    """Remembers the patterns that it has tried, and whether each has a schedule."""
+
+    def __init__(self, subproblem: Subproblem, progress: Progress) -> None:
+        self._subproblem, self._progress = subproblem, progress
+        self._tried: dict[bytes, bool] = {}
+        self.has_repaired = False
+
+    def schedule(self, relaxed: Relaxed) -> Round:
+        """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
+        best, nothing_new = self._progress.best, relaxed.master.setting.round()
+        to_beat = best.upper if best and best.certificate.proved else math.inf
+        for pattern in _patterns(relaxed):
+            if (key := pattern.tobytes()) in self._tried:
+                if self._tried[key]:
+                    return nothing_new
+                continue
+            solver = _solver(relaxed, self._subproblem, pattern)
+            candidate = solver.safe_schedule(to_beat)
+            self._tried[key] = candidate is not None or solver.is_beaten
+            if self._tried[key]:
+                self.has_repaired |= solver.has_repaired
+                return replace(relaxed.master.setting.round(), candidate=candidate)
+        return replace(nothing_new, failed=True)
+
+
+def least_violating(relaxed: Relaxed, subproblem: Subproblem) -> Dispatch | None:
+    """A physical schedule with about the least sum, over groups of limits and steps, of the largest excess."""
+    for pattern in (used_pattern(relaxed.point), relaxed.point.slices.most_on()):
+        if dispatch := _solver(relaxed, subproblem, pattern).least_violating():
+            return dispatch
+    return None
+
+
+def fastest_return_kwh(setting: Setting, subproblem: Subproblem, legacy: Legacy) -> Floats:
+    """How far outside its limits each battery must stay if it returns as fast as it safely can."""
+    batteries = setting.problem.fleet.batteries
+    if not batteries.starts_outside_kwh.any():
+        return setting.outside_kwh
+    fastest = PatternSolver(setting, subproblem, legacy, legacy.slices.may, 10 * LIMIT_TOLERANCE).safe_schedule()
+    if fastest is None:
+        return setting.outside_kwh
+    outside_kwh = np.minimum.accumulate(np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])), axis=1)
+    allowance_kwh = _RETURN_ALLOWANCE * setting.problem.step_hours * batteries.power_kw
+    return np.minimum(outside_kwh + allowance_kwh * (outside_kwh > 1e-5 * allowance_kwh), setting.outside_kwh)
+
+
+def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> PatternSolver:
+    setting = relaxed.master.setting
+    return PatternSolver(setting, subproblem, relaxed.legacy, pattern, margin(setting, relaxed.point))
+
+
+def _patterns(relaxed: Relaxed) -> Iterator[Bools]:
+    yield (pattern := cheapest_pattern(relaxed.master, relaxed.point))
+    legacy = relaxed.legacy
+    wider = converge(Master(relaxed.master.setting, legacy.slices.within(pattern, np.ones_like(pattern)), legacy), FINE)
+    if wider is not None:
+        yield used_pattern(wider.point)
+    yield used_pattern(relaxed.point)
+    yield legacy.slices.most_on()

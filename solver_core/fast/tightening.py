@@ -1,0 +1,59 @@
+"""Raising the lower bound where converters are only partly on: by slicing steps, and then by branching."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from solver_core.arrays import Floats
+from solver_core.ccg import Progress, Round
+from solver_core.fast.master import Master
+from solver_core.fast.patterns import USED
+from solver_core.fast.relaxation import Relaxed
+from solver_core.fast.setting import Setting
+
+
+def sliced(relaxed: Relaxed) -> Master:
+    """Each slice in which a converter is only partly on, cut along the one that stands to lose most by it."""
+    setting, point = relaxed.master.setting, relaxed.point
+    stakes = _stakes(setting, point.on) * (point.share > 0)
+    mixed = np.flatnonzero(stakes.any(axis=0))
+    slices = point.slices.split(mixed, stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
+    return Master(setting, slices, relaxed.with_charge_cuts())
+
+
+def branch_and_bound(
+    root: Relaxed, relax: Callable[[Master], Relaxed | None], schedule: Callable[[Relaxed], Round], progress: Progress
+) -> Iterator[Round]:
+    """Fix one converter's state in one step either way, lowest bound first. Each node gives a schedule too."""
+    setting, order, settled = root.master.setting, itertools.count(), math.inf
+    nodes = [(root.bound, next(order), root.point, root.legacy)]
+    yield schedule(root)
+    while nodes:
+        bound, _, point, legacy = heapq.heappop(nodes)
+        stakes = _stakes(setting, point.by_step(point.on))
+        if not stakes.any() or (progress.best and bound >= progress.best.upper):
+            settled = min(settled, bound)
+            continue
+        children, chosen = [], np.zeros(stakes.shape, dtype=bool)
+        chosen.flat[stakes.argmax()] = True
+        for must, may in ((chosen, np.ones_like(chosen)), (np.zeros_like(chosen), ~chosen)):
+            child = relax(Master(setting, legacy.slices.within(must, may), legacy))
+            if child is not None and child.is_feasible:
+                heapq.heappush(nodes, (max(child.bound, bound), next(order), child.point, child.legacy))
+                children.append(child)
+        lower = min(settled, nodes[0][0] if nodes else math.inf)
+        yield setting.round(lower if lower < math.inf else -math.inf)
+        for child in children:
+            if progress.best is None or child.bound < progress.best.upper:
+                yield schedule(child)
+
+
+def _stakes(setting: Setting, on: Floats) -> Floats:
+    """How much each converter's being partly on may flatter the bound."""
+    fleet = setting.problem.fleet
+    idling_kw = fleet.converters.rating_kva * (fleet.converters.c0 + 1e-6)
+    idling_kw[: len(fleet.terminals)] += fleet.start_cost / setting.typical_price
+    return np.where((on > USED) & (on < 1 - USED), idling_kw * np.sqrt(np.abs(on * (1 - on))), 0.0)

@@ -1,0 +1,143 @@
+"""What makes the lower bound tight must leave it a bound, and a solve must stop when more time buys nothing."""
+
+import math
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from solver_core import parse_job, solve
+from solver_core.ccg import Round, run_ccg
+from solver_core.fast.charge_cuts import broken_charge_cuts
+from solver_core.fast.modes import Hardware
+from solver_core.fast.operating_points import DevicePrices, cheapest_points
+from solver_core.fast.slices import Slices
+from solver_core.problem import build_problem
+from tests.engine.physics import assert_safe
+from tests.jobs import two_lines
+
+DAY = 60 + 25 * np.sin(np.arange(24) / 24 * 4 * np.pi)
+
+
+def converter_loss_kw(loss, rating_kva, size_kva):
+    return rating_kva * (loss.c0 + loss.c1 * size_kva / rating_kva + loss.c2 * (size_kva / rating_kva) ** 2)
+
+
+def large_converters(devices=1):
+    job = two_lines(DAY.tolist(), (2500, 600))
+    sites = [("a2", "b2"), ("a1", "b1")][:devices]
+    storage = {"power_kw": 500, "capacity_kwh": 1000, "soc_initial_kwh": 100}
+    job["devices"] = [
+        {"id": one, "terminals": [{"bus": bus, "rating_kva": 3000} for bus in (one, other)], "storage": storage}
+        for one, other in sites
+    ]
+    for branch in job["network"]["branches"]:
+        branch |= {"r_ohm": 0.2, "x_ohm": 0.2}
+    return job
+
+
+@pytest.mark.parametrize("terminals", [2, 3, 6])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_way_to_run_a_device_costs_less_than_its_quoted_bound_and_some_come_close(terminals, seed):
+    random, job = np.random.default_rng(seed), two_lines([50])
+    job["network"]["buses"] += [{"id": bus, "vn_kv": 11} for bus in ("c1", "c2")]
+    job["network"]["branches"] += [
+        {"id": bus, "from_bus": "s", "to_bus": bus, "r_ohm": 1, "x_ohm": 1} for bus in ("c1", "c2")
+    ]
+    buses = ["a2", "b2", "a1", "b1", "c1", "c2"][:terminals]
+    job["devices"][0]["terminals"] = [{"bus": bus, "rating_kva": 400} for bus in buses]
+    problem = build_problem(parse_job(job))
+    (device,), hardware, shape = problem.job.devices, Hardware(problem.fleet), (terminals, 20_000)
+    per_kva = (random.normal(0, 0.08, terminals) + 1j * random.normal(0, 0.03, terminals))[:, None]
+    per_cell_kw, bend = random.normal(0, 0.1), np.full((terminals, 1), 1e-4)
+    prices = DevicePrices(per_kva, 0 * bend, bend, np.array([[per_cell_kw], [0]]), np.zeros((2, 1)), np.ones(1))
+    quote = cheapest_points(hardware, hardware.modes(Slices.whole_steps(problem.fleet)), prices)
+
+    # Runs near the quoted one and far from it. The first terminal that is on balances the link.
+    best = quote.points.take(quote.cost.argmin(keepdims=True))
+    spread_kw = 10 ** random.uniform(-1, 2.5, shape[1])
+    on = (best.on > 0.5) ^ (random.random(shape) < 0.15)
+    power_kva = on * (best.power_kva + spread_kw * (random.normal(size=shape) + 1j * random.normal(size=shape)))
+    store = device.storage
+    cell_kw = np.clip(best.cell_kw + spread_kw * random.normal(size=shape[1]), -300, 300)
+    dcdc_kw = cell_kw - 300 * (store.battery_loss.aux + store.battery_loss.c2 * (cell_kw / 300) ** 2)
+    link_kw = dcdc_kw - converter_loss_kw(store.dcdc_loss, store.dcdc_rating_kw, np.abs(dcdc_kw))
+    for _ in range(12):
+        loss_kw = (on * converter_loss_kw(device.terminals[0].loss, 400, np.abs(power_kva))).sum(axis=0)
+        power_kva[on.argmax(axis=0), np.arange(shape[1])] += link_kw - loss_kw - power_kva.real.sum(axis=0)
+    allowed = on.any(axis=0) & (np.abs(power_kva) <= 400).all(axis=0) & (np.abs(dcdc_kw) <= store.dcdc_rating_kw)
+    cost = ((per_kva.conj() * power_kva).real + bend * np.abs(power_kva) ** 2).sum(axis=0)
+    cost = (cost + per_cell_kw * cell_kw + loss_kw + cell_kw - link_kw)[allowed]
+    assert len(cost) > 1000 and cost.min() >= quote.bound.min() - 1e-4
+    assert quote.cost.min() == pytest.approx(quote.bound.min(), abs=1e-2)
+    assert not best.dcdc_on.all() or cost.min() < quote.bound.min() + 0.5
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_schedule_in_whole_steps_breaks_a_charge_cut(seed):
+    """The cuts come from a battery that is connected for a fifth of each step that it uses."""
+    random, steps, job = np.random.default_rng(seed), 12, two_lines([50] * 12)
+    job["devices"][0]["storage"] |= {"capacity_kwh": 700 + 40 * seed, "soc_initial_kwh": (0, 400)[seed % 2]}
+    problem = build_problem(parse_job(job))
+    setting = SimpleNamespace(problem=problem, hardware=(hardware := Hardware(problem.fleet)))
+    floor, ceiling = problem.fleet.batteries.soc_bounds_kwh()[:, 0]
+    walks = 20_000
+    soc_kwh, connected = np.full((steps + 1, walks), floor[0]), random.random((steps, walks)) < random.random(walks)
+    for step in range(steps):
+        wish_kw = random.choice([-400, 400, 0, -5], walks) + random.choice([0, 100], walks) * random.normal(size=walks)
+        wish_kw = np.clip(wish_kw, soc_kwh[step] - ceiling[step + 1], soc_kwh[step] - floor[step + 1])
+        resting_kw = random.choice([hardware.idle_kw[0], hardware.alone_kw[0]], walks)
+        cell_kw = np.where(connected[step], np.clip(wish_kw, hardware.lowest_kw[0], hardware.highest_kw[0]), resting_kw)
+        soc_kwh[step + 1] = soc_kwh[step] - cell_kw
+    kept = ((soc_kwh >= floor[:, None] - 1e-9) & (soc_kwh <= ceiling[:, None] + 1e-9)).all(axis=0)
+    soc_kwh, connected = soc_kwh[:, kept], connected[:, kept]
+    cuts = [broken_charge_cuts(setting, soc_kwh[None, :, each], connected[None, :, each] / 5) for each in range(30)]
+    cuts = cuts[0].joined(*cuts[1:])
+    room = cuts.most[:, None] - cuts.per_soc.T @ soc_kwh / 300 - cuts.per_connected.T @ connected
+    assert kept.sum() > 500 and len(cuts) > 100
+    assert -1e-9 < room.min() < 1e-6
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices):
+    result = solve(job := large_converters(devices))
+    assert (result.termination, result.bounds.proved) == ("optimal", True)
+    assert_safe(job, result)
+
+
+def test_a_gap_in_money_ends_a_solve_that_no_share_would():
+    result = solve(large_converters() | {"options": {"gap": 0, "gap_money": 2, "risk_samples": 0}})
+    assert result.termination == "optimal" and 0 < result.bounds.upper - result.bounds.lower <= 2
+
+
+@pytest.mark.parametrize(("closing", "termination"), [(0.999, "stalled"), (0.85, "optimal")])
+def test_a_solve_stalls_once_its_bounds_have_crept_for_a_good_while(closing, termination):
+    """Each round takes a second, and leaves this share of the gap."""
+    clock = SimpleNamespace(now_s=0.0, elapsed_s=lambda: clock.now_s)
+    candidate = SimpleNamespace(upper=100.0, scale=100.0, certificate=SimpleNamespace(proved=True))
+
+    def rounds(progress):
+        while clock.now_s < 300:
+            clock.now_s += 1
+            yield Round(1, 100 - 10 * math.pow(closing, clock.now_s), candidate)
+
+    assert run_ccg(SimpleNamespace(rounds=rounds), 0.005, 0.0, clock)[1] == termination
+    assert 8 < clock.now_s < 25
+
+
+def test_a_caller_may_use_highs_with_its_own_thread_count_before_and_after():
+    script = """
+import highspy, essop
+def theirs():
+    lp = highspy.Highs()
+    lp.setOptionValue("output_flag", False), lp.setOptionValue("threads", 3)
+    lp.minimize(lp.addVariable(lb=1))
+    print(lp.getModelStatus().name)
+for _ in range(2):
+    print(essop.solve(essop.example_job("small")).termination)
+    theirs()
+"""
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert said.split() == ["optimal", "kOptimal"] * 2
