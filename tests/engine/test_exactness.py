@@ -117,6 +117,20 @@ def test_the_replay_catches_each_broken_equation(field, change, fault):
     assert any(fault in found for found in device_faults(problem, broken))
 
 
+def test_the_replay_catches_an_outage_a_reserve_and_an_offers_range():
+    job = two_lines(flexibility=[{"id": "offer", "bus": "a2", "direction": "less_demand", "max_kw": 50, "price_per_mwh": 900}])
+    problem, clock = build_problem(parse_job(job)), Clock(60)
+    dispatch = run_ccg(FastMethod(problem, "highs", clock), 0.005, 0, clock)[0].best.dispatch
+    job["devices"][0]["terminals"][0]["available"] = False
+    job["devices"][0]["storage"]["reserve_kwh"] = 390
+    faults = device_faults(build_problem(parse_job(job)), replace(dispatch, flexibility_kw=np.full((1, 4), 51.0)))
+    assert [fault.partition(" is off")[0] for fault in faults] == [
+        "sop: availability",
+        "sop: reserve",
+        "offer: the offer's range",
+    ]
+
+
 def test_a_schedule_that_fails_its_replay_is_withheld(monkeypatch):
     honest = PatternSolver.physical_schedule
 
