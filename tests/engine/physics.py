@@ -193,7 +193,7 @@ def _transformer(unit, taps):
     tapped_kv = rated_kv * np.where(np.array(["hv", "lv"]) == unit.tap_side, unit.tap_ratio * taps[:, None], 1)
     leakage = complex(unit.vkr_percent, np.sqrt(unit.vk_percent**2 - unit.vkr_percent**2)) / 100
     iron = unit.no_load_loss_kw / unit.rating_kva
-    core = 1 / complex(iron, -np.sqrt((unit.no_load_current_percent / 100) ** 2 - iron**2))
+    core = 1 / complex(iron, -np.sqrt(max((unit.no_load_current_percent / 100) ** 2 - iron**2, 0)))
     per_unit = np.linalg.inv(core + np.eye(2) * leakage / 2)
     return per_unit * unit.rating_kva / 1e3 / (tapped_kv[:, None] * tapped_kv[..., None])
 

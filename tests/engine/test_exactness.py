@@ -118,7 +118,9 @@ def test_the_replay_catches_each_broken_equation(field, change, fault):
 
 
 def test_the_replay_catches_an_outage_a_reserve_and_an_offers_range():
-    job = two_lines(flexibility=[{"id": "offer", "bus": "a2", "direction": "less_demand", "max_kw": 50, "price_per_mwh": 900}])
+    job = two_lines(
+        flexibility=[{"id": "offer", "bus": "a2", "direction": "less_demand", "max_kw": 50, "price_per_mwh": 900}]
+    )
     problem, clock = build_problem(parse_job(job)), Clock(60)
     dispatch = run_ccg(FastMethod(problem, "highs", clock), 0.005, 0, clock)[0].best.dispatch
     job["devices"][0]["terminals"][0]["available"] = False

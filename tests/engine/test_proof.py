@@ -55,6 +55,14 @@ def test_every_limit_of_a_group_is_proved_and_not_only_the_most_suspect(monkeypa
     assert doubtful_limits(surveyed(with_rating(two_lines(devices=[]), 0.999, branch=1))).broken.any()
 
 
+@pytest.mark.parametrize("side", ["v_min_pu", "v_max_pu"])
+def test_a_voltage_limit_between_the_forecast_and_the_worst_case_is_broken(side):
+    model = NodalModel(job := two_lines([50], devices=[]))
+    v_pu = model.flows(0, model.vertices(0))[1][:, model.index["a2"]]
+    job["network"]["buses"][2][side] = v_pu.min() + 1e-5 if side == "v_min_pu" else v_pu.max() - 1e-5
+    assert doubtful_limits(surveyed(job)).broken.any()
+
+
 def test_the_upper_bound_is_the_proofs_and_not_the_searchs(blind_search):
     job = two_lines(devices=[])
     model = NodalModel(job)
