@@ -7,6 +7,7 @@ and replayed on what was measured.
 import argparse
 import multiprocessing
 import statistics
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,8 @@ from solver_core import SolveError, example_job, run, solve
 
 _STEPS, _FORECAST_DAYS, _FIRST_DAY = 24, 3, 63
 _FEEDER_PEAK_KW, _KVAR_PER_KW = 2218, 0.35
+# Ranges of ±100 % leave the proof a slack of about 1 %, and a closer solve would only wait for its stall.
+_GAP = 0.03
 _WAYS = {"independent": "Independent errors", "history": "History", "fitted": "History, with `deviation: auto`"}
 
 
@@ -82,7 +85,7 @@ def job_for(day: int, shares: np.ndarray, way: str, target: float) -> tuple[dict
     for terminal in job["devices"][0]["terminals"]:
         terminal["rating_kva"] = 1000
     job["devices"][0]["storage"] = {"power_kw": 1000, "capacity_kwh": 4000}
-    return job | {"options": {"solver": "highs"}}, entries(measured_kw[-1])
+    return job | {"options": {"solver": "highs", "gap": _GAP, "time_limit_s": 60}}, entries(measured_kw[-1])
 
 
 def schedule_and_replay(day: int, shares: np.ndarray, way: str, target: float) -> Day:
@@ -99,17 +102,17 @@ def schedule_and_replay(day: int, shares: np.ndarray, way: str, target: float) -
     return Day(None, bool(replay.violations), replay.cost.total, result.risk.pocv)
 
 
-def table(path: Path, target: float = 0.05, every: int = 1, ways: tuple[str, ...] = tuple(_WAYS)) -> list[str]:
+def table(path: Path, target: float = 0.05, every: int = 1, ways: tuple[str, ...] = tuple(_WAYS)) -> Iterator[str]:
     """The cost is compared with the first way's, on the days that both scheduled."""
     shares, first = measured_days(path), None
-    lines = [
+    yield from [
         "| Budget chosen by | Scheduled | Out of reach | Broke a limit | Mean reported PoCV | Cost a day |",
         "|---" * 6 + "|",
     ]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for way in ways:
             work = partial(schedule_and_replay, shares=shares, way=way, target=target)
-            days = list(pool.map(work, range(_FIRST_DAY, len(shares), every), chunksize=4))
+            days = list(pool.map(work, range(_FIRST_DAY, len(shares), every), chunksize=1))
             done, first = [day for day in days if day.code is None], first or days
             both = [
                 (day.cost, other.cost) for day, other in zip(days, first, strict=True) if not (day.code or other.code)
@@ -123,8 +126,7 @@ def table(path: Path, target: float = 0.05, every: int = 1, ways: tuple[str, ...
                 f"{broke} ({broke / len(done):.1%})",
             ]
             cells += [f"{statistics.fmean(day.pocv for day in done):.1%}", f"{ours:.2f}, against {theirs:.2f}"]
-            lines.append("| " + " | ".join(map(str, cells)) + " |")
-    return lines
+            yield "| " + " | ".join(map(str, cells)) + " |"
 
 
 def main() -> None:
@@ -134,7 +136,8 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="schedule only every so many days")
     parser.add_argument("--ways", nargs="+", choices=_WAYS, default=list(_WAYS), help="how to choose the budget")
     arguments = parser.parse_args()
-    print("\n".join(table(arguments.loads, arguments.target, arguments.every, tuple(arguments.ways))))
+    for line in table(arguments.loads, arguments.target, arguments.every, tuple(arguments.ways)):
+        print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -16,9 +16,10 @@ from solver_core.network.grid import LIMIT_TOLERANCE
 from solver_core.proof.survey import Findings, Survey
 from solver_core.results.replay import tolerance_kw
 
-# The shares of the job's gap that the master, and the proof of the losses, may each leave.
+# The shares of the job's gap that the master, the proof of the losses and that of the limits may each leave.
 _ACCURACY = 0.08
 _PROOF_SLACK = 0.1
+_MARGIN_SLACK, _WIDEST_MARGIN = 0.4, 0.015
 _MOST_ATTEMPTS = 40
 _MOST_REPAIRS = 30
 _SEARCHES = 3
@@ -66,7 +67,9 @@ class PatternSolver:
             if exact.point.cost - self._setting.cap_premium(exact.point.by_step(exact.point.controls)) >= to_beat:
                 self.is_beaten = True
                 break
-            survey = Survey(problem.demand, problem.setpoints(exact.dispatch), setting.clock)
+            survey = Survey(
+                problem.demand, problem.setpoints(exact.dispatch), setting.clock, self._affordable(exact.point)
+            )
             doubts, is_new = self._subproblem.doubts(setting, survey)
             is_stuck = not self._widen_margins(exact.point, doubts, is_new)
             if not len(doubts) or (not doubts.broken.any() and (is_stuck or unproved is None)):
@@ -118,6 +121,13 @@ class PatternSolver:
                 cost = total
             self._price_waste(point, mean, wasting)
         return exact
+
+    def _affordable(self, point: Point) -> float:
+        """The margin under every limit that would cost a share of the job's gap. None where there is no room left."""
+        if point.penalty:
+            return 0.0
+        allowed = _MARGIN_SLACK * self._problem.allowed_gap(point.scale)
+        return min(allowed / max(point.room_price, 1e-300), _WIDEST_MARGIN)
 
     def _caps_may_mislead(self, point: Point) -> bool:
         """A cap helps only in scenarios that reach it. Whether there are more of those, or caps that could reach."""

@@ -14,6 +14,9 @@ from solver_core.uncertainty.error_set import ErrorSet, Region
 from solver_core.uncertainty.search import worst_errors
 
 _MOST_CUTS = 12
+FEW_NODES = 25
+# On a larger network, a bound is cut further only if two cuts have left it at most this share as loose.
+_SLOW = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
     """The worst point found, its flow, and a bound on the whole set, which is the largest of its parts'."""
     owner, parts_left = np.arange(len(errors)), targets.most_parts
     found, closed, bound = (np.full(len(owner), start) for start in (-np.inf, -np.inf, np.inf))
+    looseness: list[Floats] = []
     for depth in range(_MOST_CUTS + 1):
         meters, weights = targets.meters[owner], targets.weights[owner]
         point, flow = worst_errors(errors, forecast.take(owner), meters, weights)
@@ -50,7 +54,12 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         enough = np.maximum(targets.goal, found + targets.slack)[owner]
         latest, rival = upper_bound(errors, box.take(owner), point, flow, meters, weights, enough)
         bound = np.minimum(bound, latest)
-        loose = np.flatnonzero((bound > enough + targets.loose) & np.isfinite(bound) & (depth < _MOST_CUTS))
+        looseness.append(np.zeros(len(found)))
+        np.maximum.at(looseness[depth], owner, bound - enough)
+        is_loose = (bound > enough + targets.loose) & np.isfinite(bound) & (depth < _MOST_CUTS)
+        if depth > 1 and errors.grid.size > FEW_NODES:
+            is_loose &= (looseness[depth] <= _SLOW * looseness[depth - 2])[owner]
+        loose = np.flatnonzero(is_loose)
         loose = loose[np.argsort((enough - bound)[loose], kind="stable")][: parts_left // 2]
         if len(loose):
             slopes = gradient(flow.take(loose), meters[loose], weights[loose], 1e-3).per_demand

@@ -9,7 +9,7 @@ import numpy as np
 from solver_core.arrays import Batch, Bools, Floats, Ints, batches
 from solver_core.clock import Clock
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE
-from solver_core.proof.branching import Targets, examine
+from solver_core.proof.branching import FEW_NODES, Targets, examine
 from solver_core.proof.enclosure import Enclosure, enclose_set
 from solver_core.uncertainty.demand import Demand, Errors, Setpoints
 from solver_core.uncertainty.error_set import ErrorSet
@@ -19,7 +19,6 @@ SomeBatch = TypeVar("SomeBatch", bound=Batch)
 
 _CORNER_TOLERANCE = 1e-5
 _BATCH_ENTRIES = 100_000
-_FEW_NODES = 25
 # A bound that is nearer than this to its worst case costs less as a margin than as further proof.
 _LOOSE_EXCESS = 1e-3
 
@@ -51,9 +50,15 @@ class Findings(Batch):
 
 
 class Survey:
-    """With a clock, work that outlasts the time limit raises OutOfTimeError."""
+    """With a clock, work that outlasts the time limit raises OutOfTimeError.
 
-    def __init__(self, demand: Demand, setpoints: Setpoints, clock: Clock | None = None) -> None:
+    `affordable` is a margin under the limits that the caller would rather keep than wait for a closer proof.
+    """
+
+    def __init__(
+        self, demand: Demand, setpoints: Setpoints, clock: Clock | None = None, affordable: float = 0.0
+    ) -> None:
+        self._loose = max(_LOOSE_EXCESS, affordable)
         self.demand, self.setpoints, self.grid, self.clock = demand, setpoints, demand.grid, clock
         self._parts = batches(len(setpoints), self.grid.size, _BATCH_ENTRIES)
         self.forecast = _joined([self._set(part).flow() for part in self._parts])
@@ -148,10 +153,10 @@ class Survey:
 
     def _effort(self, of_limits: bool) -> tuple[float, int]:
         """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
-        if self.grid.size <= _FEW_NODES:
-            return 0.0, _BATCH_ENTRIES // (10 * _FEW_NODES)
+        if self.grid.size <= FEW_NODES:
+            return 0.0, _BATCH_ENTRIES // (10 * FEW_NODES)
         if of_limits:
-            return _LOOSE_EXCESS, _BATCH_ENTRIES // self.grid.size
+            return self._loose, _BATCH_ENTRIES // self.grid.size
         return 0.0, _BATCH_ENTRIES // self.grid.size if self.demand.shared_ids else 0
 
     def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, readings: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from solver_core.ccg import OnIteration
 from solver_core.results.risk import measure_risk
@@ -15,6 +16,8 @@ from solver_core.studies.series import Attempt, SolveSeries
 
 # With the job's seed and the budget, this names a stream of random days that nothing else draws from.
 _CONFIRMATION_STREAM = 1
+# Enough to tell whether a budget meets a target.
+_SEARCH_GAP = 0.03
 
 
 def solve_with_auto_budget(job: Job, on_iteration: OnIteration | None = None) -> Result:
@@ -52,32 +55,29 @@ class _Choice:
         raise self._failure(self._most, None)
 
     def on_history(self) -> Result:
-        """Double Γ until it meets the target or has no schedule, and bisect.
-
-        Tomorrow is as likely as any past day to be among the worst, so it counts as one more day that breaks a limit.
-        """
-        series, missed, bound = self._series, -1, self._most + 1
+        """Double Γ until it meets the target or has no schedule, and bisect. Only the chosen Γ needs the job's gap."""
+        series, missed, bound, gap = self._series, -1, self._most + 1, self._series.job.options.gap
         chosen: tuple[int, Attempt, Risk] | None = None
         refused: Attempt | None = None
         while bound - missed > 1 and series.has_time():
             budget = min(max(2 * missed, missed + 1), self._most) if bound > self._most else (missed + bound) // 2
-            problem = series.problem.with_budget(budget)
-            attempt = series.attempt(problem, series.method(problem))
-            if (best := attempt.progress.best) is None:
+            attempt, risk = self._replay(budget, max(gap, _SEARCH_GAP))
+            if risk is None:
                 bound, refused = budget, attempt
-                continue
-            risk = measure_risk(problem, best.dispatch, self._seed)
-            violating = round(risk.pocv * risk.samples)
-            if not violating or (violating + 1) / (risk.samples + 1) <= self._target:
+            elif self._meets_target(risk):
                 bound, chosen = budget, (budget, attempt, risk)
             else:
-                missed, self._so_far = (
-                    budget,
-                    f" Budget {budget} broke a limit on {violating} of {risk.samples} past days.",
-                )
+                missed, violating = budget, round(risk.pocv * risk.samples)
+                self._so_far = f" Budget {budget} broke a limit on {violating} of {risk.samples} past days."
         if chosen is None:
             raise self._failure(bound, refused)
         budget, attempt, risk = chosen
+        if attempt.progress.gap > gap:
+            closer, its_risk = self._replay(budget, gap)
+            if its_risk and self._meets_target(its_risk):
+                attempt, risk = closer, its_risk
+            else:
+                attempt = replace(attempt, termination="time_limit" if series.was_cut_short else "stalled")
         result = self._result(budget, attempt, series.result(attempt, risk), risk)
         if 1 / (risk.samples + 1) > self._target:
             needed = f"{math.ceil(1 / self._target) - 1} days" if self._target else "more days than any history has"
@@ -87,6 +87,17 @@ class _Choice:
             )
             result.warnings.append(Notice(code="history_too_short", message=message))
         return result
+
+    def _replay(self, budget: int, gap: float) -> tuple[Attempt, Risk | None]:
+        problem = self._series.problem.with_budget(budget).with_options(gap=gap)
+        attempt = self._series.attempt(problem, self._series.method(problem))
+        best = attempt.progress.best
+        return attempt, measure_risk(problem, best.dispatch, self._seed) if best else None
+
+    def _meets_target(self, replayed: Risk) -> bool:
+        """Tomorrow is as likely as any past day to be among the worst, so it counts as one that breaks a limit."""
+        violating = round(replayed.pocv * replayed.samples)
+        return not violating or (violating + 1) / (replayed.samples + 1) <= self._target
 
     def _result(self, budget: int, attempt: Attempt, result: Result, confirmation: Risk) -> Result:
         result.budget_choice = BudgetChoice(budget=budget, target_pocv=self._target, confirmation=confirmation)

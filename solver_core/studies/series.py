@@ -63,7 +63,8 @@ class SolveSeries:
         return method_factory(self.job.options)(problem, self.solver_name, self.clock)
 
     def attempt(self, problem: Problem, method: Method) -> Attempt:
-        progress, termination = run_ccg(method, self.job.options.gap, self.job.options.gap_money, self.clock, self.log)
+        options = problem.job.options
+        progress, termination = run_ccg(method, options.gap, options.gap_money, self.clock, self.log)
         self.was_cut_short |= termination == "time_limit"
         return Attempt(problem, method, progress, termination)
 
