@@ -72,7 +72,7 @@ class _Choice:
         if chosen is None:
             raise self._failure(bound, refused)
         budget, attempt, risk = chosen
-        if attempt.progress.gap > gap:
+        if gap < min(attempt.progress.gap, _SEARCH_GAP):
             closer, its_risk = self._replay(budget, gap)
             if its_risk and self._meets_target(its_risk):
                 attempt, risk = closer, its_risk

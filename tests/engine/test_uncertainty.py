@@ -180,6 +180,12 @@ def test_auto_takes_the_smallest_budget_that_the_history_accepts():
     assert result.budget_choice.confirmation == result.risk and "history_too_short" not in codes(result)
 
 
+def test_the_budget_that_a_history_chooses_is_solved_to_the_jobs_own_gap():
+    job = weathered(29)
+    result = solve(job | {"options": job["options"] | {"gap": 2e-4}})
+    assert result.termination == "optimal" and result.bounds.gap <= 2e-4
+
+
 def test_tomorrow_counts_as_a_day_that_breaks_a_limit():
     """One bad day in nine is 11 %, and with tomorrow 20 %."""
     job = with_history(
