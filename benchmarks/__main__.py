@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.jobs import half_hourly_days, licence_area, substation
-from benchmarks.solves import Solve, cold_seconds, measure, measure_each
+from benchmarks.solves import Solve, cold_seconds, measure, measure_each, timed_solve
 from solver_core import example_job
 
 PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "service")
@@ -90,12 +90,13 @@ def rival_rows(arguments: argparse.Namespace) -> Iterator[Target]:
 
     base = example_job("two-feeder")
     jobs = [
-        ("two-feeder", base, 1, 7),
-        *((path.stem, json.loads(path.read_bytes()), 8, 3) for path in arguments.large_job),
+        ("two-feeder", base, 1, 15),
+        *((path.stem, json.loads(path.read_bytes()), 8, 5) for path in arguments.large_job),
     ]
     for name, job, least, rounds in jobs:
         bare = job | {"options": {"risk_samples": 0}}
-        turns = [(socp_seconds(job)[0], measure([bare], 3)[0].seconds) for _ in range(rounds)]
+        # Both run in this process, in turns, after one turn to warm up.
+        turns = [(socp_seconds(job)[0], timed_solve(bare).seconds) for _ in range(rounds + 1)][1:]
         theirs, ours = map(statistics.median, zip(*turns, strict=True))
         what = f"{name}: a plain SOCP of the forecast ÷ our solve with no risk sample"
         yield Target(

@@ -43,9 +43,9 @@ def measure(jobs: Sequence[dict[str, Any]], rounds: int) -> list[Solve]:
     with ExitStack() as stack:
         processes = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))) for _ in jobs]
         for process in processes:
-            process.submit(_solve, example_job("small")).result()
+            process.submit(timed_solve, example_job("small")).result()
         turns = list(zip(processes, jobs, strict=True))
-        solves = [[process.submit(_solve, job).result() for process, job in turns] for _ in range(rounds)]
+        solves = [[process.submit(timed_solve, job).result() for process, job in turns] for _ in range(rounds)]
     return [
         Solve(statistics.median(each.seconds for each in of_job), of_job[-1].peak_mb, of_job[-1].outcome)
         for of_job in zip(*solves, strict=True)
@@ -55,10 +55,10 @@ def measure(jobs: Sequence[dict[str, Any]], rounds: int) -> list[Solve]:
 def measure_each(jobs: Iterable[dict[str, Any]], base: dict[str, Any]) -> Iterator[tuple[str, Solve, float]]:
     """Each job's name, its one solve, and that over the median of the base job's three solves just before it."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        process.submit(_solve, base).result()
+        process.submit(timed_solve, base).result()
         for job in jobs:
-            base_s = statistics.median(process.submit(_solve, base).result().seconds for _ in range(3))
-            solved = process.submit(_solve, job).result()
+            base_s = statistics.median(process.submit(timed_solve, base).result().seconds for _ in range(3))
+            solved = process.submit(timed_solve, job).result()
             yield job["name"], solved, solved.seconds / base_s
 
 
@@ -72,7 +72,7 @@ def cold_seconds(job: dict[str, Any]) -> float:
         return time.perf_counter() - began
 
 
-def _solve(job: dict[str, Any]) -> Solve:
+def timed_solve(job: dict[str, Any]) -> Solve:
     job = job | {"options": {"solver": "highs"} | job.get("options", {})}
     began = time.perf_counter()
     try:
