@@ -72,11 +72,12 @@ class _Choice:
         if chosen is None:
             raise self._failure(bound, refused)
         budget, attempt, risk = chosen
-        if gap < min(attempt.progress.gap, _SEARCH_GAP):
+        if gap < _SEARCH_GAP:
+            # Even where the search came close enough, so that a job with this budget gives the same schedule.
             closer, its_risk = self._replay(budget, gap)
             if its_risk and self._meets_target(its_risk):
                 attempt, risk = closer, its_risk
-            else:
+            elif attempt.progress.gap > gap:
                 attempt = replace(attempt, termination="time_limit" if series.was_cut_short else "stalled")
         result = self._result(budget, attempt, series.result(attempt, risk), risk)
         if 1 / (risk.samples + 1) > self._target:
