@@ -11,6 +11,12 @@ from harness.deployment import Deployment, celery_settings, missing_server
 LONG_FILES = ("test_workers.py", "test_fault_run.py", "test_packaging.py", "test_own_name.py", "test_browser.py")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since the service's tests spend much of their time waiting on leases."""
+    return (os.cpu_count() or 1) + 1
+
+
 def pytest_collection_modifyitems(items):
     """So that no core is left alone with a long file at the end."""
     items.sort(key=lambda item: item.path.name not in LONG_FILES)

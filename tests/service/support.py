@@ -42,8 +42,12 @@ def job_with_levers():
 
 
 def slow_job():
-    """Its iterations come at once, and its risk sample then takes many seconds."""
-    return example_job("two-feeder") | {"options": {"risk_samples": 100_000}}
+    """Its iterations come soon. Its risk sample then takes many seconds, since every hour is the peak."""
+    job, hours = example_job("two-feeder"), 96
+    job["prices"]["per_mwh"] = [60] * hours
+    job["forecast"]["profiles"] = {name: [day[18]] * hours for name, day in job["forecast"]["profiles"].items()}
+    del job["devices"][0]["storage"]
+    return job | {"options": {"risk_samples": 100_000}}
 
 
 def slow_study():

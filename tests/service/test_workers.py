@@ -112,7 +112,8 @@ def test_iterations_appear_while_a_job_runs_and_cancel_stops_it(running):
     solver = running.worker.solver()
     for cancelled in (behind, job_id, job_id):
         assert api.http.post(f"/jobs/{cancelled}/cancel").json()["status"] == "cancelled"
-    until(lambda: not is_alive(solver), timeout_s=2)
+    # A solver that is left to finish stays alive for the next job.
+    until(lambda: not is_alive(solver), timeout_s=20)
     assert running.outcome(api.submit(quick_job())) == ("succeeded", 1)
     assert (running.outcome(job_id), running.outcome(behind)) == (("cancelled", 1), ("cancelled", 0))
 
