@@ -15,7 +15,7 @@ run: .venv/installed
 	$(BIN)/essop serve --demo $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(PARALLEL) $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(if $(SLOW),,-m 'not slow') $(ARGS)
 
 quick: .venv/installed-dev
 	$(BIN)/pytest $(QUICK) -k 'not (postgresql or race or client)' $(ARGS)

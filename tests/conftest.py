@@ -1,5 +1,6 @@
 """Fixtures that run the real service and the real command line."""
 
+import gc
 import os
 import shutil
 from contextlib import ExitStack, closing
@@ -20,6 +21,11 @@ def pytest_xdist_auto_num_workers():
 def pytest_collection_modifyitems(items):
     """So that no core is left alone with a long file at the end."""
     items.sort(key=lambda item: item.path.name not in LONG_FILES)
+
+
+def pytest_collection_finish():
+    """The libraries are loaded by now, and each full collection of garbage would walk through them all."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -20,6 +20,8 @@ NO_NETWORK = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-quic",
+    "--disable-gpu",
+    "--disable-software-rasterizer",
 ]
 CLIPPED_LABELS = """() => [...document.querySelectorAll("svg text")].filter(text => {
     const inner = text.getBoundingClientRect(), outer = text.ownerSVGElement.getBoundingClientRect();
@@ -151,6 +153,7 @@ def test_a_saved_report_is_whole_with_no_network(open_page, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service):
     page = open_page(service.url, home=f"{service.url}/")
     page.get_by_role("link", name="Swagger UI").first.click()
@@ -173,6 +176,7 @@ def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service)
     page.wait_for_url(f"{service.url}/")
 
 
+@pytest.mark.slow
 def test_try_it_out_on_an_import_sends_only_what_the_user_filled_in(open_page, service, tmp_path):
     doubtful = tmp_path / "branches.csv"
     doubtful.write_text("from_bus;to_bus;r_ohm;x_ohm\nGrid;Farm;1,250;1")

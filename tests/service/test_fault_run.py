@@ -10,11 +10,13 @@ from tests.service.support import quick_job, wait_for
 pytestmark = pytest.mark.skipif(bool(missing_program()), reason=str(missing_program()))
 
 
+@pytest.mark.slow
 def test_no_job_is_lost_when_each_part_fails_once(tmp_path):
     by_attempts = fault_run(tmp_path, jobs=14, rounds=1)
     assert max(by_attempts) > 1, "no fault struck a running job"
 
 
+@pytest.mark.slow
 def test_a_lone_worker_whose_acknowledgement_failed_takes_jobs_again(request, tmp_path):
     broker = Redis(tmp_path)
     request.addfinalizer(broker.crash)

@@ -1,11 +1,12 @@
 """The API's description: committed, complete, usable offline, and true."""
 
 import json
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 from app.http.api import openapi_document
 from app.http.intake import read_submission
@@ -49,6 +50,7 @@ def test_swagger_needs_no_other_host_and_its_example_solves(service):
     assert service.finish(body["content"]["application/json"]["example"])["result"]["termination"] == "optimal"
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(deploy, tmp_path):
     deployment = deploy()
     key = deployment.create_key("fuzzer")
@@ -61,9 +63,6 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(depl
         f"[dictionaries.jobs]\nvalues = {json.dumps(ids)}\n"
         '[[operations]]\ninclude-method = "GET"\n'
         'parameters = { "path.id" = { dictionary = "jobs", probability = 0.8 }, "query.wait" = 0 }\n'
-        # These thousands of variants of a job take half a minute. The next test tries their like with no server.
-        '[[operations]]\ninclude-name = "POST /jobs"\n'
-        f"phases.coverage.enabled = {json.dumps(os.environ.get('CI') == 'true')}\n"
     )
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"]

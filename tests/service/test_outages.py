@@ -173,6 +173,7 @@ def pgbouncer(database_url):
 
 
 @pytest.mark.skipif(not find_program("pgbouncer"), reason="pgbouncer is not installed")
+@pytest.mark.slow
 def test_pgbouncers_transaction_pooling_works(deploy):
     direct = deploy("celery")
     with pgbouncer(direct.settings["database_url"]) as url:

@@ -9,6 +9,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import pytest
 import yaml
 from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
@@ -22,6 +23,7 @@ ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 
+@pytest.mark.slow
 def test_the_wheel_alone_migrates_and_runs_the_demo_until_ctrl_c(deploy, tmp_path, monkeypatch):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
@@ -78,6 +80,7 @@ def test_compose_has_no_default_password_and_publishes_only_the_api():
     assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_the_compose_commands_and_health_checks_work_as_plain_processes(deploy, monkeypatch):
     deployment = deploy("celery")
     # A part of loopback stands for Docker's network.
