@@ -19,7 +19,7 @@ from essop.replies import AnyResult
 from solver_core import Iteration, Result
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault, JobError, Relief
-from solver_core.schema.result import DeviceSchedule, RegulatedBusbar, Risk
+from solver_core.schema.result import RECENT_DAYS, DeviceSchedule, RegulatedBusbar, Risk
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -217,6 +217,8 @@ def _risk_lines(risk: Risk) -> Iterator[tuple[str, str]]:
     yield "Risk", f"{risk.pocv:.2%} of {risk.samples} {days_name(risk.basis)} break a limit ({bound})"
     gaps = f" The history lacks {count(risk.missing_readings, 'reading')}." if risk.missing_readings else ""
     yield "", f"This {ASSUMPTIONS[risk.basis]}{gaps}"
+    if risk.pocv_recent is not None:
+        yield "", f"{risk.pocv_recent:.2%} of the last {RECENT_DAYS} days"
     if risk.pocv_if_correlated is not None:
         yield "", f"{risk.pocv_if_correlated:.2%} if the buses' errors are correlated"
         yield "", f"This {IF_CORRELATED}"

@@ -3,7 +3,7 @@
 from app.report.blocks import Tile
 from app.report.words import count, percent
 from solver_core import Job
-from solver_core.schema.result import Risk
+from solver_core.schema.result import RECENT_DAYS, Risk
 
 ASSUMPTIONS = {
     "independent": "assumes that each bus errs by itself, anywhere in its range, so that errors largely cancel.",
@@ -30,6 +30,9 @@ def risk_tiles(risk: Risk | None) -> list[Tile]:
         return []
     confidence = f"At most {percent(risk.pocv_upper_95)}, with 95\xa0% confidence"
     tiles = [Tile(_label(risk), f"{round(risk.pocv * risk.samples):,} of {risk.samples:,}", confidence)]
+    if risk.pocv_recent is not None:
+        recent = f"{round(risk.pocv_recent * RECENT_DAYS)} of {RECENT_DAYS}"
+        tiles.append(Tile("Recent days unsafe", recent, "The latest days of the history"))
     if risk.pocv_if_correlated is not None:
         against = f"Of days unsafe, against {percent(risk.pocv)}"
         tiles.append(Tile("If errors are correlated", percent(risk.pocv_if_correlated), against))

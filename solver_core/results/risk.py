@@ -12,7 +12,7 @@ from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, P
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.results.trial_step import ROUGH_TOLERANCE, TrialStep, replay_step
-from solver_core.schema.result import Notice, Risk
+from solver_core.schema.result import RECENT_DAYS, Notice, Risk
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.history import past_days
@@ -102,6 +102,7 @@ class Trial:
             costs += self._curtailment_costs(errors, factors)
         risk = _risk(int(violated.sum()), past.count, self._with_own_costs(costs))
         risk.basis, risk.missing_readings = "history", past.missing_readings
+        risk.pocv_recent = float(violated[-RECENT_DAYS:].mean()) if past.count > RECENT_DAYS else None
         return risk
 
     def _unsafe_steps(self) -> list[TrialStep]:

@@ -138,6 +138,10 @@ class Gap(Output):
     """Largest over parts and steps, in `unit`."""
 
 
+# A season. Errors change with it, and a long history would hide that.
+RECENT_DAYS = 90
+
+
 class Risk(Output):
     """The schedule on random days, with every error drawn uniformly from its whole range, or on the past days."""
 
@@ -155,6 +159,8 @@ class Risk(Output):
     pocv_if_correlated: float | None = None
     """With basis `independent`: `pocv` for the same ranges, as a share, if all buses' errors have a correlation of 0.3,
     as the weather gives them. Otherwise null."""
+    pocv_recent: float | None = None
+    """With a history of more than 90 days: `pocv` on the last 90 alone, as a share. Otherwise null."""
     missing_readings: int | None = None
     """With basis `history`: the number of readings that it lacks. Otherwise null."""
 

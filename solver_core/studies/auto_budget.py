@@ -9,7 +9,7 @@ from solver_core.results.risk import measure_risk
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job
-from solver_core.schema.result import BudgetChoice, Notice, Result, Risk
+from solver_core.schema.result import RECENT_DAYS, BudgetChoice, Notice, Result, Risk
 from solver_core.solving.infeasibility import explain_infeasibility
 from solver_core.solving.solve import with_curtailed_energy
 from solver_core.studies.series import Attempt, SolveSeries
@@ -55,39 +55,44 @@ class _Choice:
         raise self._failure(self._most, None)
 
     def on_history(self) -> Result:
-        """Double Γ until it meets the target or has no schedule, and bisect. Only the chosen Γ needs the job's gap."""
-        series, missed, bound, gap = self._series, -1, self._most + 1, self._series.job.options.gap
-        chosen: tuple[int, Attempt, Risk] | None = None
-        refused: Attempt | None = None
-        while bound - missed > 1 and series.has_time():
-            budget = min(max(2 * missed, missed + 1), self._most) if bound > self._most else (missed + bound) // 2
-            attempt, risk = self._replay(budget, max(gap, _SEARCH_GAP))
-            if risk is None:
-                bound, refused = budget, attempt
-            elif self._meets_target(risk):
-                bound, chosen = budget, (budget, attempt, risk)
-            else:
-                missed, violating = budget, round(risk.pocv * risk.samples)
-                self._so_far = f" Budget {budget} broke a limit on {violating} of {risk.samples} past days."
-        if chosen is None:
-            raise self._failure(bound, refused)
-        budget, attempt, risk = chosen
+        """Only the chosen Γ needs the job's gap."""
+        series, gap = self._series, self._series.job.options.gap
+        budget, attempt, risk = self._search_history()
         if gap < _SEARCH_GAP:
             # Even where the search came close enough, so that a job with this budget gives the same schedule.
             closer, its_risk = self._replay(budget, gap)
-            if its_risk and self._meets_target(its_risk):
+            if its_risk and self._misses(its_risk) <= self._misses(risk):
                 attempt, risk = closer, its_risk
             elif attempt.progress.gap > gap:
                 attempt = replace(attempt, termination="time_limit" if series.was_cut_short else "stalled")
         result = self._result(budget, attempt, series.result(attempt, risk), risk)
-        if 1 / (risk.samples + 1) > self._target:
-            needed = f"{math.ceil(1 / self._target) - 1} days" if self._target else "more days than any history has"
-            message = (
-                f"The history's {risk.samples} days are too few for the target PoCV of {self._target:g}, which takes "
-                f"{needed}. The schedule breaks a limit on none of them, which shows only {1 / (risk.samples + 1):.2g}."
-            )
-            result.warnings.append(Notice(code="history_too_short", message=message))
+        result.warnings += self._history_warnings(risk)
         return result
+
+    def _search_history(self) -> tuple[int, Attempt, Risk]:
+        """Double Γ until it meets the target or has no schedule, and bisect.
+
+        Where only the recent days stay out of reach, take the smallest Γ that comes nearest on them.
+        """
+        series, missed, bound = self._series, -1, self._most + 1
+        accepted: list[tuple[int, Attempt, Risk]] = []
+        refused: Attempt | None = None
+        while bound - missed > 1 and series.has_time():
+            budget = min(max(2 * missed, missed + 1), self._most) if bound > self._most else (missed + bound) // 2
+            attempt, risk = self._replay(budget, max(series.job.options.gap, _SEARCH_GAP))
+            if risk is None:
+                bound, refused = budget, attempt
+                continue
+            in_all, of_late = self._misses(risk)
+            missed, bound = (budget, bound) if in_all or of_late else (missed, budget)
+            if in_all:
+                violating = round(risk.pocv * risk.samples)
+                self._so_far = f" Budget {budget} broke a limit on {violating} of {risk.samples} past days."
+            else:
+                accepted.append((budget, attempt, risk))
+        if not accepted:
+            raise self._failure(bound, refused)
+        return min(accepted, key=lambda each: (self._misses(each[2]), each[0]))
 
     def _replay(self, budget: int, gap: float) -> tuple[Attempt, Risk | None]:
         problem = self._series.problem.with_budget(budget).with_options(gap=gap)
@@ -95,10 +100,33 @@ class _Choice:
         best = attempt.progress.best
         return attempt, measure_risk(problem, best.dispatch, self._seed) if best else None
 
-    def _meets_target(self, replayed: Risk) -> bool:
-        """Tomorrow is as likely as any past day to be among the worst, so it counts as one that breaks a limit."""
-        violating = round(replayed.pocv * replayed.samples)
-        return not violating or (violating + 1) / (replayed.samples + 1) <= self._target
+    def _misses(self, replayed: Risk) -> tuple[int, int]:
+        """The days that break a limit in the whole history, and in its recent part; each 0 if they meet the target.
+
+        Tomorrow is as likely as any past day to be among the worst, so it counts as one that breaks a limit.
+        """
+
+        def missed(pocv: float, days: int) -> int:
+            violating = round(pocv * days)
+            return violating if (violating + 1) / (days + 1) > self._target else 0
+
+        return missed(replayed.pocv, replayed.samples), missed(replayed.pocv_recent or 0.0, RECENT_DAYS)
+
+    def _history_warnings(self, risk: Risk) -> Iterator[Notice]:
+        if 1 / (risk.samples + 1) > self._target:
+            needed = f"{math.ceil(1 / self._target) - 1} days" if self._target else "more days than any history has"
+            message = (
+                f"The history's {risk.samples} days are too few for the target PoCV of {self._target:g}, which takes "
+                f"{needed}. The schedule breaks a limit on none of them, which shows only {1 / (risk.samples + 1):.2g}."
+            )
+            yield Notice(code="history_too_short", message=message)
+        if violating := self._misses(risk)[1]:
+            message = (
+                f"The schedule meets the target PoCV of {self._target:g} on the whole history, but breaks a limit on "
+                f"{violating} of the last {RECENT_DAYS} days, and no budget that was tried does better on them. "
+                "Tomorrow's risk may be above the target."
+            )
+            yield Notice(code="recent_days_miss_target", message=message)
 
     def _result(self, budget: int, attempt: Attempt, result: Result, confirmation: Risk) -> Result:
         result.budget_choice = BudgetChoice(budget=budget, target_pocv=self._target, confirmation=confirmation)

@@ -198,6 +198,29 @@ def test_tomorrow_counts_as_a_day_that_breaks_a_limit():
     assert raised.value.error.code == "target_out_of_reach"
 
 
+def with_a_stormy_season(recent, rating_kva=400):
+    """Six days in 200 are 20 % over the forecast, which meets 5 % in all. Each unit of budget covers 15 %."""
+    days_kw = [[1200]] * 6 + [[950]] * 194
+    job = one_feeder(1010, steps=1, budget="auto", target_pocv=0.05, deviation=0.3)
+    job["devices"] = [{"id": "sop", "terminals": [{"bus": bus, "rating_kva": rating_kva} for bus in ("a2", "s")]}]
+    # So that the device runs only as far as a limit needs it.
+    job["devices"][0]["terminals"][0]["loss"] = {"c0": 0.003, "c1": 0.2, "c2": 0.015}
+    return with_history(job, days_kw[::-1] if recent else days_kw)
+
+
+@pytest.mark.parametrize(("recent", "budget", "pocv"), [(False, 0, 0.03), (True, 2, 0)])
+def test_the_last_season_must_meet_the_target_too(recent, budget, pocv):
+    result = solve(with_a_stormy_season(recent))
+    assert (result.budget_choice.budget, result.risk.pocv, result.risk.pocv_recent) == (budget, pocv, 0)
+    assert codes(result) == set()
+
+
+def test_a_last_season_beyond_the_device_is_warned_of_and_buys_no_useless_budget():
+    result = solve(with_a_stormy_season(recent=True, rating_kva=250))
+    assert (result.budget_choice.budget, result.risk.pocv, result.risk.pocv_recent) == (0, 0.03, 6 / 90)
+    assert codes(result) == {"recent_days_miss_target"} and "6 of the last 90" in result.warnings[0].message
+
+
 def test_too_few_days_for_the_target_is_said():
     result = solve(weathered(8, target_pocv=0.05))
     [warning] = (notice for notice in result.warnings if notice.code == "history_too_short")

@@ -141,6 +141,7 @@ CLOUD = {"id": "cloud", "applies_to": "generation", "deviation_down": 0.4}
             {"fitted_uncertainty": FITTED, "risk": RISK | {"basis": "history", "missing_readings": 3}},
             ["(+20 % or -15 %, fitted from the history)", "Past days unsafe 2 of 200", "lacks 3 readings"],
         ),
+        ({"budget": 1}, {}, {"risk": RISK | {"basis": "history", "pocv_recent": 2 / 90}}, ["days unsafe 2 of 90"]),
         ({"budget": 3}, {"deviation_up": 0, "deviation_down": 0}, {}, ["for the forecast only"]),
     ],
 )
@@ -193,7 +194,7 @@ def test_a_sweep_plots_both_risks():
 
 def test_a_result_that_an_earlier_release_stored_is_still_drawn():
     added = {"curtailment", "flexibility", "curtailed_energy", "fitted_uncertainty", "starts", "wear", "busbars"}
-    added |= {"basis", "pocv_if_correlated", "missing_readings", "kind", "max_current_a_by_step"}
+    added |= {"basis", "pocv_if_correlated", "pocv_recent", "missing_readings", "kind", "max_current_a_by_step"}
 
     def as_stored(data):
         if isinstance(data, dict):

@@ -108,8 +108,12 @@ HISTORY = [{"buses": ["town"], "forecast_kw": [[100] * 6] * 30, "measured_kw": [
         ({}, ["20 random days", "each bus errs by itself", "% if the buses' errors are", "a correlation of 0.3"]),
         ({"shared": [{"id": "cold", "applies_to": "loads", "deviation": 0.01}]}, ["20 random days", "shared errors"]),
         ({"history": HISTORY}, ["30 past days", "each past day's errors", "lacks 30 readings"]),
+        (
+            {"history": [HISTORY[0] | {name: HISTORY[0][name] * 4 for name in ("forecast_kw", "measured_kw")}]},
+            ["120 past days", "% of the last 90 days"],
+        ),
     ],
-    ids=["independent", "shared", "history"],
+    ids=["independent", "shared", "history", "long history"],
 )
 def test_the_summary_says_what_each_risk_assumes(capsys, errors, words):
     job = small_job()
