@@ -89,5 +89,7 @@ def timed_solve(job: dict[str, Any]) -> Solve:
 
 
 def _peak_mb() -> float:
-    """macOS counts bytes, and Linux kibibytes."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    """Linux's `ru_maxrss` would start at the parent's peak. macOS counts it in bytes."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

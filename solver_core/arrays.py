@@ -1,7 +1,8 @@
 """Names for the kinds of array that the engine passes around, and a few ways to shape them."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -38,14 +39,17 @@ class Batch:
             part[..., cases] = getattr(other, name)
 
     def _parts(self) -> list[tuple[str, np.ndarray]]:
-        this: Any = self
-        return [
-            (field.name, part) for field in fields(this) if isinstance(part := getattr(this, field.name), np.ndarray)
-        ]
+        own = vars(self)
+        return [(name, own[name]) for name in _field_names(type(self)) if isinstance(own[name], np.ndarray)]
 
     def _with(self, parts: dict[str, np.ndarray]) -> Self:
-        this: Any = self
-        return replace(this, **parts)
+        own, kind = vars(self), type(self)
+        return kind(*[parts[name] if name in parts else own[name] for name in _field_names(kind)])
+
+
+@cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))
 
 
 def take_cases(part: np.ndarray, cases: np.ndarray | slice) -> np.ndarray:

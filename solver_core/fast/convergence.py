@@ -186,7 +186,8 @@ class _Replay:
         return wrong
 
     def cuts(self) -> list[Cuts]:
-        limits, cases = np.unique(np.hstack(self._wanted), axis=1)
+        limits, cases = np.hstack(self._wanted)
+        limits, cases = np.divmod(np.unique(limits * len(self._slice) + cases), max(len(self._slice), 1))
         if not len(cases):
             return []
         setting, controls, flow = self._setting, self._controls[:, cases], self._flow.take(cases)

@@ -5,6 +5,7 @@ cuts, which are its rows. A limit may be broken, at a price that no saving can m
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -12,7 +13,7 @@ from scipy.sparse import csc_array, csr_array
 from solver_core.arrays import Bools, Complexes, Floats, Ints, largest_of_each, matches
 from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.formulation import Formulation, sparse_entries
-from solver_core.fast.operating_points import DevicePrices, OperatingPoints, Quote, cheapest_points
+from solver_core.fast.operating_points import DevicePrices, OperatingPoints, Quote, cheapest_at_each, cheapest_points
 from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts
 from solver_core.fast.setting import Setting
@@ -73,11 +74,12 @@ class Master:
         solution = self._solver.solve_lp(self.setting.clock.remaining_s())
         if solution is None and not self._has_extremes:
             self._has_extremes = True
-            for quote in self.extremes():
+            for quote in self.extremes:
                 self._add_cheapest(quote)
             return self.solve()
         return None if solution is None else self._point(solution)
 
+    @cached_property
     def extremes(self) -> list[Quote]:
         """Each mode's points that charge, and that discharge, as hard as it can."""
         none, hardware = np.zeros((len(self._problem.fleet.terminals), len(self.slices))), self._hardware
@@ -87,7 +89,7 @@ class Master:
             for side in (1, -1)
         ]
         bend = self.setting.bend.per_square[:, self.slices.steps]
-        return [cheapest_points(hardware, self.modes, replace(each, bend=bend)) for each in prices]
+        return cheapest_at_each(hardware, self.modes, [replace(each, bend=bend) for each in prices])
 
     def add_better_points(self, point: Point, worthwhile: float) -> float:
         """Add the points that would each save more than `worthwhile`. Returns the most that all could save together.
@@ -168,8 +170,9 @@ class Master:
             is_own = self._problem.fleet.converters.device[:, None] == points.device
             clashes = (slices.must[:, own] & (on < 1)) | (~slices.may[:, own] & (on > 0))
             self._add_points(points.take(~(clashes & is_own).any(axis=0)))
-        for prices in legacy.prices if len(self.modes) else []:
-            self._add_cheapest(cheapest_points(hardware, self.modes, prices.take(slices.parent)))
+        if len(self.modes) and legacy.prices:
+            for quote in cheapest_at_each(hardware, self.modes, [each.take(slices.parent) for each in legacy.prices]):
+                self._add_cheapest(quote)
 
     def _add_cheapest(self, quote: Quote) -> None:
         best = largest_of_each(self.modes.device * len(self.slices) + self.modes.slice, -quote.cost)

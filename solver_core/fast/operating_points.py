@@ -4,7 +4,7 @@ Give a kW on the DC link a value κ. Each converter's best power then has a clos
 rises, so a bisection balances it. At any κ, the cost plus the imbalance's value is a lower bound on the mode's cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,6 +90,17 @@ def cheapest_points(hardware: Hardware, modes: Modes, prices: DevicePrices) -> Q
         modes.device, modes.slice, modes.dcdc_on, modes.connected, on, p_kw + 1j * q_kvar, *mixed[_CELL:_TERMINALS]
     )
     return Quote(points, np.where(balances, mixed[_COST], np.inf), bound)
+
+
+def cheapest_at_each(hardware: Hardware, modes: Modes, prices: list[DevicePrices]) -> list[Quote]:
+    """`cheapest_points` at several prices with the same `wear`, in one pass, which takes little longer than one."""
+    copies = [replace(modes, slice=modes.slice + at * len(prices[0])) for at in range(len(prices))]
+    quote = cheapest_points(hardware, copies[0].joined(*copies[1:]), prices[0].joined(*prices[1:]))
+    parts = [slice(at * len(modes), (at + 1) * len(modes)) for at in range(len(prices))]
+    return [
+        Quote(replace(quote.points.take(part), slice=modes.slice), quote.cost[part], quote.bound[part])
+        for part in parts
+    ]
 
 
 # The rows of a response's table. The cells' four are as in OperatingPoints; then come each slot's on, P and Q.

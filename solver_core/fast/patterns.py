@@ -25,10 +25,13 @@ def used_pattern(point: Point) -> Bools:
     return point.by_step(point.on) > USED
 
 
-def cheapest_pattern(master: Master, point: Point) -> Bools:
+def cheapest_pattern(master: Master, point: Point, keep_flat_out: bool) -> Bools:
+    """The last few kW of a battery's power fall between the program's levels of charge, so it can miss that they need
+    another terminal. With `keep_flat_out`, steps in which the master uses them stay as they are."""
     problem, main = master.setting.problem, point.main_slices
     pattern = point.on[:, main] > USED
-    if ((point.by_step(point.on) > 1 - USED) == used_pattern(point)).all():
+    is_whole = (point.by_step(point.on) > 1 - USED) == used_pattern(point)
+    if is_whole.all():
         return pattern
     table = _CostTable(master, point, main)
     outside = np.abs(problem.fleet.batteries.outside_kwh(point.soc_kwh[:, :-1])) > 1e-6
@@ -37,7 +40,10 @@ def cheapest_pattern(master: Master, point: Point) -> Bools:
             int(master.setting.hardware.battery[device]),
             np.flatnonzero(problem.fleet.converters.device == device),
         )
-        held = point.is_limited | (outside[battery] if battery < len(outside) else False)
+        held = point.is_limited
+        if battery < len(outside):
+            flat_out = table.is_flat_out(device, point.cell_kw[battery, main]) & is_whole[own].all(axis=0)
+            held = held | outside[battery] | (flat_out & keep_flat_out)
         states = _DeviceProgram(master, point, table, device, held).solve(pattern[own])
         if states is not None:
             pattern[own] = np.where(held, pattern[own], states)
@@ -64,7 +70,7 @@ class _CostTable:
         moving = np.flatnonzero(modes.highest_cell_kw > modes.lowest_cell_kw)
         self.ends_kw = np.array([modes.lowest_cell_kw, modes.highest_cell_kw])
         if len(moving):
-            ends_kw = np.array([quote.points.cell_kw[chosen[moving]] for quote in master.extremes()])
+            ends_kw = np.array([quote.points.cell_kw[chosen[moving]] for quote in master.extremes])
             self.ends_kw[:, moving] = self.idle_kw[moving] + (1 - 1e-5) * (ends_kw - self.idle_kw[moving])
         shares = np.arange(-_KNOTS, _KNOTS + 1)[:, None] / _KNOTS
         knots_kw = (self.idle_kw + np.abs(shares) * (np.where(shares < 0, *self.ends_kw) - self.idle_kw))[:, moving]
@@ -74,6 +80,11 @@ class _CostTable:
         self.points: OperatingPoints = quote.points.take(slice(len(modes)))
         self.costs = np.tile(quote.cost[: len(modes)], (len(shares), 1))
         self.costs[:, moving] = quote.cost[len(modes) :].reshape(knots_kw.shape)
+
+    def is_flat_out(self, device: int, cell_kw: Floats) -> Bools:
+        """Whether each power is within one move of the most that any mode can charge or discharge."""
+        ends_kw = (1 - 1 / _MOST_MOVES) * self.ends_kw[:, self.modes.device == device]
+        return (cell_kw < ends_kw.min()) | (cell_kw > ends_kw.max())
 
     def at(self, modes: Ints, swing_kw: Floats) -> Floats:
         """The costs (modes, swings) with the cells this far from idling."""

@@ -42,7 +42,7 @@ def is_hopeless(master: Master, point: Point) -> bool:
 def unreachable_charges(master: Master) -> list[str]:
     """For each battery, the first step by which no power within its device's ratings can give a permitted charge."""
     problem, modes, faults = master.setting.problem, master.modes, []
-    batteries, extremes = problem.fleet.batteries, master.extremes()
+    batteries, extremes = problem.fleet.batteries, master.extremes
     for battery, device in enumerate(batteries.device):
         gain_kwh = np.full((2, problem.steps), -np.inf)
         for side, quote, row in zip((-1, 1), extremes, gain_kwh, strict=True):

@@ -1,5 +1,6 @@
 """An upper bound: from a relaxation to a safe schedule near it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,13 +29,15 @@ class Scheduler:
     def __init__(self, subproblem: Subproblem, progress: Progress) -> None:
         self._subproblem, self._progress = subproblem, progress
         self._tried: dict[bytes, bool] = {}
+        # Each kind of pattern misses some optima that the other finds.
+        self._keep_flat_out = itertools.cycle([False, True])
         self.has_repaired = False
 
     def schedule(self, relaxed: Relaxed) -> Round:
         """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
         best, nothing_new = self._progress.best, relaxed.master.setting.round()
         to_beat = best.upper if best and best.certificate.proved else math.inf
-        for pattern in _patterns(relaxed):
+        for pattern in _patterns(relaxed, next(self._keep_flat_out)):
             if (key := pattern.tobytes()) in self._tried:
                 if self._tried[key]:
                     return nothing_new
@@ -74,8 +77,8 @@ def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> Pattern
     return PatternSolver(setting, subproblem, relaxed.legacy, pattern, margin(setting, relaxed.point))
 
 
-def _patterns(relaxed: Relaxed) -> Iterator[Bools]:
-    yield (pattern := cheapest_pattern(relaxed.master, relaxed.point))
+def _patterns(relaxed: Relaxed, keep_flat_out: bool) -> Iterator[Bools]:
+    yield (pattern := cheapest_pattern(relaxed.master, relaxed.point, keep_flat_out))
     legacy = relaxed.legacy
     wider = converge(Master(relaxed.master.setting, legacy.slices.within(pattern, np.ones_like(pattern)), legacy), FINE)
     if wider is not None:
