@@ -49,7 +49,7 @@ def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     area, tenth, weeks, day = measure([licence_area(5000), licence_area(500), *map(half_hourly_days, (14, 1))], 3)
     yield slower("5,000 buses ÷ 500", area, tenth, 15, 2000)
     yield slower("672 steps ÷ 48", weeks, day, 25)
-    base, small, large = measure([example_job("two-feeder"), substation(2000), substation(10_000)], 3)
+    base, small, large = measure([example_job("two-feeder"), substation(2000), substation(10_000)], 5)
     yield slower("2,000 buses behind one transformer ÷ two-feeder", small, base, 15)
     yield slower("10,000 such buses ÷ two-feeder", large, base, 75, 1000)
 

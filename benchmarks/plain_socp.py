@@ -1,6 +1,7 @@
 """The obvious alternative: one second-order cone program of the forecast alone, in cvxpy, with converters always on."""
 
 import time
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -25,7 +26,9 @@ def socp_seconds(job: dict[str, Any]) -> tuple[float, float]:
     network_loss_mw, network_rows = _network(problem, p_mw, q_mvar)
     cost = _KW * (problem.loss_price @ (network_loss_mw + device_loss_mw) - problem.price @ cp.sum(cell_mw, axis=0))
     program = cp.Problem(cp.Minimize(cost), rows + network_rows)
-    program.solve(solver=cp.CLARABEL, max_threads=1)
+    # On large networks Clarabel stops at its reduced accuracy, which only shortens its time.
+    with warnings.catch_warnings(action="ignore"):
+        program.solve(solver=cp.CLARABEL, max_threads=1)
     assert program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), program.status
     return time.perf_counter() - began, float(program.value)
 

@@ -40,16 +40,16 @@ class Batch:
 
     def _parts(self) -> list[tuple[str, np.ndarray]]:
         own = vars(self)
-        return [(name, own[name]) for name in _field_names(type(self)) if isinstance(own[name], np.ndarray)]
+        return [(name, own[name]) for name in self._field_names() if isinstance(own[name], np.ndarray)]
 
     def _with(self, parts: dict[str, np.ndarray]) -> Self:
-        own, kind = vars(self), type(self)
-        return kind(*[parts[name] if name in parts else own[name] for name in _field_names(kind)])
+        own = vars(self)
+        return type(self)(*[parts[name] if name in parts else own[name] for name in self._field_names()])
 
-
-@cache
-def _field_names(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind))
+    @classmethod
+    @cache
+    def _field_names(cls: Any) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(cls))
 
 
 def take_cases(part: np.ndarray, cases: np.ndarray | slice) -> np.ndarray:

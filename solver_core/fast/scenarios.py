@@ -6,14 +6,14 @@ import numpy as np
 
 from solver_core.arrays import Batch, Bools, Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, P, Q
+from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, L, P, Q
 from solver_core.network.sensitivity import Gradient, gradient
 from solver_core.problem import Problem
 from solver_core.uncertainty.demand import Errors, Setpoints
 from solver_core.uncertainty.error_set import ErrorSet
-from solver_core.uncertainty.search import FLOW_TOLERANCE
 
-_GRADIENT_TOLERANCE = 1e-6
+# These flows only place cuts. The proof solves its own.
+_FLOW_TOLERANCE, _GRADIENT_TOLERANCE = 1e-7, 1e-6
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,9 @@ class Scenarios:
     def flow(self, scenarios: Ints, controls: Floats) -> Flow:
         """One case for each entry of `scenarios`, under its column of `controls`."""
         start = self._states.take(scenarios, axis=-1)
-        flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, FLOW_TOLERANCE)
-        self._states[..., scenarios] = flow.state
+        flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, _FLOW_TOLERANCE)
+        # A sweep starts from L and u alone.
+        self._states[L:, :, scenarios] = flow.state[L:]
         return flow
 
     def tangents(
