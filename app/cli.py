@@ -35,7 +35,6 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
 
-    from app.settings import SettingsError
     from app.store import StoreUnavailableError
     from solver_core import InfeasibleError, InvalidJobError, SolveError
 
@@ -55,8 +54,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return EXIT_INFEASIBLE if isinstance(error, InfeasibleError) else EXIT_FAILED
     except CommandError as error:
         return _refuse(error, error.exit_code)
-    except SettingsError as error:
-        return _refuse(error, EXIT_BAD_INPUT)
     except StoreUnavailableError as error:
         return _refuse(error.explanation, EXIT_FAILED)
     except BrokenPipeError:

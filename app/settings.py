@@ -11,13 +11,18 @@ from urllib.parse import parse_qs, urlsplit
 from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from app.exits import EXIT_BAD_INPUT, CommandError
+
 PREFIX = "ESSOP_"
 _CERTIFICATE_CHECKS = {"required", "optional", "none", "CERT_REQUIRED", "CERT_OPTIONAL", "CERT_NONE"}
 Seconds = Annotated[float, Field(gt=0, le=1e7)]
 
 
-class SettingsError(Exception):
+class SettingsError(CommandError):
     """A setting is wrong. The message never holds its value, which may be a secret."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, EXIT_BAD_INPUT)
 
 
 def _default_data_dir() -> Path:

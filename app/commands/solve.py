@@ -1,7 +1,9 @@
 """`essop solve`: one job, in this process."""
 
 import argparse
+import atexit
 import errno
+import gc
 import json
 import os
 import sys
@@ -82,6 +84,8 @@ def _run(args: argparse.Namespace) -> int:
     from app.terminal import load_job
     from solver_core import parse_job
 
+    # Nothing is left open, so Python need not walk through every library's objects as it ends.
+    atexit.register(gc.freeze)
     data = load_job(args.job)
     if args.budget is not None and isinstance(data, dict):
         uncertainty = data.setdefault("uncertainty", {})
