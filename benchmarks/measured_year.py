@@ -22,6 +22,7 @@ _STEPS, _FORECAST_DAYS, _FIRST_DAY = 24, 3, 63
 _FEEDER_PEAK_KW, _KVAR_PER_KW = 2218, 0.35
 # Ranges of ±100 % leave the proof a slack of about 1 %, and a closer solve would only wait for its stall.
 _GAP = 0.03
+_WARNINGS = ("target_assumes_independence", "recent_days_miss_target")
 _WAYS = {"independent": "Independent errors", "history": "History", "fitted": "History, with `deviation: auto`"}
 
 
@@ -33,6 +34,7 @@ class Day:
     broke_a_limit: bool = False
     cost: float = 0.0
     pocv: float = 0.0
+    was_warned: bool = False
 
 
 def measured_days(path: Path) -> np.ndarray:
@@ -99,15 +101,16 @@ def schedule_and_replay(day: int, shares: np.ndarray, way: str, target: float) -
         job | {"forecast": {"loads": measured}, "uncertainty": {}, "options": {"risk_samples": 0}, "study": study}
     )
     assert result.risk is not None
-    return Day(None, bool(replay.violations), replay.cost.total, result.risk.pocv)
+    was_warned = any(notice.code in _WARNINGS for notice in result.warnings)
+    return Day(None, bool(replay.violations), replay.cost.total, result.risk.pocv, was_warned)
 
 
 def table(path: Path, target: float = 0.05, every: int = 1, ways: tuple[str, ...] = tuple(_WAYS)) -> Iterator[str]:
     """The cost is compared with the first way's, on the days that both scheduled."""
     shares, first = measured_days(path), None
     yield from [
-        "| Budget chosen by | Scheduled | Out of reach | Broke a limit | Mean reported PoCV | Cost a day |",
-        "|---" * 6 + "|",
+        "| Budget chosen by | Scheduled | Out of reach | Broke a limit | Warned | Mean reported PoCV | Cost a day |",
+        "|---" * 7 + "|",
     ]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for way in ways:
@@ -119,11 +122,13 @@ def table(path: Path, target: float = 0.05, every: int = 1, ways: tuple[str, ...
             ]
             ours, theirs = np.mean(both, axis=0)
             broke, codes = sum(day.broke_a_limit for day in done), sorted({day.code for day in days if day.code})
+            warned = [day for day in done if day.was_warned]
             cells = [
                 _WAYS[way],
                 len(done),
                 f"{len(days) - len(done)} {', '.join(codes)}".strip(),
                 f"{broke} ({broke / len(done):.1%})",
+                f"{len(warned)}, of which {sum(day.broke_a_limit for day in warned)} broke one",
             ]
             cells += [f"{statistics.fmean(day.pocv for day in done):.1%}", f"{ours:.2f}, against {theirs:.2f}"]
             yield "| " + " | ".join(map(str, cells)) + " |"
