@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from solver_core import parse_job, solve
+from solver_core import example_job, parse_job, solve
 from solver_core.ccg import Round, run_ccg
 from solver_core.fast.charge_cuts import broken_charge_cuts
 from solver_core.fast.modes import Hardware
@@ -141,3 +141,14 @@ for _ in range(2):
 """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert said.split() == ["optimal", "kOptimal"] * 2
+
+
+def test_a_battery_that_needs_both_terminals_to_charge_flat_out_is_scheduled_without_branching():
+    job = example_job("two-feeder")
+    night = [1, -11, -29, -36, -35, -34, -14, -14, -8, -9, 11, 15, 16, 24]
+    job["horizon"]["step_minutes"], job["prices"]["per_mwh"] = 30, night + [49] * 8 + [41] * 12 + [55] * 11 + [44] * 3
+    job["forecast"]["profiles"] = {
+        name: np.repeat(day, 2).tolist() for name, day in job["forecast"]["profiles"].items()
+    }
+    result = solve(job | {"options": {"risk_samples": 0, "solver": "highs"}})
+    assert result.termination == "optimal" and result.solver.iterations <= 8
