@@ -56,6 +56,7 @@ def assert_matches_pandapower(net, imported):
 
 
 @pytest.mark.parametrize("name", ["oberrhein", "oberrhein-generation", "cigre", "cigre-der", "simbench"])
+@pytest.mark.slow
 def test_published_grids_match_pandapower(name):
     net = published(name)
     ours_kw, theirs_kw = assert_matches_pandapower(net, import_network(saved(net)))

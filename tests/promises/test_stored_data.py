@@ -76,6 +76,7 @@ def test_old_schedules_get_their_costs(empty, release):
     assert 0 < len(expected) < len(stored)
 
 
+@pytest.mark.slow
 def test_serve_upgrades_by_itself_finishes_the_old_jobs_and_draws_every_report(deploy):
     deployment = deploy()
     release = restore(deployment)

@@ -70,7 +70,8 @@ def test_a_type_checker_sees_the_names_beside_the_users_app(tmp_path):
     assert "1 error" in lines[3]
 
 
-@pytest.mark.parametrize("mode", ["embedded", pytest.param("celery", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["embedded", "celery"])
+@pytest.mark.slow
 def test_the_command_and_its_children_load_none_of_the_users_modules(request, tmp_path, monkeypatch, mode):
     project = make_project(tmp_path, *LIBRARIES)
     with ExitStack() as stack:

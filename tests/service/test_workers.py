@@ -187,6 +187,7 @@ def test_sigterm_lets_the_job_in_hand_finish_and_takes_no_other(on_celery):
     assert on_celery.outcome(behind) == ("succeeded", 1)
 
 
+@pytest.mark.slow
 def test_sigterm_hands_back_a_job_that_will_not_finish(running):
     job_id, _ = running.hang()
     family = running.worker.family()
