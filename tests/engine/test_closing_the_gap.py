@@ -101,7 +101,9 @@ def test_no_schedule_in_whole_steps_breaks_a_charge_cut(seed):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
-def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices):
+def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices, monkeypatch):
+    # A stall is judged in seconds, which a busy machine would decide.
+    monkeypatch.setattr("solver_core.ccg._IDLE_S", math.inf)
     result = solve(job := large_converters(devices))
     assert (result.termination, result.bounds.proved) == ("optimal", True)
     assert_safe(job, result)
