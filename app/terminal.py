@@ -18,8 +18,9 @@ from app.report.words import count
 from essop.replies import AnyResult
 from solver_core import Iteration, Result
 from solver_core.formats.job_json import read_job_json
-from solver_core.schema.failure import Fault, JobError, Relief
+from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import RECENT_DAYS, DeviceSchedule, RegulatedBusbar, Risk
+from solver_core.schema.violation import Relief
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

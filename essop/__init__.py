@@ -7,7 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from essop.appraisal import appraise
     from essop.client import Client, ServiceError, UnreachableError
+    from essop.files import from_pandapower, import_job, to_pandapower
+    from essop.replanning import replan
     from essop.replies import JobPage, JobState, JobSummary
     from essop.report import render_report
     from solver_core import (
@@ -38,12 +41,25 @@ __all__ = [
     "SolveError",
     "StudyResult",
     "UnreachableError",
+    "appraise",
     "example_job",
+    "from_pandapower",
+    "import_job",
     "parse_job",
     "render_report",
+    "replan",
     "run",
     "solve",
+    "to_pandapower",
 ]
+_HOMES = {
+    "essop.appraisal": ("appraise",),
+    "essop.client": ("Client", "ServiceError", "UnreachableError"),
+    "essop.files": ("from_pandapower", "import_job", "to_pandapower"),
+    "essop.replanning": ("replan",),
+    "essop.replies": ("JobPage", "JobState", "JobSummary"),
+    "essop.report": ("render_report",),
+}
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.
 if not TYPE_CHECKING:
@@ -51,9 +67,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         """Each name is loaded on first use, so that `essop --help` starts at once."""
         if name in __all__:
-            for home in ("solver_core", "essop.replies", "essop.report", "essop.client"):
-                if hasattr(module := import_module(home), name):
-                    return getattr(module, name)
+            home = next((module for module, names in _HOMES.items() if name in names), "solver_core")
+            return getattr(import_module(home), name)
         raise AttributeError(f"module 'essop' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

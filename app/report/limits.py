@@ -25,8 +25,8 @@ from app.report.words import (
     shortened,
 )
 from solver_core import Job
-from solver_core.schema.failure import Relief, Violation
-from solver_core.schema.result import Cause, Curves, FeederLoading, Headroom, TightLimit
+from solver_core.schema.result import Curves, FeederLoading, Headroom, TightLimit
+from solver_core.schema.violation import Cause, Relief, Violation
 
 MOST_FEEDERS = 6
 MOST_MARKS = 12

@@ -17,9 +17,10 @@ from app.report.timeline import Timeline
 from app.report.words import count
 from essop.replies import AnyResult
 from solver_core import Iteration, Job, Result
-from solver_core.schema.failure import JobError, Violation
+from solver_core.schema.failure import JobError
 from solver_core.schema.result import Headroom
 from solver_core.schema.study_result import EvaluationResult
+from solver_core.schema.violation import Violation
 
 _USED_UP = "Headroom is what is left in the worst case, so a limit that shapes the schedule has almost none."
 

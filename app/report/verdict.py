@@ -12,9 +12,10 @@ from app.report.risk import days_name, risk_notes, risk_tiles
 from app.report.timeline import Timeline
 from app.report.words import LIMIT_NAMES, enough_power, money, percent, quantity, shortened
 from solver_core import Job, Result, StudyResult
-from solver_core.schema.failure import JobError, Violation
+from solver_core.schema.failure import JobError
 from solver_core.schema.result import Cost, Headroom
 from solver_core.schema.study_result import EvaluationResult
+from solver_core.schema.violation import Violation
 
 _STUDY_QUESTIONS = {
     "budget_sweep": "What each budget of forecast error costs, and what risk it leaves.",

@@ -7,7 +7,7 @@ from solver_core.network.flow import Flow
 from solver_core.network.grid import TAP_RANGE, Grid, U
 from solver_core.network.sensitivity import gradient
 from solver_core.proof.survey import Findings
-from solver_core.schema.result import Cause
+from solver_core.schema.violation import Cause
 from solver_core.uncertainty.error_set import ErrorSet
 
 # An error that adds less than this share of what the most harmful one does is no cause.

@@ -9,7 +9,7 @@ from solver_core.network.sensitivity import gradient
 from solver_core.problem import Problem
 from solver_core.proof.survey import Findings, Survey
 from solver_core.results.causes import causes, limit_values
-from solver_core.schema.failure import Relief, Violation
+from solver_core.schema.violation import Relief, Violation
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import FLOW_TOLERANCE, worst_errors
 

@@ -81,6 +81,8 @@ class Storage(Input):
     the optimiser chooses it."""
     soc_final_kwh: NonNegative | None = None
     """Charge at the end, in kWh. If absent, the initial charge, moved into the limits."""
+    soc_final_nearest: Flag = False
+    """Whether a `soc_final_kwh` that no safe schedule reaches becomes the nearest that one does."""
     dcdc_rating_kw: Rating | None = None
     """Highest power through the DC-DC converter, in kW. `power_kw` if absent."""
     dcdc_loss: DcDcLoss = Field(default_factory=DcDcLoss)

@@ -73,6 +73,12 @@ class Options(Input):
     """Seed of the random days (no unit)."""
     attach_least_violating: Flag = False
     """If the job is infeasible, put the schedule that breaks the limits least in `error.unsafe_schedule`."""
+    objective: Literal["worst_case", "forecast"] | None = None
+    """Whether the network's losses are costed in the worst case or on the forecast. Limits hold for the whole set
+    either way. If absent, `worst_case`."""
+    arbitrage: Flag = True
+    """False leaves the price of the cells' energy out of the objective and the costs, for an operator that may not
+    trade."""
 
 
 class Job(Input):
@@ -80,6 +86,8 @@ class Job(Input):
 
     name: Text | None = None
     """Free text."""
+    notes: list[Text] = Field(default=[], max_length=200)
+    """Texts that the report shows. The importers put their assumptions here."""
     horizon: Horizon
     """When the steps fall."""
     network: Network

@@ -1,11 +1,12 @@
 """A result: a safe schedule, what it costs and how close it runs to the limits."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from solver_core.schema.types import Output
+from solver_core.schema.violation import Cause, Violation
 
 LimitKind = Literal["current", "low_voltage", "high_voltage"]
 
@@ -95,6 +96,8 @@ class Bounds(Output):
     """(upper − lower) / max(|upper|, worst-case cost of all losses), as a share."""
     proved: bool
     """True where `upper` and every limit hold by proof over the whole uncertainty set; false where by search alone."""
+    objective: Literal["worst_case", "forecast"] = "worst_case"
+    """Whether the network's losses in these bounds are those of the worst case, or of the forecast."""
 
 
 class Cost(Output):
@@ -119,7 +122,13 @@ class Cost(Output):
     without_devices: float | None
     """The network's losses with no device, in the job's currency; null if its voltage would collapse."""
     saving: float | None
-    """`without_devices` less `total`, in the job's currency."""
+    """`without_devices` less `total`, in the job's currency. That baseline may break limits; prefer `device_value`."""
+    device_value: float | None = None
+    """The total of the cheapest safe schedule with no device, less `total`, in the job's currency."""
+    device_value_reason: Literal["unsafe_without_devices", "time_limit"] | None = None
+    """Why `device_value` is null. Both are null in a result from before they existed."""
+    device_value_tolerance: float | None = None
+    """The gaps (`upper` − `lower`) of both solves behind `device_value` together, in the job's currency."""
 
 
 class Gap(Output):
@@ -163,17 +172,6 @@ class Risk(Output):
     """With a history of more than 90 days: `pocv` on the last 90 alone, as a share. Otherwise null."""
     missing_readings: int | None = None
     """With basis `history`: the number of readings that it lacks. Otherwise null."""
-
-
-class Cause(Output):
-    """An error that pushes towards a limit."""
-
-    kind: Literal["bus", "shared", "source", "regulation"] = "bus"
-    """A bus's own forecast error, a shared error, or the voltage of a source or a regulated busbar within its band."""
-    bus: str
-    """The bus's id, or the shared error's."""
-    theta: float
-    """Its error, as a share of the largest: +1 is more load and less generation, or a band's top; −1 the reverse."""
 
 
 class TightLimit(Output):
@@ -370,6 +368,8 @@ class Result(Output):
     """Bounds on the worst-case cost."""
     cost: Cost
     """The cost if the forecast comes true."""
+    prevented_violations: list[Violation] = []
+    """Where no schedule is safe without the devices: what the least-violating one breaks, worst first."""
     headroom: Headroom
     """How close the network runs to its limits."""
     relaxation_gaps: list[Gap]
@@ -384,6 +384,12 @@ class Result(Output):
     """What the reader should know."""
     solver: SolverInfo
     """What computed the result."""
+
+    def to_dataframe(self) -> Any:
+        """The schedule as a pandas DataFrame, indexed by the start of each step."""
+        from solver_core.schema.frames import schedule_frame
+
+        return schedule_frame(self)
 
 
 class Iteration(Output):

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from solver_core.schema.failure import Violation
 from solver_core.schema.result import (
     Bounds,
     CapSchedule,
@@ -19,6 +18,7 @@ from solver_core.schema.result import (
     Risk,
 )
 from solver_core.schema.types import Output
+from solver_core.schema.violation import Violation
 
 
 @dataclass(frozen=True)

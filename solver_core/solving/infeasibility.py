@@ -15,7 +15,8 @@ from solver_core.proof.certificate import doubtful_limits
 from solver_core.proof.survey import Survey
 from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.errors import InfeasibleError, OutOfTimeError, SolveError
-from solver_core.schema.failure import JobError, UnsafeSchedule, Violation
+from solver_core.schema.failure import JobError, UnsafeSchedule
+from solver_core.schema.violation import Violation
 
 # Whether a budget has a schedule at all does not depend on how cheap it is.
 _ROUGH_GAP = 0.2

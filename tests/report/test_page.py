@@ -10,7 +10,8 @@ import pytest
 from app.report import render_report
 from solver_core import parse_job
 from solver_core.formats.schedule_csv import schedule_csv
-from solver_core.schema.failure import JobError, Violation
+from solver_core.schema.failure import JobError
+from solver_core.schema.violation import Violation
 from tests.report.support import AWKWARD, Document, awkward, outcome, report, small_outcome, verdict_of
 from tests.service.support import overloaded_job, small_job
 
