@@ -1,29 +1,43 @@
-"""What release 57cb56e wrote and said. record.py made the files."""
+"""What each release wrote and said. record.py made the files."""
 
 import gzip
 import json
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import psycopg
 
-RELEASE = Path(__file__).parent / "release"
+
+@dataclass(frozen=True)
+class Release:
+    commit: str
+    schema: str
+
+    @property
+    def folder(self):
+        return Path(__file__).parent / "releases" / self.commit
+
+    def read(self, name):
+        content = gzip.decompress((self.folder / f"{name}.gz").read_bytes())
+        return json.loads(content) if name.endswith(".json") else content
+
+    def restore(self, deployment):
+        """Lay the release's database in an empty deployment. Returns its keys and the release's replies."""
+        if url := deployment.settings.get("database_url"):
+            with psycopg.connect(url) as connection:
+                # The lines that start with a backslash are for psql alone.
+                connection.execute(re.sub(rb"(?m)^\\.*", b"", self.read("postgresql.sql")))
+            return self.read("postgresql.json")
+        Path(deployment.store.engine.url.database).write_bytes(self.read("sqlite.sqlite3"))
+        return self.read("sqlite.json")
+
+    def __str__(self):
+        return self.commit
 
 
-def read(name):
-    content = gzip.decompress((RELEASE / f"{name}.gz").read_bytes())
-    return json.loads(content) if name.endswith(".json") else content
-
-
-def restore(deployment):
-    """Lay the release's database in an empty deployment. Returns its keys and the release's replies."""
-    if url := deployment.settings.get("database_url"):
-        with psycopg.connect(url) as connection:
-            # The lines that start with a backslash are for psql alone.
-            connection.execute(re.sub(rb"(?m)^\\.*", b"", read("postgresql.sql")))
-        return read("postgresql.json")
-    Path(deployment.store.engine.url.database).write_bytes(read("sqlite.sqlite3"))
-    return read("sqlite.json")
+RELEASES = (Release("57cb56e", schema="0001"), Release("aaa38bd", schema="0003"))
+FIRST, LATEST = RELEASES[0], RELEASES[-1]
 
 
 def differences(then, now, path=""):

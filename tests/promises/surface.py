@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from app.cli import build_parser
 from app.settings import Settings
 
-MODULES = ("solver_core", "app.client", "app.report", "app.schemas")
+MODULES = ("essop", "essop.client", "essop.replies", "solver_core", "app.client", "app.report", "app.schemas")
 
 
 def commands(parser=None, path="essop"):
@@ -35,14 +35,15 @@ def settings():
     return {name: repr(field.default) for name, field in Settings.model_fields.items()}
 
 
-def python_names():
-    """Each public function's and method's parameters, and each model's fields."""
+def python_names(among=None):
+    """Each public function's and method's parameters, and each model's fields. `among` limits the names to load."""
     found = {}
     for module in map(importlib.import_module, MODULES):
         own = [name for name, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
         for name in getattr(module, "__all__", own):
-            if not name.startswith("_"):
-                found |= _describe(f"{module.__name__}.{name}", getattr(module, name))
+            path = f"{module.__name__}.{name}"
+            if not name.startswith("_") and (among is None or path in among):
+                found |= _describe(path, getattr(module, name))
     return found
 
 

@@ -1,4 +1,4 @@
-"""A program that was written against release 57cb56e keeps working."""
+"""A program that was written against a release keeps working."""
 
 import argparse
 import json
@@ -11,10 +11,9 @@ import pytest
 from app.cli import build_parser
 from app.http.api import openapi_document
 from tests.promises import surface
-from tests.promises.release_files import RELEASE, differences, read
-from tests.service.support import overloaded_job, small_job
+from tests.promises.release_files import FIRST, differences
+from tests.service.support import job_with_levers, overloaded_job, small_job
 
-RELEASED = read("surface.json")
 LIMITS = {"maximum", "minimum", "exclusiveMaximum", "exclusiveMinimum", "maxLength", "minLength", "pattern"}
 LIMITS |= {"maxItems", "minItems"}
 
@@ -98,8 +97,13 @@ def _as_schema(parameters):
     }
 
 
-def test_the_released_openapi_document_is_a_subset_of_todays():
-    assert list(Comparison(RELEASED["openapi"], openapi_document()).breaks()) == []
+@pytest.fixture
+def released(release):
+    return release.read("surface.json")
+
+
+def test_the_released_openapi_document_is_a_subset_of_todays(released):
+    assert list(Comparison(released["openapi"], openapi_document()).breaks()) == []
 
 
 @pytest.mark.parametrize(
@@ -113,26 +117,26 @@ def test_the_released_openapi_document_is_a_subset_of_todays():
     ],
 )
 def test_the_comparison_notices_a_break(change, words):
-    changed = read("surface.json")["openapi"]
+    original, changed = (FIRST.read("surface.json")["openapi"] for _ in range(2))
     change(changed["components"]["schemas"])
-    assert words in str(list(Comparison(RELEASED["openapi"], changed).breaks()))
+    assert words in str(list(Comparison(original, changed).breaks()))
 
 
-def test_the_released_commands_flags_and_settings_remain():
+def test_the_released_commands_flags_and_settings_remain(released):
     today = surface.commands()
-    for command, arguments in RELEASED["commands"].items():
+    for command, arguments in released["commands"].items():
         for name, was in arguments.items():
             now = today[command][name]
             assert now["default"] == was["default"] and now["required"] <= was["required"], (command, name)
             assert now["nargs"] == was["nargs"] or (was["nargs"] is None and now["nargs"] in ("+", "*", "?")), name
             assert now["choices"] is None or set(was["choices"]) <= set(now["choices"]), (command, name)
         assert not [name for name, now in today[command].items() if now["required"] and name not in arguments]
-    assert list(differences(RELEASED["settings"], surface.settings())) == []
+    assert list(differences(released["settings"], surface.settings())) == []
 
 
-def test_every_abbreviation_of_a_released_flag_still_means_that_flag():
+def test_every_abbreviation_of_a_released_flag_still_means_that_flag(released):
     checked, root = 0, build_parser()
-    for command, arguments in RELEASED["commands"].items():
+    for command, arguments in released["commands"].items():
         parser = root
         for word in command.split()[1:]:
             (parser,) = (a.choices[word] for a in parser._actions if isinstance(a, argparse._SubParsersAction))
@@ -148,10 +152,10 @@ def test_every_abbreviation_of_a_released_flag_still_means_that_flag():
     assert (args.timeout, args.timezone) == (5, "UTC")
 
 
-def test_the_released_python_names_and_arguments_remain():
-    today = surface.python_names()
-    assert len(RELEASED["python"]) > 100
-    for name, parameters in RELEASED["python"].items():
+def test_the_released_python_names_and_arguments_remain(released):
+    today = surface.python_names(among=released["python"])
+    assert len(released["python"]) > 100
+    for name, parameters in released["python"].items():
         assert today[name][: len(parameters)] == parameters, name
         assert all(default or "VAR" in kind for _, kind, default in today[name][len(parameters) :]), name
 
@@ -175,27 +179,32 @@ with app.client.Client(url, "") as client:
         client.submit({})
     except InvalidJobError as error:
         assert error.faults
+    if hasattr(client, "latest"):
+        assert client.latest("small").id == client.jobs(name="small", kind="schedule", status="succeeded").items[0].id
     for model, path in [(JobPage, "/jobs?limit=9"), (Readiness, "/readyz"), (Problem, "/nowhere")]:
         model.model_validate_json(httpx.get(url + path).content)
 print(json.dumps([[state.status, type(state.result or state.error).__name__] for state in states]))
 """
 
 
-def test_the_released_client_reads_todays_replies(service, tmp_path):
+def test_the_released_client_reads_todays_replies(release, service, tmp_path):
     studies = {"budget_sweep": {"budgets": [0, 1]}, "loss_models": {}, "stochastic": {"scenarios": [2], "runs": 2}}
     jobs = [small_job(), overloaded_job(), small_job(time_limit_s=1e-6)]
     jobs += [small_job(risk_samples=200) | {"uncertainty": {"budget": "auto", "deviation": 0.1, "target_pocv": 0.2}}]
     jobs += [small_job() | {"study": {"kind": kind, **fields}} for kind, fields in studies.items()]
+    # A release is held only to the fields that it knew.
+    with_levers = [] if release == FIRST else [job_with_levers()]
     done = subprocess.run(
         [sys.executable, "-c", RELEASED_PROGRAM, service.url],
-        input=json.dumps(jobs),
+        input=json.dumps(jobs + with_levers),
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(RELEASE / "client.zip"), "no_proxy": "127.0.0.1"},
+        env=os.environ | {"PYTHONPATH": str(release.folder / "client.zip"), "no_proxy": "127.0.0.1"},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    results = ["Result", "BudgetSweepResult", "LossModelsResult", "StochasticResult", *["EvaluationResult"] * 2]
+    results = ["Result", "BudgetSweepResult", "LossModelsResult", "StochasticResult"]
+    results += ["Result"] * len(with_levers) + ["EvaluationResult"] * 2
     assert json.loads(done.stdout) == [
         ["succeeded", "Result"],
         ["infeasible", "JobError"],

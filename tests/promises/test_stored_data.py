@@ -1,4 +1,4 @@
-"""What release 57cb56e stored opens whole, on SQLite and on PostgreSQL."""
+"""What each release stored opens whole, on SQLite and on PostgreSQL."""
 
 import json
 import sqlite3
@@ -10,19 +10,20 @@ from sqlalchemy import inspect
 from app.store import schema
 from app.store.tables import SCHEMA_VERSION
 from essop import JobState
-from tests.promises.release_files import differences, restore
+from tests.promises.release_files import FIRST, differences
 from tests.service.support import bearer, problem, small_job
 
 
 @pytest.fixture
-def release(empty):
-    return restore(empty)
+def stored(release, empty):
+    return release.restore(empty)
 
 
-def test_every_stored_value_survives_the_migration(empty, release):
+def test_every_stored_value_survives_the_migration(empty, stored):
     with empty.store.read() as connection:
         columns = {table: found for (_, table), found in inspect(connection).get_multi_columns().items()}
     del columns["alembic_version"]
+    columns.pop("write_probes", None)
 
     def contents():
         return {
@@ -31,33 +32,32 @@ def test_every_stored_value_survives_the_migration(empty, release):
         }
 
     before = contents()
-    assert len(before) == 11 and all(before.values())
+    assert len(before) >= 11 and all(before.values())
     assert schema.version(empty.migrate().store) == SCHEMA_VERSION
     assert contents() == before
 
 
-def test_the_replies_are_the_same(empty, release):
+def test_the_replies_are_the_same(empty, stored):
     with empty.migrate().api_alone() as http:
-        for name, replies in release["replies"].items():
+        for name, replies in stored["replies"].items():
             for path, (status, text) in replies.items():
-                reply = http.get(path, headers=bearer(release["keys"][name]))
+                reply = http.get(path, headers=bearer(stored["keys"][name]))
                 assert reply.status_code == status, path
                 if path.endswith(".csv") and status == 200:
                     assert reply.text == text
                 else:
                     assert list(differences(json.loads(text), reply.json())) == [], path
-        problem(http.get("/jobs", headers=bearer(release["keys"]["retired"])), 401)
+        problem(http.get("/jobs", headers=bearer(stored["keys"]["retired"])), 401)
 
-        headers = bearer(release["keys"]["scada"]) | {"Idempotency-Key": "monday"}
-        assert (
-            http.post("/jobs", json=release["repeat"]["job"], headers=headers).json()["id"] == release["repeat"]["id"]
-        )
+        headers = bearer(stored["keys"]["scada"]) | {"Idempotency-Key": "monday"}
+        assert http.post("/jobs", json=stored["repeat"]["job"], headers=headers).json()["id"] == stored["repeat"]["id"]
         problem(http.post("/jobs", json=small_job(seed=1), headers=headers), 409)
 
 
-def test_old_jobs_get_their_kind_verdict_and_sender(empty, release):
+def test_old_jobs_get_their_kind_verdict_and_sender(empty):
+    stored = FIRST.restore(empty)
     with empty.migrate().api_alone() as http:
-        http.headers.update(bearer(release["keys"]["planning"]))
+        http.headers.update(bearer(stored["keys"]["planning"]))
         items = http.get("/jobs").json()["items"]
         assert [(job["kind"], job["safe"]) for job in items] == [
             ("evaluation", False),
@@ -68,28 +68,31 @@ def test_old_jobs_get_their_kind_verdict_and_sender(empty, release):
     assert empty.sql("SELECT id FROM jobs WHERE sender_id != key_id") == []
 
 
-def test_old_schedules_get_their_costs(empty, release):
-    stored = {job_id: json.loads(document) for job_id, document in empty.sql("SELECT job_id, document FROM results")}
-    expected = {job_id: (result["cost"]["total"], 0) for job_id, result in stored.items() if "kind" not in result}
+def test_old_schedules_get_their_costs(empty):
+    FIRST.restore(empty)
+    results = {job_id: json.loads(document) for job_id, document in empty.sql("SELECT job_id, document FROM results")}
+    expected = {job_id: (result["cost"]["total"], 0) for job_id, result in results.items() if "kind" not in result}
     rows = empty.migrate().sql("SELECT job_id, total, curtailment + flexibility + starts + wear FROM costs")
     assert {job_id: (total, levers) for job_id, total, levers in rows} == expected
-    assert 0 < len(expected) < len(stored)
+    assert 0 < len(expected) < len(results)
 
 
 @pytest.mark.slow
-def test_serve_upgrades_by_itself_finishes_the_old_jobs_and_draws_every_report(deploy):
+def test_serve_upgrades_by_itself_finishes_the_old_jobs_and_draws_every_report(release, deploy):
     deployment = deploy()
-    release = restore(deployment)
+    stored = release.restore(deployment)
     api, statuses = deployment.serve(), []
     for name in ("scada", "planning"):
-        api.http.headers.update(bearer(release["keys"][name]))
-        for job in json.loads(release["replies"][name]["/jobs"][1])["items"]:
+        api.http.headers.update(bearer(stored["keys"][name]))
+        for job in json.loads(stored["replies"][name]["/jobs"][1])["items"]:
             statuses.append((job["status"], JobState(**api.finish(job["id"])).status))
             assert "</html>" in api.http.get(f"/jobs/{job['id']}/report").raise_for_status().text
     assert {("queued", "succeeded"), ("running", "succeeded")} <= set(statuses)
 
-    copy = deployment.settings["data_dir"] / "essop.sqlite3.schema-0001.bak"
+    if release.schema == SCHEMA_VERSION:
+        return
+    copy = deployment.settings["data_dir"] / f"essop.sqlite3.schema-{release.schema}.bak"
     assert str(copy) in api.output() and copy.stat().st_mode & 0o077 == 0
     with closing(sqlite3.connect(copy)) as kept:
-        assert kept.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
+        assert kept.execute("SELECT * FROM alembic_version").fetchall() == [(release.schema,)]
         assert kept.execute("SELECT count(*) FROM requests").fetchall() == deployment.sql("SELECT count(*) FROM jobs")

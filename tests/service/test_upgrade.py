@@ -13,7 +13,7 @@ import migrations
 from app.store import schema
 from app.store.tables import SCHEMA_VERSION, metadata
 from app.store.upgrade import UpgradeError
-from tests.promises.release_files import restore
+from tests.promises.release_files import FIRST
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*expression-based index")
 
@@ -35,7 +35,7 @@ def row_counts(deployment):
 
 @pytest.fixture
 def on_sqlite(deploy):
-    restore(deployment := deploy())
+    FIRST.restore(deployment := deploy())
     return deployment
 
 
@@ -60,7 +60,7 @@ def test_rebuilding_the_jobs_table_keeps_its_children_and_their_cascade(on_sqlit
     ],
 )
 def test_a_migration_that_would_lose_something_is_rolled_back(empty, body, words):
-    restore(empty)
+    FIRST.restore(empty)
     with pytest.raises(UpgradeError) as refusal:
         upgrade_with(empty, body)
     assert words in refusal.value.explanation
