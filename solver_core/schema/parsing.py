@@ -19,8 +19,17 @@ _MESSAGES = {
     "finite_number": "must be a finite number",
     "timezone_aware": "has no UTC offset; add one, such as Z or +01:00",
     "model_type": "must be an object",
+    "model_attributes_type": "must be an object",
     "too_short": "must not be empty",
 }
+_IMPORT_REPLY_FIELDS = {"job", "notes", "candidate_sites"}
+
+
+def unwrap_import(data: object) -> object:
+    """The job in the reply of an import, or any other data as it is."""
+    if isinstance(data, dict) and isinstance(data.get("job"), dict) and data.keys() <= _IMPORT_REPLY_FIELDS:
+        return data["job"]
+    return data
 
 
 def parse_job(data: object) -> Job:
@@ -30,6 +39,8 @@ def parse_job(data: object) -> Job:
     """
     if isinstance(data, Job):
         data = data.model_dump(exclude_none=True, warnings=False)
+    if unwrap_import(data) is not data:
+        raise InvalidJobError([Fault(field="job", message="this is the reply of an import: send its `job` alone")])
     try:
         job, faults = Job.model_validate(data), []
     except ValidationError as error:
@@ -47,11 +58,20 @@ def _fault(detail: ErrorDetails, data: object) -> Fault:
     message = _MESSAGES.get(detail["type"])
     if detail["type"] == "extra_forbidden":
         message = "is not a known field" + _suggestion(str(detail["loc"][-1]), list(model.model_fields))
+    elif detail["type"] in ("union_tag_invalid", "union_tag_not_found"):
+        path, message = f"{path}.kind", _kind_message(model.model_fields[str(detail["loc"][-1])].annotation, detail)
     elif message is None:
         message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
         if isinstance(detail["input"], str | int | float | None):
             message += f" (received {_brief(detail['input'])})"
     return Fault(field=_printable(path), message=_printable(message), ids=[_printable(name) for name in ids])
+
+
+def _kind_message(union: Any, detail: ErrorDetails) -> str:
+    kinds = ", ".join(repr(tag) for model in _models_in(union) for tag in _tags(model))
+    if detail["type"] == "union_tag_not_found":
+        return f"is required, and must be one of {kinds}"
+    return f"must be one of {kinds} (received {_brief(detail['input']['kind'])})"
 
 
 def _suggestion(name: str, known: list[str]) -> str:
