@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from app import commands
+from app.arguments import Parser
 from app.exits import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INFEASIBLE, EXIT_INTERRUPTED, CommandError
 
 
@@ -19,8 +20,8 @@ class _PrintVersion(argparse.Action):
         parser.exit()
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def build_parser() -> Parser:
+    parser = Parser(
         prog="essop",
         description="Robust day-ahead schedules for energy-storage soft open points.",
         epilog="Exit codes: 0 done, 1 failed, 2 bad input, 3 infeasible.",

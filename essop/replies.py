@@ -42,6 +42,18 @@ class JobSummary(Output):
     """From 0 to 9. Of one key's jobs, the highest goes first."""
     expires_at: datetime | None = None
     """When it fails as `expired` if it has not started, in UTC; null for never."""
+    submitted_by: str | None = None
+    """The name of the key that sent it; null if no key existed."""
+    horizon_start: datetime | None = None
+    """The start of its first step, in UTC."""
+    horizon_end: datetime | None = None
+    """The end of its last step, in UTC."""
+    proved: bool | None = None
+    """For a schedule or an evaluation that has succeeded: whether every limit holds by proof. Otherwise null."""
+    covers_errors: bool | None = None
+    """For the same: false if it was checked against the forecast alone."""
+    target_met: bool | None = None
+    """For a schedule whose budget was `auto`: whether its risk meets `target_pocv`. Null if its result does not say."""
 
 
 class JobState(JobSummary):
@@ -51,6 +63,13 @@ class JobState(JobSummary):
     """The schedule, or the study's findings; null unless the job has succeeded."""
     error: JobError | None
     """Why there is no result; null unless the job is infeasible, failed or cancelled."""
+
+
+class LatestSchedule(JobState):
+    """The job whose schedule is in force."""
+
+    newer_without_schedule: list[JobSummary] = []
+    """Later jobs of this name, for that time, that gave no schedule or have not ended: the newest 100, newest first."""
 
 
 class JobPage(Output):
@@ -82,6 +101,13 @@ class HttpProblem(Output):
     """What went wrong, and what to do."""
     faults: list[Fault] = []
     """For a 422: what is wrong with the input."""
+
+
+class NoSchedule(HttpProblem):
+    """No job of this name has a schedule for that time."""
+
+    newer_without_schedule: list[JobSummary] = []
+    """The jobs of this name, for that time, that gave no schedule or have not ended: the newest 100, newest first."""
 
 
 class Liveness(Output):

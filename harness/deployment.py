@@ -23,8 +23,7 @@ from sqlalchemy import make_url, text
 from app.cli import main
 from app.http.api import create_app
 from app.http.dependencies import Services
-from app.http.offload import Offload, stop_helpers
-from app.http.watcher import Watcher
+from app.http.offload import stop_helpers
 from app.settings import Settings
 from app.store import keys, schema
 from app.store.database import Store
@@ -240,8 +239,7 @@ class Deployment:
         """A client of the API in this process. No worker runs, so each job stays as it is."""
         from starlette.testclient import TestClient
 
-        settings, offload = self.resolved, Offload(self.resolved)
-        services = Services(settings, self.store, _NoWorkers(), Watcher(self.store), offload, offload)
+        services = Services.start(self.resolved, self.store, _NoWorkers())
         try:
             with TestClient(create_app(services), base_url="http://localhost") as client:
                 yield client

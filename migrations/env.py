@@ -7,6 +7,7 @@ from app.store.database import Store
 from app.store.tables import metadata
 from app.store.upgrade import guarded_upgrade
 
-with guarded_upgrade(context.config.attributes.get("store") or Store(load_settings())) as connection:
+given = context.config.attributes
+with guarded_upgrade(given.get("store") or Store(load_settings()), given.get("force", False)) as connection:
     context.configure(connection=connection, target_metadata=metadata, render_as_batch=True)
     context.run_migrations()

@@ -2,10 +2,9 @@
 
 import argparse
 import sys
-from typing import Any, get_args
-from uuid import UUID
+from typing import get_args
 
-from app.arguments import whole_number
+from app.arguments import Subcommands, whole_job_id, whole_number
 from app.commands.keys import find_key, key_name, open_store
 from app.exits import EXIT_BAD_INPUT, EXIT_FAILED
 from essop.states import Kind, Status
@@ -13,7 +12,7 @@ from essop.states import Kind, Status
 _NAME_WIDTH = 40
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     description = "These work on the database, so they need the service's settings and no API key."
     parser = subparsers.add_parser("jobs", help="list and cancel any key's jobs", description=description)
     actions = parser.add_subparsers(metavar="ACTION", required=True)
@@ -27,30 +26,22 @@ def register(subparsers: Any) -> None:
     listing.set_defaults(run=_list)
 
     cancel = actions.add_parser("cancel", help="cancel queued or running jobs")
-    cancel.add_argument("ids", nargs="+", type=_job_id, metavar="ID")
+    cancel.add_argument("ids", nargs="+", type=whole_job_id, metavar="ID")
     cancel.set_defaults(run=_cancel)
-
-
-def _job_id(text: str) -> str:
-    try:
-        return str(UUID(text))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be a job's whole id, not {text!r}") from None
 
 
 def _list(args: argparse.Namespace) -> int:
     from app.report.words import shortened
-    from app.store import jobs, keys
+    from app.store import jobs
     from app.terminal import print_table
 
     store = open_store()
     owner_id = find_key(store, args.key).caller.owner_id if args.key else None
     listing = jobs.page(store, owner_id, args.status, limit=args.limit, name=args.name, kind=args.kind)
-    senders = {key.id: key.name for key in keys.every(store)}
     rows = [
         (
             job.id,
-            senders.get(job.sender_id),
+            job.submitted_by,
             job.name and shortened(job.name, _NAME_WIDTH),
             job.kind,
             f"{job.status}, UNSAFE" if job.safe is False else job.status,
@@ -67,10 +58,11 @@ def _list(args: argparse.Namespace) -> int:
 def _cancel(args: argparse.Namespace) -> int:
     """One id that cannot be cancelled does not spare the others."""
     from app.store import jobs
+    from app.store.audit import Actor
 
     store, exit_code = open_store(), 0
     for job_id in args.ids:
-        jobs.cancel(store, job_id)
+        jobs.cancel(store, job_id, Actor.running("essop jobs cancel"))
         status = jobs.status_of(store, job_id)
         if status == "cancelled":
             print(f"Cancelled {job_id}.")

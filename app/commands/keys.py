@@ -5,9 +5,9 @@ import re
 import shlex
 import sys
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from app.arguments import duration
+from app.arguments import Subcommands, duration
 from app.exits import EXIT_BAD_INPUT, CommandError
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from app.store.keys import KeyRecord
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     description = "Once a key exists, even a revoked one, every route but health and docs needs a live key."
     parser = subparsers.add_parser("keys", help="create, list, rotate and revoke API keys", description=description)
     actions = parser.add_subparsers(metavar="ACTION", required=True)
@@ -123,6 +123,7 @@ def _list(_args: argparse.Namespace) -> int:
 
 def _revoke(args: argparse.Namespace) -> int:
     from app.store import jobs, keys
+    from app.store.audit import Actor
 
     store = open_store()
     # With the flag, a key that is already revoked will do: the operator has just read how many jobs it left.
@@ -131,7 +132,8 @@ def _revoke(args: argparse.Namespace) -> int:
     unfinished = jobs.unfinished_sent_by(store, find_key(store, args.name).id)
     print(f"Revoked {args.name}.")
     if args.cancel_jobs:
-        print(f"Cancelled {sum(jobs.cancel(store, job_id) for job_id in unfinished)} of its jobs.")
+        operator = Actor.running("essop keys revoke")
+        print(f"Cancelled {sum(jobs.cancel(store, job_id, operator) for job_id in unfinished)} of its jobs.")
     elif unfinished:
         print(
             f"{len(unfinished)} of its jobs {'is' if len(unfinished) == 1 else 'are'} unfinished, and will still run. "

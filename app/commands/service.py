@@ -3,14 +3,13 @@
 import argparse
 import signal
 import time
-from typing import Any
 
-from app.arguments import duration, whole_number
+from app.arguments import Subcommands, duration, whole_number
 from app.exits import EXIT_BAD_INPUT, CommandError
 from app.store import LANES
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     description = "Run the API. With no ESSOP_BROKER_URL, also migrate the database and run a worker."
     serve = subparsers.add_parser("serve", help="run the API", description=description)
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
@@ -26,6 +25,7 @@ def register(subparsers: Any) -> None:
     worker.set_defaults(run=_work)
 
     migrate = subparsers.add_parser("migrate", help="create or upgrade the database's tables")
+    migrate.add_argument("--force", action="store_true", help="go ahead although an older release seems to be running")
     migrate.set_defaults(run=_migrate)
 
     purge = subparsers.add_parser("purge", help="delete old finished jobs")
@@ -35,6 +35,12 @@ def register(subparsers: Any) -> None:
         required=True,
         metavar="N",
         help="counted from a job's end",
+    )
+    purge.add_argument(
+        "--audit-older-than-days",
+        type=duration("days", most=36500),
+        metavar="N",
+        help="also delete the audit trail's entries from before then (default: keep them all)",
     )
     purge.set_defaults(run=_purge)
 
@@ -69,7 +75,7 @@ def _work(args: argparse.Namespace) -> int:
     return 0
 
 
-def _migrate(_args: argparse.Namespace) -> int:
+def _migrate(args: argparse.Namespace) -> int:
     from app.process.logs import configure_logging
     from app.settings import load_settings
     from app.store import schema
@@ -77,15 +83,19 @@ def _migrate(_args: argparse.Namespace) -> int:
 
     configure_logging()
     store = Store(load_settings())
-    schema.migrate(store)
+    schema.migrate(store, args.force)
     print(f"The database is at schema {schema.version(store)}.")
     return 0
 
 
 def _purge(args: argparse.Namespace) -> int:
     from app.settings import load_settings
-    from app.store import jobs, schema
+    from app.store import audit, jobs, schema
 
-    deleted = jobs.purge(schema.open_current(load_settings()), args.older_than_days)
+    store = schema.open_current(load_settings())
+    deleted = jobs.purge(store, args.older_than_days, audit.Actor.running("essop purge"))
     print(f"Deleted {deleted} {'job' if deleted == 1 else 'jobs'}.")
+    if args.audit_older_than_days is not None:
+        deleted = audit.purge(store, args.audit_older_than_days)
+        print(f"Deleted {deleted} {'entry' if deleted == 1 else 'entries'} of the audit trail.")
     return 0

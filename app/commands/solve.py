@@ -8,8 +8,9 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from app.arguments import Subcommands
 from app.exits import EXIT_BAD_INPUT, EXIT_INFEASIBLE, CommandError
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from solver_core.schema.failure import JobError
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     parser = subparsers.add_parser("solve", help="solve a job in this process", description="Solve a job file.")
     parser.add_argument("job", metavar="JOB", help="the job's JSON file, or - for standard input")
     parser.add_argument("--budget", type=_budget, metavar="N", help="replace uncertainty.budget: a number, or auto")

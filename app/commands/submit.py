@@ -4,11 +4,9 @@ import argparse
 import math
 import shlex
 import sys
-from contextlib import suppress
-from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from app.arguments import keep_abbreviations, whole_number
+from app.arguments import Subcommands, keep_abbreviations, time_with_offset, whole_number
 from app.commands.solve import add_output_arguments, check_destinations, exit_code, write_files
 from app.exits import EXIT_BAD_INPUT, CommandError
 from essop.states import HIGHEST_PRIORITY
@@ -19,7 +17,7 @@ if TYPE_CHECKING:
     from solver_core import Iteration, Job
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     parser = subparsers.add_parser(
         "submit",
         help="send a job to a running service, and wait for it",
@@ -41,7 +39,9 @@ def register(subparsers: Any) -> None:
         metavar="N",
         help="0 to 9; the highest goes first (default: 5)",
     )
-    parser.add_argument("--expires-at", type=_time, metavar="TIME", help="fail the job if it has not started by then")
+    parser.add_argument(
+        "--expires-at", type=time_with_offset, metavar="TIME", help="fail the job if it has not started by then"
+    )
     keep_abbreviations(parser, "--timeout", "--t")
     parser.set_defaults(run=_run)
 
@@ -53,13 +53,6 @@ def _seconds(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number of seconds from 0 up, not {text!r}")
-
-
-def _time(text: str) -> datetime:
-    with suppress(ValueError):
-        if (time := datetime.fromisoformat(text)).tzinfo:
-            return time
-    raise argparse.ArgumentTypeError(f"must be a time with its offset, such as 2026-01-15T12:00Z, not {text!r}")
 
 
 def _run(args: argparse.Namespace) -> int:

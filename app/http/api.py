@@ -7,7 +7,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import APIRouter, FastAPI
+from fastapi import APIRouter, Depends, FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException
 from app.http import problems, routes
 from app.http.access import DOCS_ASSETS, PUBLIC_PATHS, AccessMiddleware
 from app.http.dependencies import Services
+from app.http.misspellings import refuse_misspelt_parameters
 from essop.replies import HttpProblem
 from solver_core import Job, example_job
 
@@ -55,7 +56,8 @@ def _app_with_routes() -> FastAPI:
     names = sorted((module.name for module in pkgutil.iter_modules(routes.__path__)), key=lambda name: name != "jobs")
     for name in names:
         router: APIRouter = importlib.import_module(f"{routes.__name__}.{name}").router
-        app.include_router(router, responses=problems.documented(400, 401, 403, 413, 415, 422, 503))
+        responses = problems.documented(400, 401, 403, 413, 415, 422, 503)
+        app.include_router(router, responses=responses, dependencies=[Depends(refuse_misspelt_parameters)])
     return app
 
 

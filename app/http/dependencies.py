@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Self
 
 from fastapi import Depends, Path, Request
 
@@ -14,6 +14,8 @@ from app.store import jobs
 from app.store.database import Store
 from app.store.keys import Caller
 
+# Where cores are few, a large upload must not take them from reports and solves either.
+_UPLOAD_NICENESS = 10
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -25,9 +27,15 @@ class Services:
     store: Store
     dispatcher: Dispatcher
     watcher: Watcher
+    # Uploads, jobs and reports each have helpers of their own, so that none can hold up another.
     offload: Offload
-    # Jobs have helpers of their own, so that imports and reports cannot hold one up.
     job_parser: Offload
+    reports: Offload
+
+    @classmethod
+    def start(cls, settings: Settings, store: Store, dispatcher: Dispatcher) -> Self:
+        uploads = Offload(settings, _UPLOAD_NICENESS)
+        return cls(settings, store, dispatcher, Watcher(store), uploads, Offload(settings), Offload(settings))
 
 
 # These are `async` so that FastAPI does not spend a thread on each.
@@ -44,7 +52,9 @@ async def _store(request: Request) -> Store:
 
 
 async def _offload(request: Request) -> Offload:
-    return request.app.state.services.offload
+    """Only a POST can carry an upload."""
+    services = request.app.state.services
+    return services.offload if request.method == "POST" else services.reports
 
 
 async def _caller(request: Request) -> Caller:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
+from datetime import UTC, timedelta
 from typing import Any
 
 from app.settings import Settings, variable
@@ -11,6 +12,7 @@ from app.store.jobs import Submission
 from solver_core import InvalidJobError, Job, parse_job
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault
+from solver_core.schema.parsing import unwrap_import
 from solver_core.schema.study import BudgetSweep, Stochastic
 
 # Far more than anyone will read, and few enough that the reply does not stall the API.
@@ -21,9 +23,9 @@ Size = tuple[str, float, str, str]
 
 def read_submission(body: bytes, settings: Settings) -> Submission:
     """Raises InvalidJobError."""
-    data = _read_json(body, settings)
+    data = unwrap_import(_read_json(body, settings))
     # Counted before validation, which takes long on just the jobs that are too large.
-    _refuse_excess(_counts(data), settings)
+    refuse_oversized(data, settings)
     try:
         job = parse_job(data)
     except InvalidJobError as refusal:
@@ -32,7 +34,7 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
         rest = Fault(field="", message=f"{more} more faults are not listed")
         raise InvalidJobError([*refusal.faults[:_MOST_FAULTS], rest]) from None
     _refuse_excess(_effort(job), settings)
-    document = _canonical(job)
+    document, start = _canonical(job), job.horizon.start.astimezone(UTC)
     return Submission(
         document=document,
         sha256=hashlib.sha256(document.encode()).hexdigest(),
@@ -40,7 +42,14 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
         lane=STUDY if job.study else DAY_AHEAD,
         time_limit_s=job.options.time_limit_s,
         kind=job.study.kind if job.study else "schedule",
+        horizon_start=start,
+        horizon_end=start + timedelta(minutes=job.horizon.step_minutes * len(job.prices.per_mwh)),
     )
+
+
+def refuse_oversized(job: object, settings: Settings) -> None:
+    """Raises InvalidJobError if a job's JSON, or a part of one, is over a limit. It only counts, so it is quick."""
+    _refuse_excess(_counts(job), settings)
 
 
 def is_same_job(stored: str, submitted: str) -> bool:

@@ -20,15 +20,16 @@ _PROCESSES = 2
 class Offload:
     """Call it, and await it, to run a top-level function in a helper. Helpers start on first use."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._max_memory_mb = settings.max_memory_mb
+    def __init__(self, settings: Settings, niceness: int = 0) -> None:
+        self._max_memory_mb, self._niceness = settings.max_memory_mb, niceness
         self._pool: ProcessPoolExecutor | None = None
 
     async def __call__(self, function: Callable[..., T], *arguments: Any) -> T:
         if self._pool is None:
             os.environ.update(ONE_BLAS_THREAD)
             spawn = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(_PROCESSES, spawn, set_up, (os.getpid(), self._max_memory_mb))
+            limits = (os.getpid(), self._max_memory_mb, self._niceness)
+            self._pool = ProcessPoolExecutor(_PROCESSES, spawn, set_up, limits)
         pool = self._pool
         try:
             return await asyncio.wrap_future(pool.submit(in_time, function, *arguments))

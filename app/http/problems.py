@@ -30,12 +30,11 @@ _MEANINGS = {
     404: "There is no such job, or it is another key's.",
     409: "The request conflicts with the job's state.",
     413: "The body is over a limit.",
-    415: "The body is compressed.",
+    415: "The body has a `Content-Encoding` that this route does not take. `POST /jobs` takes gzip.",
     422: "The input is wrong or over a limit. `faults` says where.",
     429: "This key has too many queued jobs. Try again after `Retry-After` seconds.",
     503: "The service cannot answer just now. Try again after `Retry-After` seconds.",
 }
-_SHOWN_AS_PAGES = (401, 403, 404, 413)
 # Python renamed these two in 3.13.
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
 
@@ -62,7 +61,7 @@ def title(status: int) -> str:
 def reply_for(request: Request, error: Exception) -> Response:
     """The problem that answers any exception. An unforeseen one is logged, and the client learns nothing of it."""
     known = _as_http_error(error)
-    if known.status_code in _SHOWN_AS_PAGES and wants_a_page(request):
+    if wants_a_page(request):
         # Relative, as every page's links are, so that it holds behind a proxy's prefix.
         home = "../" * (request.scope["path"].count("/") - 1) or "./"
         html = render("refusal.html", title=title(known.status_code), detail=known.detail, home=home)

@@ -17,12 +17,11 @@ from app.http.dependencies import Services
 from app.http.dispatch import start_dispatcher
 from app.http.expiry import keep_expiring
 from app.http.intake import read_submission
-from app.http.offload import Offload, stop_helpers
+from app.http.offload import stop_helpers
 from app.http.problems import ProblemError
-from app.http.watcher import Watcher
 from app.settings import Settings, variable
 from app.store import StoreUnavailableError, keys, schema
-from app.store.database import Store
+from app.store.database import Store, WrongSchemaError
 from solver_core import InvalidJobError
 
 log = logging.getLogger("essop.api")
@@ -35,7 +34,7 @@ def serve(settings: Settings, host: str, port: int, demo: Callable[[Services, st
     store = Store(settings)
     _check_before_opening(settings, store, host)
     with closing(store), _listen(host, port) as listener, closing(start_dispatcher(settings)) as dispatcher:
-        services = Services(settings, store, dispatcher, Watcher(store), Offload(settings), Offload(settings))
+        services = Services.start(settings, store, dispatcher)
         config = uvicorn.Config(
             create_app(services),
             log_config=None,
@@ -92,7 +91,7 @@ def _check_before_opening(settings: Settings, store: Store, host: str) -> None:
     try:
         schema.require_current(store)
     except StoreUnavailableError as error:
-        if needs_a_key or isinstance(error, schema.WrongSchemaError):
+        if needs_a_key or isinstance(error, WrongSchemaError):
             raise
         log.warning(f"starting although {error.explanation}")
     if needs_a_key and not keys.any_exist(store):

@@ -1,5 +1,6 @@
 """The limits inside the API's helper processes. They are apart from the API, so that a helper need not load it."""
 
+import os
 import resource
 import signal
 import sys
@@ -28,8 +29,9 @@ def _time_is_up(*_: object) -> None:
     raise OutOfTime
 
 
-def set_up(parent_pid: int, max_memory_mb: int) -> None:
+def set_up(parent_pid: int, max_memory_mb: int, niceness: int) -> None:
     become_child_of(parent_pid)
+    os.nice(niceness)
     # This is how a pool that has lost one helper ends the other.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGALRM, _time_is_up)

@@ -2,18 +2,21 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
 
-from sqlalchemy import URL, Connection, Table, exc, func, make_url, select
+from sqlalchemy import URL, Connection, Table, exc, func, make_url, select, text
 from sqlalchemy.dialects import postgresql as postgresql_dialect
 from sqlalchemy.dialects import sqlite as sqlite_dialect
 
 from app.redaction import redact
 from app.settings import Settings
 from app.store import StoreUnavailableError, sqlite
+from app.store.tables import SCHEMA_VERSION
 
+STORED_VERSION = text("SELECT version_num FROM alembic_version")
 _LOCK_NAMESPACE = 0x6573736F  # "esso", to keep clear of other programs' advisory locks
+_SCHEMA_LOCK = -1  # a subject for an advisory lock that is no key's id
 # A read-only standby after a failover, a table that a restore has yet to make, and a missing grant.
 _UNUSABLE = ("25006", "42P01", "42501")
 _REASONS = {
@@ -21,6 +24,12 @@ _REASONS = {
     **dict.fromkeys(("25006", "SQLITE_READONLY"), "the database is read-only"),
     **dict.fromkeys(("55P03", "SQLITE_BUSY"), "the database is locked"),
 }
+
+
+class WrongSchemaError(StoreUnavailableError):
+    def __init__(self, found: str | None) -> None:
+        advice = "upgrade essop" if found and found > SCHEMA_VERSION else "run `essop migrate`"
+        super().__init__(f"the database's schema is {found or 'empty'}, and {SCHEMA_VERSION} is needed: {advice}")
 
 
 class Store:
@@ -45,21 +54,42 @@ class Store:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """No transaction, which saves two round trips: each statement stands alone."""
-        with _outages_named(), self.engine.connect() as connection:
+        """Each statement stands alone, and sees all that was committed before it."""
+        with _outages_named(), self.engine.begin() as connection:
+            if is_postgres(connection):
+                from app.store import postgres
+
+                postgres.begin_reading(connection, self._patience_s)
             yield connection
 
     @contextmanager
-    def write(self, patience_s: float = 0, sqlite_foreign_keys: bool = True) -> Iterator[Connection]:
-        """One transaction, committed on leaving. `patience_s` gives a long statement more time than the setting."""
+    def write(self, patience_s: float = 0) -> Iterator[Connection]:
+        """One transaction, committed on leaving. `patience_s` gives a long statement more time than the setting.
+
+        Raises WrongSchemaError once another release has migrated the database: this one's rows would be wrong there.
+        """
+        with self._transaction(patience_s, migrating=False) as connection:
+            if (found := connection.scalar(STORED_VERSION)) != SCHEMA_VERSION:
+                raise WrongSchemaError(found)
+            yield connection
+
+    def migration(self, patience_s: float) -> AbstractContextManager[Connection]:
+        """One transaction on any schema. It waits for every write to end, and none begins until it has."""
+        return self._transaction(patience_s, migrating=True)
+
+    @contextmanager
+    def _transaction(self, patience_s: float, migrating: bool) -> Iterator[Connection]:
         try:
             with _outages_named(), self.engine.begin() as connection:
                 if is_postgres(connection):
                     from app.store import postgres
 
-                    postgres.begin(connection, max(patience_s, self._patience_s))
+                    lock = "pg_advisory_xact_lock" if migrating else "pg_advisory_xact_lock_shared"
+                    first = f"SELECT {lock}({_LOCK_NAMESPACE}, {_SCHEMA_LOCK})"
+                    postgres.begin(connection, max(patience_s, self._patience_s), first)
                 else:
-                    sqlite.begin(connection, sqlite_foreign_keys)
+                    # SQLite alters a table by copying and dropping it, and a drop would cascade to other tables.
+                    sqlite.begin(connection, foreign_keys=not migrating)
                 yield connection
         except StoreUnavailableError:
             self.a_write_has_failed = True

@@ -2,18 +2,20 @@
 
 import secrets
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
+from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, bindparam, delete, func, insert, literal_column, select
+from sqlalchemy import ColumnElement, Connection, Row, Select, bindparam, delete, func, insert, literal_column, select
 
-from app.store import Lane, tables
+from app.store import Lane, audit, tables
+from app.store.audit import Actor
 from app.store.database import Store, advisory_lock, now
 from app.store.keys import Caller
 from app.store.outcomes import Outcome, conclude
 from app.store.tables import INDEXED_NAME, INDEXED_NAME_LENGTH, errors, jobs, requests, results
-from essop.states import DEFAULT_PRIORITY, FINISHED, UNFINISHED, Kind, Status
+from essop.states import DEFAULT_PRIORITY, UNFINISHED, Kind, Status
 from solver_core import Iteration
 
 
@@ -34,6 +36,12 @@ class JobRecord:
     priority: int
     expires_at: datetime | None
     sender_id: int
+    submitted_by: str | None
+    horizon_start: datetime | None
+    horizon_end: datetime | None
+    proved: bool | None
+    covers_errors: bool | None
+    target_met: bool | None
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,10 @@ _OWN_STATE = _OWN_SUMMARY.add_columns(results.c.document, errors.c.document).sel
     jobs.outerjoin(results).outerjoin(errors)
 )
 _STATUSES = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(bindparam("ids")))
+_SAFE = jobs.c.safe.is_(True) | ((jobs.c.kind == "schedule") & (jobs.c.status == "succeeded"))
+_NOT_SAFE = jobs.c.safe.is_(False) | (jobs.c.status == "infeasible")
 _BATCH = 500
+_MOST_NEWER_JOBS = 100
 # A job may have a million rows.
 _DELETE_PATIENCE_S = 120
 
@@ -67,6 +78,8 @@ class Submission:
     lane: Lane
     time_limit_s: float
     kind: Kind
+    horizon_start: datetime
+    horizon_end: datetime
     priority: int = DEFAULT_PRIORITY
     expires_at: datetime | None = None
 
@@ -87,6 +100,14 @@ class State:
     summary: JobRecord
     result: str | None = None
     error: str | None = None
+
+
+@dataclass(frozen=True)
+class Plans:
+    """The newest job that gave a schedule, and those after it that have none, newest first."""
+
+    schedule: JobRecord | None
+    newer_without_schedule: list[JobRecord]
 
 
 class JobGoneError(Exception):
@@ -132,7 +153,11 @@ def submit(
             kind=submission.kind,
             priority=submission.priority,
             expires_at=submission.expires_at,
+            submitted_by=caller.name,
             name=submission.name,
+            folded_name=submission.name and submission.name.casefold(),
+            horizon_start=submission.horizon_start,
+            horizon_end=submission.horizon_end,
             lane=submission.lane,
             status="queued",
             time_limit_s=submission.time_limit_s,
@@ -144,6 +169,7 @@ def submit(
         )
         summary = _summary(connection.execute(new.returning(*_SUMMARIES.selected_columns)).one())
         connection.execute(insert(requests).values(job_id=summary.id, document=submission.document))
+        audit.record(connection, created_at, Actor.of(caller), "submitted", [(summary.id, summary.name)])
         return State(summary), True
 
 
@@ -174,10 +200,48 @@ def page(
     *,
     name: str | None = None,
     kind: Kind | None = None,
+    safe: bool | None = None,
+    search: str | None = None,
 ) -> RecordPage:
-    """Each filter is exact, and None admits all: a `key_id` of None lists every key's jobs."""
-    query = _SUMMARIES.order_by(jobs.c.id.desc()).limit(limit + 1)
-    for column, value in {"key_id": key_id, "status": status, "kind": kind}.items():
+    """`search` is any part of a name, in any case. `safe` parts schedules and safe evaluations from infeasible jobs
+    and unsafe evaluations. The other filters are exact.
+
+    None admits all: a `key_id` of None lists every key's jobs.
+    """
+    query = _newest_first(name, key_id=key_id, status=status, kind=kind).limit(limit + 1)
+    if safe is not None:
+        query = query.where(_SAFE if safe else _NOT_SAFE)
+    if search and search.strip():
+        query = query.where(jobs.c.folded_name.contains(search.strip().casefold(), autoescape=True))
+    if before:
+        query = query.where(jobs.c.id < before)
+    with store.read() as connection:
+        items = [_summary(row) for row in connection.execute(query)]
+    return RecordPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
+
+
+def plans(store: Store, key_id: int, name: str, at: datetime | None) -> Plans:
+    """Of the jobs whose horizon holds the time `at`, or with None, of all. Studies do not count."""
+    query = _newest_first(name, key_id=key_id, kind="schedule")
+    if at is not None:
+        query = query.where(jobs.c.horizon_start <= at, jobs.c.horizon_end > at)
+    with store.read() as connection:
+        # One statement gives both, so that a job which succeeds just now is in one or the other.
+        newest = [_summary(row) for row in connection.execute(query.limit(_MOST_NEWER_JOBS))]
+        for position, job in enumerate(newest):
+            if job.status == "succeeded":
+                return Plans(job, newest[:position])
+        if len(newest) < _MOST_NEWER_JOBS:
+            return Plans(None, newest)
+        older = connection.execute(
+            query.where(jobs.c.status == "succeeded", jobs.c.id < newest[-1].id).limit(1)
+        ).first()
+    return Plans(_summary(older) if older else None, newest)
+
+
+def _newest_first(name: str | None, **exact: object) -> Select[*tuple[Any, ...]]:
+    query = _SUMMARIES.order_by(jobs.c.id.desc())
+    for column, value in exact.items():
         if value is not None:
             query = query.where(jobs.c[column] == value)
     if name is not None:
@@ -185,11 +249,7 @@ def page(
         if len(name) >= INDEXED_NAME_LENGTH:
             # Given the bare column, SQLite would put its value in the expression above, and miss the index.
             query = query.where(jobs.c.name.concat("") == name)
-    if before:
-        query = query.where(jobs.c.id < before)
-    with store.read() as connection:
-        items = [_summary(row) for row in connection.execute(query)]
-    return RecordPage(items=items[:limit], next=items[limit - 1].id if len(items) > limit else None)
+    return query
 
 
 def documents(store: Store, job_id: str) -> Documents:
@@ -251,20 +311,23 @@ def expire(store: Store) -> list[str]:
     return expired
 
 
-def cancel(store: Store, job_id: str) -> bool:
+def cancel(store: Store, job_id: str, by: Actor) -> bool:
     """End an unfinished job. Its worker finds the claim gone at the next heartbeat, and kills the solver."""
     outcome = Outcome.without_result("cancelled", "cancelled", "The job was cancelled.")
     with store.write() as connection:
-        return conclude(connection, job_id, jobs.c.status.in_(UNFINISHED), outcome)
+        if not conclude(connection, job_id, jobs.c.status.in_(UNFINISHED), outcome):
+            return False
+        job = connection.execute(select(jobs.c.name, jobs.c.finished_at).where(jobs.c.id == job_id)).one()
+        audit.record(connection, job.finished_at, by, "cancelled", [(job_id, job.name)])
+        return True
 
 
-def remove(store: Store, job_id: str) -> None:
+def remove(store: Store, job_id: str, by: Actor) -> None:
     """Delete a finished job, with all that belongs to it."""
-    with store.write(_DELETE_PATIENCE_S) as connection:
-        connection.execute(delete(jobs).where(jobs.c.id == job_id, jobs.c.status.in_(FINISHED)))
+    _delete(store, [job_id], by)
 
 
-def purge(store: Store, older_than: timedelta) -> int:
+def purge(store: Store, older_than: timedelta, by: Actor) -> int:
     """Delete the jobs that finished longer ago than this, in batches so that no writer waits long."""
     with store.read() as connection:
         old = select(jobs.c.id).where(jobs.c.finished_at < now(connection) - older_than).limit(_BATCH // 5)
@@ -274,8 +337,15 @@ def purge(store: Store, older_than: timedelta) -> int:
             batch = connection.scalars(old).all()
         if not batch:
             return total
-        with store.write(_DELETE_PATIENCE_S) as connection:
-            total += connection.execute(delete(jobs).where(jobs.c.id.in_(batch))).rowcount
+        total += _delete(store, batch, by)
+
+
+def _delete(store: Store, job_ids: Sequence[str], by: Actor) -> int:
+    finished = delete(jobs).where(jobs.c.id.in_(job_ids), jobs.c.finished_at.is_not(None))
+    with store.write(_DELETE_PATIENCE_S) as connection:
+        deleted = [(row.id, row.name) for row in connection.execute(finished.returning(jobs.c.id, jobs.c.name))]
+        audit.record(connection, now(connection), by, "deleted", deleted)
+    return len(deleted)
 
 
 def _summary(row: Row) -> JobRecord:

@@ -14,7 +14,7 @@ from app.store.tables import api_keys
 _LIVE = api_keys.c.revoked_at.is_(None)
 _OWNER_ID = func.coalesce(api_keys.c.shares_with, api_keys.c.id)
 _ANY_KEY = select(api_keys.c.id).limit(1)
-_KEY_BY_DIGEST = select(api_keys.c.id, _OWNER_ID, *api_keys.c["read_only", "sha256", "previous_until"]).where(
+_KEY_BY_DIGEST = select(api_keys.c.id, _OWNER_ID, *api_keys.c["read_only", "name", "sha256", "previous_until"]).where(
     (api_keys.c.sha256 == bindparam("digest")) | (api_keys.c.previous_sha256 == bindparam("digest")), _LIVE
 )
 
@@ -26,6 +26,7 @@ class Caller:
     key_id: int
     owner_id: int
     read_only: bool = False
+    name: str | None = None
 
 
 NOBODY = Caller(ANONYMOUS, ANONYMOUS)
@@ -42,7 +43,7 @@ class KeyRecord:
 
     @property
     def caller(self) -> Caller:
-        return Caller(self.id, self.shares_with or self.id, self.read_only)
+        return Caller(self.id, self.shares_with or self.id, self.read_only, self.name)
 
 
 _RECORDS = select(*api_keys.c[tuple(field.name for field in fields(KeyRecord))])
@@ -104,7 +105,7 @@ def identify(store: Store, key: str) -> Caller | None:
         row = connection.execute(_KEY_BY_DIGEST, {"digest": digest}).first()
         if row is None or (row.sha256 != digest and row.previous_until <= now(connection)):
             return None
-    return Caller(*row[:3])
+    return Caller(*row[:4])
 
 
 def _new_secret() -> str:

@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any, Self
 
-from sqlalchemy import ColumnElement, Connection, Double, Table, insert, update
+from sqlalchemy import ColumnElement, Connection, Double, Table, insert, select, update
 
 from app.store import tallies
 from app.store.database import now
@@ -18,10 +18,12 @@ from app.store.tables import (
     flexibility_schedules,
     jobs,
     relaxation_gaps,
+    requests,
     results,
     storage_schedules,
     terminal_schedules,
 )
+from app.store.verdicts import Verdict, verdict_of
 from essop.states import Status
 from solver_core.schema.failure import JobError
 
@@ -45,10 +47,11 @@ class Outcome:
 def conclude(connection: Connection, job_id: str, provided: ColumnElement[bool], outcome: Outcome) -> bool:
     """End the job if the condition still holds. Of all who race to end it, one alone gets True."""
     content = json.loads(outcome.document)
-    safe = content["safe"] if content.get("kind") == "evaluation" else None
+    verdict = _verdict(connection, job_id, content) if outcome.status == "succeeded" else Verdict()
     finished_at = now(connection)
     change = update(jobs).where(jobs.c.id == job_id, provided)
-    change = change.values(status=outcome.status, safe=safe, finished_at=finished_at, claim=None, lease_expires_at=None)
+    change = change.values(status=outcome.status, finished_at=finished_at, claim=None, lease_expires_at=None)
+    change = change.values(asdict(verdict))
     job = connection.execute(change.returning(jobs.c.lane, jobs.c.created_at, jobs.c.started_at)).first()
     if job is None:
         return False
@@ -57,6 +60,11 @@ def conclude(connection: Connection, job_id: str, provided: ColumnElement[bool],
             connection.execute(insert(table), [{"job_id": job_id, **row} for row in rows[start : start + _BATCH]])
     tallies.count_job(connection, job.lane, outcome.status, job.created_at, job.started_at, finished_at)
     return True
+
+
+def _verdict(connection: Connection, job_id: str, result: Row) -> Verdict:
+    request = connection.execute(select(requests.c.document).where(requests.c.job_id == job_id)).scalar_one()
+    return verdict_of(json.loads(request), result)
 
 
 def _rows(outcome: Outcome, content: Row) -> dict[Table, list[Row]]:

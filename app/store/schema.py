@@ -2,21 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from sqlalchemy import Connection, inspect, text
+from sqlalchemy import Connection, inspect
 
 from app.settings import Settings
-from app.store import StoreUnavailableError
-from app.store.database import Store
+from app.store.database import STORED_VERSION, Store, WrongSchemaError
 from app.store.tables import SCHEMA_VERSION
 
 if TYPE_CHECKING:
     from alembic.config import Config
-
-
-class WrongSchemaError(StoreUnavailableError):
-    def __init__(self, found: str | None) -> None:
-        advice = "upgrade essop" if found and found > SCHEMA_VERSION else "run `essop migrate`"
-        super().__init__(f"the database's schema is {found or 'empty'}, and {SCHEMA_VERSION} is needed: {advice}")
 
 
 def version(store: Store) -> str | None:
@@ -27,7 +20,7 @@ def version(store: Store) -> str | None:
 def stored_version(connection: Connection) -> str | None:
     if not inspect(connection).has_table("alembic_version"):
         return None
-    return connection.scalar(text("SELECT version_num FROM alembic_version"))
+    return connection.scalar(STORED_VERSION)
 
 
 def require_current(store: Store) -> None:
@@ -35,8 +28,11 @@ def require_current(store: Store) -> None:
         raise WrongSchemaError(found)
 
 
-def migrate(store: Store) -> None:
-    """Bring the schema up to date, in one transaction. Several processes may try at once."""
+def migrate(store: Store, force: bool = False) -> None:
+    """Bring the schema up to date, in one transaction. Several processes may try at once.
+
+    Raises UpgradeError while an older release is running on the database, unless `force` is given.
+    """
     found = version(store)
     if found == SCHEMA_VERSION:
         return
@@ -44,13 +40,13 @@ def migrate(store: Store) -> None:
         raise WrongSchemaError(found)
     from alembic import command
 
-    command.upgrade(alembic_config(store), "head")
+    command.upgrade(alembic_config(store, force), "head")
 
 
-def alembic_config(store: Store) -> "Config":
+def alembic_config(store: Store, force: bool = False) -> "Config":
     from alembic.config import Config
 
-    config = Config(attributes={"store": store})
+    config = Config(attributes={"store": store, "force": force})
     config.set_main_option("script_location", "migrations:.")
     return config
 

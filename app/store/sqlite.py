@@ -6,8 +6,19 @@ from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event
 
+from app.exits import CommandError
+
+# The first with RETURNING, which every change of a job uses.
+_OLDEST_VERSION = (3, 35)
+
 
 def sqlite_engine(url: URL, patience_s: float) -> Engine:
+    if sqlite3.sqlite_version_info < _OLDEST_VERSION:
+        found, needed = (".".join(map(str, version)) for version in (sqlite3.sqlite_version_info, _OLDEST_VERSION))
+        raise CommandError(
+            f"this Python has SQLite {found}, and essop needs {needed} or later. Use a Python with a newer SQLite, or "
+            "name a PostgreSQL database in ESSOP_DATABASE_URL."
+        )
     # Each writer here waits for the whole of every other's transaction, where PostgreSQL's wait only for a row.
     busy_s = 2 * patience_s
     engine = create_engine(

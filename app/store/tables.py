@@ -24,7 +24,7 @@ from sqlalchemy import (
     text,
 )
 
-SCHEMA_VERSION = "0003"
+SCHEMA_VERSION = "0004"
 # PostgreSQL cannot index the whole of a long name.
 INDEXED_NAME_LENGTH = 200
 INDEXED_NAME = f"substr(name, 1, {INDEXED_NAME_LENGTH})"
@@ -112,6 +112,16 @@ jobs = Table(
     Column("claim", _UUID),
     Column("lease_expires_at", UtcTime),
     Column("progress", JSON(none_as_null=True)),
+    Column("submitted_by", Text),
+    # The name in one case, for searching. Neither database can be relied on to fold more than ASCII.
+    Column("folded_name", Text),
+    Column("horizon_start", UtcTime),
+    Column("horizon_end", UtcTime),
+    Column("proved", Boolean),
+    Column("covers_errors", Boolean),
+    Column("target_met", Boolean),
+    # How often the row was written. Releases before schema 0004 do not count, and triggers refuse their writes by that.
+    Column("writes", Integer, default=1, onupdate=text("coalesce(writes, 0) + 1")),
     Index("ix_jobs_key", "key_id", "id"),
     *map(_list_index, ("name", "kind", "status", "name_kind", "name_status", "kind_status", "name_kind_status")),
     Index("ix_jobs_expiry", "status", "expires_at"),
@@ -207,6 +217,8 @@ costs = Table(
     Column("saving", Double),
     Column("curtailed_kwh", Double),
     Column("curtailed_without_devices_kwh", Double),
+    Column("device_value", Double),
+    Column("device_value_reason", Text),
 )
 
 relaxation_gaps = Table(
@@ -216,6 +228,24 @@ relaxation_gaps = Table(
     Column("number", Integer, primary_key=True),
     *_required(Text, "name", "unit"),
     *_required(Double, "mean", "max"),
+)
+
+# No foreign key, since an entry outlives its job.
+audit_trail = Table(
+    "audit_trail",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("at", UtcTime, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("job_id", _UUID, nullable=False),
+    Column("job_name", Text),
+    # The key and its name, or no key and the account that ran a command. `via` is `api`, or that command.
+    Column("key_id", Integer),
+    Column("actor", Text),
+    Column("via", Text, nullable=False),
+    Column("detail", JSON(none_as_null=True)),
+    Index("ix_audit_trail_at", "at"),
+    Index("ix_audit_trail_job", "job_id", "id"),
 )
 
 workers = Table(

@@ -12,13 +12,13 @@ from pathlib import Path
 from sqlalchemy import Connection, func, inspect, select, table
 
 from app.store import StoreUnavailableError
-from app.store.database import Store, advisory_lock, is_postgres
-from app.store.schema import stored_version
+from app.store.database import Store, is_postgres
+from app.store.older_processes import older_processes
+from app.store.schema import stored_version, version
 from app.store.tables import SCHEMA_VERSION, metadata
 
 log = logging.getLogger("essop.store")
 
-_MIGRATION = -1  # a subject for advisory_lock that is no key's id
 _PATIENCE_S = 3600
 
 
@@ -28,10 +28,10 @@ class UpgradeError(StoreUnavailableError):
 
 
 @contextmanager
-def guarded_upgrade(store: Store) -> Iterator[Connection]:
-    # SQLite alters a table by copying and dropping it, and with foreign keys on, the drop cascades to other tables.
-    with store.write(patience_s=_PATIENCE_S, sqlite_foreign_keys=False) as connection:
-        advisory_lock(connection, _MIGRATION)
+def guarded_upgrade(store: Store, force: bool) -> Iterator[Connection]:
+    if not force:
+        _refuse_under_an_older_release(store)
+    with store.migration(_PATIENCE_S) as connection:
         if not is_postgres(connection) and (found := stored_version(connection)) not in (None, SCHEMA_VERSION):
             _keep_copy(Path(str(store.engine.url.database)), str(found))
         rows, references, orphans = _row_counts(connection), _references(connection), _orphans(connection)
@@ -41,6 +41,18 @@ def guarded_upgrade(store: Store) -> Iterator[Connection]:
         losses += [f"what {count} rows of {name} refer to" for name, count in (_orphans(connection) - orphans).items()]
         if losses:
             raise UpgradeError(f"the migration would lose {', and '.join(losses)}")
+
+
+def _refuse_under_an_older_release(store: Store) -> None:
+    if version(store) in (None, SCHEMA_VERSION):
+        return
+    running = older_processes(store)
+    # Another process may have migrated meanwhile, and then the workers that were seen are this release's.
+    if running and version(store) != SCHEMA_VERSION:
+        raise UpgradeError(
+            f"an older release of essop is still running on it ({'; '.join(running)}). Stop every `essop serve` and "
+            "`essop worker`, and try again. `essop migrate --force` goes ahead, and they can then store no job"
+        )
 
 
 def _keep_copy(original: Path, version: str) -> None:

@@ -144,7 +144,8 @@ def test_every_abbreviation_of_a_released_flag_still_means_that_flag(released):
         for flag in arguments:
             for prefix in (flag[:length] for length in range(3, len(flag))):
                 if [name for name in arguments if name.startswith(prefix)] == [flag]:
-                    matches = [prefix] if prefix in spellings else [s for s in spellings if s.startswith(prefix)]
+                    word = prefix if prefix in spellings else parser.abbreviations.get(prefix, prefix)
+                    matches = [word] if word in spellings else [s for s in spellings if s.startswith(word)]
                     assert [spellings[match] for match in matches] == [spellings[flag]], (command, prefix)
                     checked += 1
     assert checked > 300

@@ -2,8 +2,11 @@
 
 import httpx
 
+from app.store.audit import Actor
 from harness.deployment import until
 from solver_core import example_job
+
+OPERATOR = Actor(None, "operator", "a test")
 
 
 def small_job(**options):

@@ -12,7 +12,7 @@ from app.cli import main
 from app.store import claims, jobs, tables
 from app.store.outcomes import Outcome
 from essop import JobState, run
-from tests.service.support import bearer, overloaded_job, problem, small_job
+from tests.service.support import OPERATOR, bearer, overloaded_job, problem, small_job
 
 LANE, PAST, FUTURE = "day-ahead", "2020-01-01T00:00:00Z", "2999-01-01T00:00:00Z"
 STUDY = {"study": {"kind": "loss_models"}}
@@ -82,8 +82,8 @@ def test_keys_take_turns_and_priority_counts_only_within_a_key(room):
 def test_a_turn_outlives_its_job_and_each_lane_has_its_own(room):
     done, waiting, other = room.send("planning"), room.send("planning"), room.send("scada")
     assert room.claim().job_id == done
-    jobs.cancel(room.store, done)
-    jobs.remove(room.store, done)
+    jobs.cancel(room.store, done, OPERATOR)
+    jobs.remove(room.store, done, OPERATOR)
     study = room.send("scada", small_job() | STUDY)
     assert room.claim("study").job_id == study
     assert room.order() == [other, waiting]
@@ -103,7 +103,7 @@ def test_a_job_that_is_cancelled_just_as_it_expires_has_one_outcome(room, monkey
 
     def cancel_first():
         monkeypatch.setattr(room.store, "write", write)
-        jobs.cancel(room.store, job_id)
+        jobs.cancel(room.store, job_id, OPERATOR)
         return write()
 
     monkeypatch.setattr(room.store, "write", cancel_first)
@@ -160,7 +160,7 @@ def test_an_old_secret_lasts_for_its_grace_but_not_past_a_revocation(room):
 
 def test_a_read_only_key_sees_the_shared_jobs_and_changes_nothing(room):
     queued, ended = room.send("scada"), room.send("scada")
-    jobs.cancel(room.store, ended)
+    jobs.cancel(room.store, ended, OPERATOR)
     wall = room.essop("keys", "create", "wall", "--same-jobs-as", "scada", "--read-only")
     for method, path in [("POST", "/jobs"), ("POST", f"/jobs/{queued}/cancel"), ("DELETE", f"/jobs/{ended}")]:
         reply = room.http.request(method, path, content=json.dumps(small_job()), headers=bearer(wall))
@@ -187,7 +187,7 @@ def test_keys_that_share_jobs_share_retries_but_not_turns_or_fates(room):
 
 def test_revoking_counts_the_unfinished_jobs_and_a_flag_cancels_them(room):
     ids, other = [room.send("planning") for _ in range(3)], room.send("scada")
-    jobs.cancel(room.store, ids[2])
+    jobs.cancel(room.store, ids[2], OPERATOR)
     running = room.claim()
     assert "2 of its jobs are unfinished" in room.essop("keys", "revoke", "planning")
     assert claims.heartbeat(room.store, running, 60, [])
@@ -220,7 +220,9 @@ def test_the_latest_schedule_of_a_site_is_one_request(room):
     assert room.listed("scada", **north) == [queued, study, wanted, older]
     assert room.listed("scada", kind="loss_models") == [study]
     assert room.listed("scada", **north, kind="schedule", status="succeeded", before=wanted) == [older]
-    assert room.get("scada", "/jobs/latest", **north).json() == room.get("scada", f"/jobs/{wanted}").json()
+    latest = room.get("scada", "/jobs/latest", **north).json()
+    assert [job["id"] for job in latest.pop("newer_without_schedule")] == [queued]
+    assert latest == room.get("scada", f"/jobs/{wanted}").json()
     problem(room.get("planning", "/jobs/latest", **south), 404)
     assert room.listed("scada", name="") == []
 

@@ -21,7 +21,7 @@ from app.store.keys import Caller
 from app.store.outcomes import Outcome
 from app.store.tables import SCHEMA_VERSION, metadata
 from solver_core import Iteration, solve
-from tests.service.support import job_with_levers, small_job
+from tests.service.support import OPERATOR, job_with_levers, small_job
 
 KEY, LANE = 1, "day-ahead"
 FAILURE = Outcome.without_result("failed", "test", "It failed.")
@@ -132,7 +132,7 @@ def test_a_heartbeat_renews_the_lease(store):
 
 def test_an_unfinished_job_cannot_be_removed(store):
     job_id = submit(store)
-    jobs.remove(store, job_id)
+    jobs.remove(store, job_id, OPERATOR)
     assert jobs.status_of(store, job_id) == "queued"
 
 
@@ -149,7 +149,7 @@ def test_a_cancel_that_races_the_result_leaves_one_outcome(store):
     for _ in range(10):
         job_id = submit(store)
         claim = claims.claim_next(store, LANE, 60).claim
-        rivals = [(jobs.cancel, job_id), (claims.finish, claim, success(), LOG)]
+        rivals = [(jobs.cancel, job_id, OPERATOR), (claims.finish, claim, success(), LOG)]
         cancelled, finished = race(lambda n, rivals=rivals: rivals[n][0](store, *rivals[n][1:]), 2)
         state = jobs.state(store, KEY, job_id)
         assert cancelled != finished
@@ -206,10 +206,10 @@ def test_a_purge_takes_old_finished_jobs_with_all_their_rows(empty, store):
     def tables_with_its_rows():
         return {name for name in children if empty.sql(f"SELECT 1 FROM {name} WHERE job_id = '{old}'")}
 
-    assert jobs.purge(store, timedelta(minutes=5)) == 0
+    assert jobs.purge(store, timedelta(minutes=5), OPERATOR) == 0
     assert tables_with_its_rows() == set(children) - {"errors"}
-    assert jobs.purge(store, timedelta(0)) == 1
-    assert tables_with_its_rows() == set()
+    assert jobs.purge(store, timedelta(0), OPERATOR) == 1
+    assert tables_with_its_rows() == {"audit_trail"}
     assert [job.id for job in jobs.page(store, KEY).items] == [queued]
     assert tallies.finished(store)["outcome", "day-ahead", "succeeded"].jobs == 1
 

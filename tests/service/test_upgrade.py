@@ -46,7 +46,7 @@ def test_rebuilding_the_jobs_table_keeps_its_children_and_their_cascade(on_sqlit
     )
     assert schema.version(on_sqlite.store) == "9000"
     assert row_counts(on_sqlite) == before and before["requests"] > 10
-    with on_sqlite.store.write() as connection:
+    with on_sqlite.store.engine.begin() as connection:
         connection.exec_driver_sql("DELETE FROM jobs")
     assert row_counts(on_sqlite)["requests"] == 0
 

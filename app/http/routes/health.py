@@ -7,6 +7,7 @@ from fastapi import APIRouter, Response
 from app.http.dependencies import ServicesDep
 from app.http.problems import MEDIA_TYPE, RETRY_LATER, title
 from app.store import DAY_AHEAD, STUDY, StoreUnavailableError, probe, schema, workers
+from app.store.database import WrongSchemaError
 from app.store.tables import SCHEMA_VERSION
 from essop.replies import Liveness, NotReady, Readiness
 
@@ -36,7 +37,7 @@ def get_readiness(services: ServicesDep) -> Readiness | Response:
     if outage:
         obstacles.append(outage)
     elif version != SCHEMA_VERSION:
-        obstacles.append(str(schema.WrongSchemaError(version)))
+        obstacles.append(str(WrongSchemaError(version)))
     elif not alive[DAY_AHEAD]:
         obstacles.append("no day-ahead worker is alive")
     if broker_answers is False:

@@ -3,21 +3,23 @@
 import logging
 import re
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated
 from uuid import UUID
 
 from fastapi import APIRouter, Header, Query, Request, Response
-from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field
+from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, WithJsonSchema
 from starlette.concurrency import run_in_threadpool
 
-from app.http.dependencies import CallerDep, JobId, KeyId, OffloadDep, OwnJob, ServicesDep, StoreDep
+from app.http.dependencies import CallerDep, JobId, KeyId, OffloadDep, OwnJob, Services, ServicesDep, StoreDep
+from app.http.encoding import UnpackingError, gunzip, is_gzip
 from app.http.intake import is_same_job, read_submission
-from app.http.problems import RETRY_LATER, ProblemError, documented
+from app.http.problems import MEDIA_TYPE, RETRY_LATER, ProblemError, documented, title
 from app.settings import variable
 from app.store import jobs
+from app.store.audit import Actor
 from app.store.database import Store
-from essop.replies import IterationLog, JobPage, JobState, JobSummary, parse_result
+from essop.replies import IterationLog, JobPage, JobState, JobSummary, LatestSchedule, NoSchedule, parse_result
 from essop.states import DEFAULT_PRIORITY, HIGHEST_PRIORITY, UNFINISHED, Kind, Status
 from solver_core import Job, Result
 from solver_core.formats.schedule_csv import schedule_csv
@@ -41,6 +43,21 @@ def _plausible(time: datetime) -> datetime:
     return time
 
 
+def _now_or_time(text: object) -> object:
+    if text == "now":
+        return datetime.now(UTC)
+    # Pydantic would take a step's number, or 20260115, for seconds since 1970.
+    if not re.match(r"\d{4}-\d\d-\d\d", str(text)):
+        raise ValueError("must be now, or a time with its offset, such as 2026-01-15T12:00:00Z")
+    return _restore_plus(text)
+
+
+def _within_any_horizon(time: datetime) -> datetime:
+    if not 1900 <= time.year < 3000:
+        raise ValueError("must be a time in the years 1900 to 2999")
+    return time
+
+
 IdempotencyKey = Annotated[
     str | None,
     Header(
@@ -59,6 +76,11 @@ ExpiresAt = Annotated[
     Annotated[AwareDatetime, BeforeValidator(_restore_plus), AfterValidator(_plausible)] | None,
     Query(description="If it has not started by then, the job fails as `expired`. Such as 2026-01-15T12:00:00Z."),
 ]
+InForceAt = Annotated[
+    Annotated[AwareDatetime, BeforeValidator(_now_or_time), AfterValidator(_within_any_horizon)] | None,
+    WithJsonSchema({"type": "string"}),
+    Query(description="`now`, or a time with its offset, such as 2026-01-15T12:00:00Z."),
+]
 JobName = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
 
 
@@ -71,8 +93,11 @@ async def submit_job(
     priority: Priority = DEFAULT_PRIORITY,
     expires_at: ExpiresAt = None,
 ) -> Response:
-    """Queue a job. Once this answers 202, the job will reach a final state whatever fails."""
-    settings, body = services.settings, await request.body()
+    """Queue a job. Once this answers 202, the job will reach a final state whatever fails.
+
+    The body may be sent with `Content-Encoding: gzip`.
+    """
+    settings, body = services.settings, await _unpacked_body(request, services)
     run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
     submission = replace(await run(read_submission, body, settings), priority=priority, expires_at=expires_at)
     try:
@@ -104,21 +129,44 @@ def list_jobs(
     limit: Annotated[int, Query(ge=1, le=500, description="Most jobs on a page.")] = 50,
     name: Annotated[JobName | None, Query(description="Only jobs with exactly this name.")] = None,
     kind: Annotated[Kind | None, Query(description="Only schedules, or only studies of this kind.")] = None,
+    search: Annotated[JobName | None, Query(description="Only jobs whose name holds this text, in any case.")] = None,
+    safe: Annotated[
+        bool | None,
+        Query(description="True: schedules and safe evaluations. False: infeasible jobs and unsafe evaluations."),
+    ] = None,
 ) -> JobPage:
     """This key's jobs, newest first."""
-    listing = jobs.page(store, key_id, status, str(before) if before else None, limit, name=name, kind=kind)
+    before_id = str(before) if before else None
+    listing = jobs.page(store, key_id, status, before_id, limit, name=name, kind=kind, safe=safe, search=search)
     return JobPage.model_validate(listing, from_attributes=True)
 
 
-@router.get("/latest", response_model=JobState, responses=documented(404))
+@router.get(
+    "/latest",
+    response_model=LatestSchedule,
+    responses={404: {"model": NoSchedule, "description": "No job of this name has a schedule for that time."}},
+)
 def get_latest_schedule(
-    store: StoreDep, key_id: KeyId, name: Annotated[JobName, Query(description="The job's exact name.")]
+    store: StoreDep,
+    key_id: KeyId,
+    name: Annotated[JobName, Query(description="The job's exact name.")],
+    at: InForceAt = None,
 ) -> Response:
-    """The newest job of this name that gave a schedule, with its result. Check that its `timestamps` are today's."""
-    found = jobs.page(store, key_id, "succeeded", limit=1, name=name, kind="schedule").items
-    if not found:
-        raise ProblemError(404, "No job of this name has a schedule.")
-    return _reply(_state(store, key_id, found[0].id))
+    """The plan in force: the newest schedule of this name whose horizon holds the time `at`, with its result.
+
+    Without `at` it is the newest for any time, which is tomorrow's as soon as that is solved.
+    """
+    plans = jobs.plans(store, key_id, name, at)
+    newer = [JobSummary.model_validate(job, from_attributes=True) for job in plans.newer_without_schedule]
+    if plans.schedule is None:
+        detail = "No job of this name has a schedule"
+        detail += f" for {at.isoformat()}." if at else "."
+        if at and newer:
+            detail += f" The newest for that time, {newer[0].id}, has the status {newer[0].status}."
+        problem = NoSchedule(title=title(404), status=404, detail=detail, newer_without_schedule=newer)
+        return Response(problem.model_dump_json(), 404, media_type=MEDIA_TYPE)
+    listed = ",".join(job.model_dump_json() for job in newer)
+    return _reply(_state(store, key_id, plans.schedule.id), more=f',"newer_without_schedule":[{listed}]')
 
 
 @router.get("/{id}", response_model=JobState, responses=documented(404))
@@ -162,7 +210,7 @@ async def get_schedule_csv(store: StoreDep, job: OwnJob, offload: OffloadDep) ->
 @router.post("/{id}/cancel", response_model=JobState, responses=documented(404, 409))
 def cancel_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> Response:
     """Stop a queued or running job. Cancelling twice is harmless."""
-    if jobs.cancel(store, job.id):
+    if jobs.cancel(store, job.id, Actor.of(caller)):
         log.info("job cancelled", extra={"job_id": job.id, "key_id": caller.key_id})
     state = _state(store, caller.owner_id, job.id)
     if state.summary.status != "cancelled":
@@ -175,8 +223,19 @@ def delete_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> None:
     """Remove a finished job, with its request, result, schedule and iterations."""
     if job.status in UNFINISHED:
         raise ProblemError(409, f"The job is {job.status}: cancel it first.")
-    jobs.remove(store, job.id)
+    jobs.remove(store, job.id, Actor.of(caller))
     log.info("job deleted", extra={"job_id": job.id, "key_id": caller.key_id})
+
+
+async def _unpacked_body(request: Request, services: Services) -> bytes:
+    body = await request.body()
+    if not is_gzip(request.headers):
+        return body
+    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
+    try:
+        return await run(gunzip, body, services.settings.max_body_bytes)
+    except UnpackingError as error:
+        raise ProblemError(*error.args) from None
 
 
 def _state(store: Store, key_id: int, job_id: str) -> jobs.State:
@@ -185,10 +244,10 @@ def _state(store: Store, key_id: int, job_id: str) -> jobs.State:
     raise jobs.JobGoneError
 
 
-def _reply(state: jobs.State, status: int = 200, headers: dict[str, str] | None = None) -> Response:
-    """The stored JSON is spliced in unparsed, since a result may run to megabytes."""
+def _reply(state: jobs.State, status: int = 200, headers: dict[str, str] | None = None, more: str = "") -> Response:
+    """The stored JSON is spliced in unparsed, since a result may run to megabytes. `more` is further members."""
     summary = JobSummary.model_validate(state.summary, from_attributes=True).model_dump_json().removesuffix("}")
-    body = f'{summary},"result":{state.result or "null"},"error":{state.error or "null"}}}'
+    body = f'{summary}{more},"result":{state.result or "null"},"error":{state.error or "null"}}}'
     return Response(body, status, headers, "application/json")
 
 
