@@ -1,5 +1,6 @@
 """A client for the service. Every call is safe to repeat, so it repeats them through an outage."""
 
+import gzip
 import itertools
 import logging
 import math
@@ -17,7 +18,7 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from essop.replies import HttpProblem, IterationLog, JobPage, JobState
+from essop.replies import HttpProblem, IterationLog, JobPage, JobState, LatestSchedule
 from essop.states import FINISHED, Kind, Status
 from solver_core import InvalidJobError, Iteration, Job
 
@@ -32,6 +33,9 @@ _PASSING_ERRORS = (httpx.TimeoutException, httpx.NetworkError, httpx.RemoteProto
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S, _CONNECT_TIMEOUT_S = 0.25, 8.0, 10.0
 # Below the idle limit of common proxies.
 _LONG_POLL_S, _PROGRESS_POLL_S = 25.0, 1.0
+# A smaller job crosses any link in about the time that it would take to pack.
+_PACK_ABOVE_BYTES = 64_000
+_GZIP_LEVEL = 4
 
 
 class ServiceError(Exception):
@@ -64,6 +68,7 @@ class Client:
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
         self._timeout_s, self._retry_for_s = timeout_s, retry_for_s
         self._http = httpx.Client(base_url=address, headers={"Authorization": f"Bearer {key}"} if key else {})
+        self._service_takes_gzip = True
 
     def __enter__(self) -> Self:
         return self
@@ -90,7 +95,7 @@ class Client:
         body = job.model_dump_json(exclude_none=True) if isinstance(job, Job) else dumps(dict(job))
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
         try:
-            return self._read(JobState, self._request("POST", "jobs", content=body, headers=headers, params=query))
+            return self._read(JobState, self._post_job(body.encode(), headers, query))
         except UnreachableError as error:
             error.idempotency_key = key
             raise
@@ -99,9 +104,18 @@ class Client:
         """The job as it stands."""
         return self._read(JobState, self._request("GET", _path(job_id)))
 
-    def latest(self, name: str) -> JobState:
-        """The newest job of this name that gave a schedule. Raises ServiceError, with status 404, if there is none."""
-        return self._read(JobState, self._request("GET", "jobs/latest", params={"name": name}))
+    def latest(self, name: str, at: datetime | str | None = None) -> LatestSchedule:
+        """The newest job of this name that gave a schedule. With `at`, a time or "now", the plan in force then.
+
+        Raises ServiceError, with status 404, if there is none.
+        """
+        query = _given(name=name, at=at.isoformat() if isinstance(at, datetime) else at)
+        reply = self._request("GET", "jobs/latest", params=query)
+        latest = self._read(LatestSchedule, reply)
+        # An older service ignores `at`, and would pass tomorrow's plan off as today's.
+        if at is not None and "newer_without_schedule" not in latest.model_fields_set:
+            raise ServiceError(f"{self.url} is too old to find the plan for a given time", reply.status_code)
+        return latest
 
     def jobs(
         self,
@@ -111,9 +125,11 @@ class Client:
         status: Status | None = None,
         before: str | None = None,
         limit: int = 50,
+        search: str | None = None,
+        safe: bool | None = None,
     ) -> JobPage:
         """A page of jobs, newest first and without their results. Its `next` is the next page's `before`."""
-        query = _given(name=name, kind=kind, status=status, before=before, limit=limit)
+        query = _given(name=name, kind=kind, status=status, before=before, limit=limit, search=search, safe=safe)
         return self._read(JobPage, self._request("GET", "jobs", params=query))
 
     def wait(
@@ -148,9 +164,25 @@ class Client:
         """A succeeded job's schedule, one row a step."""
         return self._request("GET", f"{_path(job_id)}/schedule.csv").content
 
+    def setpoints_csv(self, job_id: str, timezone: str | None = None) -> bytes:
+        """All that a succeeded job asks to be dispatched, a row for each thing and step, in UTC by default."""
+        return self._request("GET", f"{_path(job_id)}/setpoints.csv", params=_given(timezone=timezone)).content
+
     def report(self, job_id: str) -> str:
         """A finished job's report, as HTML."""
         return self._request("GET", f"{_path(job_id)}/report").text
+
+    def _post_job(self, body: bytes, headers: dict[str, str], query: dict[str, object]) -> httpx.Response:
+        """A large job goes packed, until the service or a proxy has refused that."""
+        if len(body) > _PACK_ABOVE_BYTES and self._service_takes_gzip:
+            packed, packed_headers = gzip.compress(body, _GZIP_LEVEL), headers | {"Content-Encoding": "gzip"}
+            try:
+                return self._request("POST", "jobs", content=packed, headers=packed_headers, params=query)
+            except ServiceError as refusal:
+                if refusal.status != 415:
+                    raise
+            self._service_takes_gzip = False
+        return self._request("POST", "jobs", content=body, headers=headers, params=query)
 
     def _request(
         self, method: str, path: str, hold_s: float = 0, deadline: float = math.inf, **options: Any

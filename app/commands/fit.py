@@ -4,12 +4,13 @@ import argparse
 import os
 import sys
 from pathlib import Path
-from typing import Any
+
+from app.arguments import Subcommands
 
 _MOST_ROWS_SHOWN = 20
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     parser = subparsers.add_parser(
         "fit",
         help="fit a converter's loss coefficients to its datasheet",

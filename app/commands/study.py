@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from app.arguments import keep_abbreviations
+from app.arguments import Subcommands, keep_abbreviations
 from app.commands.solve import add_output_arguments, solve_and_print
 from app.exits import EXIT_BAD_INPUT, CommandError
 
@@ -13,7 +13,7 @@ _STUDY_FIELDS = ("budgets", "converter_efficiency", "storage_efficiency", "scena
 _SCHEDULE_PARTS = ("devices", "curtailment", "flexibility")
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     description = "Run a study on a job, and print its table. Flags replace the fields of the job's own `study`."
     parent = subparsers.add_parser("study", help="run one of the paper's studies", description=description)
     studies = parent.add_subparsers(title="studies", metavar="STUDY", required=True)

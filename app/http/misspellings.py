@@ -44,8 +44,10 @@ def _parameter_names(dependant: Dependant) -> Iterator[str]:
 
 def _nearest(name: str, known: Collection[str]) -> str | None:
     given, by_letters = _letters(name), {_letters(each): each for each in sorted(known)}
-    if given in by_letters:
-        return by_letters[given]
+    # Letters that are swapped or doubled, however few they are.
+    for letters, meant in by_letters.items():
+        if set(letters) == set(given):
+            return meant
     comparable = [letters for letters in by_letters if min(len(letters), len(given)) >= _FEWEST_LETTERS]
     matches = difflib.get_close_matches(given, comparable, n=1, cutoff=_LEAST_LIKENESS)
     return by_letters[matches[0]] if matches else None

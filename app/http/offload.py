@@ -14,6 +14,8 @@ from app.process.helper import LONGEST_S, OutOfTime, in_time, set_up
 from app.settings import Settings, variable
 
 T = TypeVar("T")
+# Up to this size, a document is parsed in a few milliseconds: less than a trip to a helper process.
+SMALL_BYTES = 64_000
 _PROCESSES = 2
 
 

@@ -262,6 +262,15 @@ def documents(store: Store, job_id: str) -> Documents:
     return Documents(*row)
 
 
+def result(store: Store, job_id: str) -> str:
+    """A succeeded job's JSON, without its request, which may be far larger. Raises JobGoneError."""
+    with store.read() as connection:
+        document = connection.scalar(select(results.c.document).where(results.c.job_id == job_id))
+    if document is None:
+        raise JobGoneError
+    return document
+
+
 def iterations(store: Store, job_id: str) -> list[Iteration]:
     log = tables.iterations
     query = select(*(log.c[name] for name in Iteration.model_fields)).where(log.c.job_id == job_id)

@@ -1,4 +1,4 @@
-"""Submit jobs, follow them, and fetch what they produce."""
+"""Submit jobs, follow them, and find them again."""
 
 import logging
 import re
@@ -8,27 +8,25 @@ from typing import Annotated
 from uuid import UUID
 
 from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi.openapi.models import Example
 from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, WithJsonSchema
 from starlette.concurrency import run_in_threadpool
 
-from app.http.dependencies import CallerDep, JobId, KeyId, OffloadDep, OwnJob, Services, ServicesDep, StoreDep
+from app.http.dependencies import CallerDep, JobId, KeyId, OwnJob, Services, ServicesDep, StoreDep
 from app.http.encoding import UnpackingError, gunzip, is_gzip
 from app.http.intake import is_same_job, read_submission
+from app.http.offload import SMALL_BYTES
 from app.http.problems import MEDIA_TYPE, RETRY_LATER, ProblemError, documented, title
 from app.settings import variable
 from app.store import jobs
 from app.store.audit import Actor
 from app.store.database import Store
-from essop.replies import IterationLog, JobPage, JobState, JobSummary, LatestSchedule, NoSchedule, parse_result
+from essop.replies import IterationLog, JobPage, JobState, JobSummary, LatestSchedule, NoSchedule
 from essop.states import DEFAULT_PRIORITY, HIGHEST_PRIORITY, UNFINISHED, Kind, Status
-from solver_core import Job, Result
-from solver_core.formats.schedule_csv import schedule_csv
+from solver_core import Job, example_job
 
 log = logging.getLogger("essop.api")
 router = APIRouter(prefix="/jobs", tags=["jobs"])
-
-# Up to this size, a document is parsed in a few milliseconds: less than a trip to a helper process.
-_SMALL_BYTES = 64_000
 
 
 def _restore_plus(text: object) -> object:
@@ -82,6 +80,7 @@ InForceAt = Annotated[
     Query(description="`now`, or a time with its offset, such as 2026-01-15T12:00:00Z."),
 ]
 JobName = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
+_EXAMPLE_NAME = {"small": Example(summary="The example of POST /jobs", value=example_job("small")["name"])}
 
 
 @router.post("", status_code=202, response_model=JobState, responses=documented(409, 429))
@@ -98,7 +97,7 @@ async def submit_job(
     The body may be sent with `Content-Encoding: gzip`.
     """
     settings, body = services.settings, await _unpacked_body(request, services)
-    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
+    run = run_in_threadpool if len(body) <= SMALL_BYTES else services.job_parser
     submission = replace(await run(read_submission, body, settings), priority=priority, expires_at=expires_at)
     try:
         state, is_new = await run_in_threadpool(
@@ -106,7 +105,7 @@ async def submit_job(
         )
     except jobs.IdempotencyConflictError as conflict:
         earlier = (await run_in_threadpool(jobs.documents, services.store, conflict.job_id)).request
-        compare = run if len(earlier) <= _SMALL_BYTES else services.job_parser
+        compare = run if len(earlier) <= SMALL_BYTES else services.job_parser
         if not await compare(is_same_job, earlier, submission.document):
             raise ProblemError(409, "This Idempotency-Key was already used for a different job.") from None
         state, is_new = await run_in_threadpool(_state, services.store, caller.owner_id, conflict.job_id), False
@@ -149,7 +148,7 @@ def list_jobs(
 def get_latest_schedule(
     store: StoreDep,
     key_id: KeyId,
-    name: Annotated[JobName, Query(description="The job's exact name.")],
+    name: Annotated[JobName, Query(description="The job's exact name.", openapi_examples=_EXAMPLE_NAME)],
     at: InForceAt = None,
 ) -> Response:
     """The plan in force: the newest schedule of this name whose horizon holds the time `at`, with its result.
@@ -191,22 +190,6 @@ def get_request(store: StoreDep, job: OwnJob) -> Response:
     return Response(jobs.documents(store, job.id).request, media_type="application/json")
 
 
-class CsvResponse(Response):
-    media_type = "text/csv"
-
-
-@router.get("/{id}/schedule.csv", response_class=CsvResponse, responses=documented(404, 409))
-async def get_schedule_csv(store: StoreDep, job: OwnJob, offload: OffloadDep) -> Response:
-    """The schedule, one row a step."""
-    if job.status != "succeeded":
-        raise ProblemError(409, f"The job has no schedule: its status is {job.status}.")
-    result = (await run_in_threadpool(jobs.documents, store, job.id)).result or ""
-    run = run_in_threadpool if len(result) <= _SMALL_BYTES else offload
-    if (table := await run(_as_csv, result)) is None:
-        raise ProblemError(409, "The job has no schedule: it is a study.")
-    return CsvResponse(table, headers={"Content-Disposition": f'attachment; filename="schedule-{job.id}.csv"'})
-
-
 @router.post("/{id}/cancel", response_model=JobState, responses=documented(404, 409))
 def cancel_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> Response:
     """Stop a queued or running job. Cancelling twice is harmless."""
@@ -231,7 +214,7 @@ async def _unpacked_body(request: Request, services: Services) -> bytes:
     body = await request.body()
     if not is_gzip(request.headers):
         return body
-    run = run_in_threadpool if len(body) <= _SMALL_BYTES else services.job_parser
+    run = run_in_threadpool if len(body) <= SMALL_BYTES else services.job_parser
     try:
         return await run(gunzip, body, services.settings.max_body_bytes)
     except UnpackingError as error:
@@ -249,8 +232,3 @@ def _reply(state: jobs.State, status: int = 200, headers: dict[str, str] | None 
     summary = JobSummary.model_validate(state.summary, from_attributes=True).model_dump_json().removesuffix("}")
     body = f'{summary}{more},"result":{state.result or "null"},"error":{state.error or "null"}}}'
     return Response(body, status, headers, "application/json")
-
-
-def _as_csv(document: str) -> bytes | None:
-    result = parse_result(document)
-    return schedule_csv(result) if isinstance(result, Result) else None
