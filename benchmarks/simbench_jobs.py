@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from solver_core.formats.networks import import_network
 
 MV_GRIDS = [f"1-MV-{kind}--{year}-sw" for kind, year in product(("rural", "semiurb", "urban", "comm"), range(3))]
 LV_GRID = "1-LV-semiurb4--2-sw"
-JOBS, _LV_JOBS, _STEPS = 60, 6, 96
+JOBS, ALL_LEVER_JOBS, _LV_JOBS, _STEPS = 60, 30, 6, 96
 _DAYS = ("peak-load", "peak-generation", "ordinary")
 _CACHE = Path(__file__).parents[1] / "build" / "simbench"
 _CURTAILMENT_PER_MWH = 100
@@ -51,6 +51,37 @@ def realistic_jobs(seed: int = 0, levers: bool = False) -> Iterator[dict[str, An
             "prices": {"per_mwh": _prices(random)},
             "forecast": {"loads": loads, "generation": generation},
             "uncertainty": {"budget": int(random.choice([5, 10, 20, 40, 1000]))},
+        }
+
+
+def all_lever_jobs(seed: int = 0) -> Iterator[dict[str, Any]]:
+    """Thirty of those with `levers`, each also with shared errors, ratings, offers, start costs and wear."""
+    for index, job in enumerate(islice(realistic_jobs(seed, levers=True), ALL_LEVER_JOBS)):
+        random = np.random.default_rng([seed, index, 1])
+        generation, buses = job["forecast"]["generation"], [entry["bus"] for entry in job["forecast"]["loads"]]
+        for entry in generation:
+            entry["rated_kw"] = max(max(entry["p_kw"]) * random.uniform(1, 1.2), 1.0)
+            entry["curtailment"] = {"price_per_mwh": int(random.choice([60, 80, 120]))}
+        shared = [
+            {"id": "temperature", "applies_to": "loads", "deviation": random.uniform(0.02, 0.08)},
+            {"id": "weather", "applies_to": "generation", "deviation": random.uniform(0.1, 0.3)},
+        ]
+        for device in job["devices"]:
+            start_cost = float(random.choice([0.5, 2]))
+            for terminal in device["terminals"]:
+                terminal |= {"start_cost": start_cost, "initially_on": bool(random.random() < 0.5)}
+            if storage := device.get("storage"):
+                storage["wear_per_mwh"] = int(random.choice([5, 15, 30]))
+                storage["soc_initial_kwh"] = round(storage["power_kw"] * random.uniform(0.5, 1.8))
+        offers = [
+            {"id": way, "bus": str(random.choice(buses)), "direction": way, "max_kw": 300, "price_per_mwh": price}
+            for way, price in (("less_demand", 150), ("more_demand", 50))
+        ]
+        sources = [source | {"v_deviation_pu": 0.01} for source in job["network"]["sources"]]
+        yield job | {
+            "network": job["network"] | {"sources": sources},
+            "uncertainty": {"budget": int(random.choice([3, 5, 10, 20])), "shared": shared},
+            "flexibility": offers,
         }
 
 
