@@ -74,8 +74,9 @@ def by_step(series: Sequence[Any], steps: int, kind: type = float) -> np.ndarray
 
 def summing_matrix(targets: Ints, size: int) -> csr_array:
     """The matrix that adds row i of its operand to row targets[i] of the product."""
-    count = len(targets)
-    return csr_array((np.ones(count, dtype=np.float32), (targets, np.arange(count))), shape=(size, count))
+    order = np.argsort(targets, kind="stable")
+    firsts = np.searchsorted(targets[order], np.arange(size + 1))
+    return csr_array((np.ones(len(order), dtype=np.float32), order, firsts), shape=(size, len(order)))
 
 
 def batches(cases: int, entries_each: int, most_entries: int = 400_000) -> list[slice]:

@@ -10,7 +10,7 @@ from solver_core.levers import Curtailables, Offers, build_curtailables, build_o
 from solver_core.network.assembly import build_grid
 from solver_core.network.grid import Grid
 from solver_core.schema.job import Job
-from solver_core.uncertainty.demand import Demand, Setpoints, build_demand
+from solver_core.uncertainty.demand import Demand, Actions, build_demand
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,11 @@ class Problem:
     def with_options(self, **options: float) -> "Problem":
         return replace(self, job=self.job.model_copy(update={"options": self.job.options.model_copy(update=options)}))
 
-    def setpoints(self, dispatch: Dispatch) -> Setpoints:
-        return self.setpoints_in(self.all_steps, dispatch.power_kva, dispatch.flexibility_kw, dispatch.cap_kw)
+    def actions(self, dispatch: Dispatch) -> Actions:
+        return self.actions_in(self.all_steps, dispatch.power_kva, dispatch.flexibility_kw, dispatch.cap_kw)
 
-    def setpoints_in(self, steps: Ints, power_kva: Complexes, flexibility_kw: Floats, cap_kw: Floats) -> Setpoints:
-        return Setpoints(steps, np.vstack([power_kva, self.offers.into_network * flexibility_kw]), cap_kw)
+    def actions_in(self, steps: Ints, power_kva: Complexes, flexibility_kw: Floats, cap_kw: Floats) -> Actions:
+        return Actions(steps, np.vstack([power_kva, self.offers.into_network * flexibility_kw]), cap_kw)
 
     def objective(self, dispatch: Dispatch, network_loss_kw: Floats) -> tuple[float, float]:
         """The objective (31) at these network losses (steps,), and the part of it that is the cost of all losses."""

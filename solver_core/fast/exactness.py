@@ -8,7 +8,7 @@ from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import bring_in_caps, converge, tolerance
-from solver_core.fast.master import Legacy, Master
+from solver_core.fast.master import WarmStart, Master
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
@@ -39,11 +39,11 @@ class Exact:
 class PatternSolver:
     """A master with every converter's state fixed. It keeps a margin under each limit, so its value is no bound."""
 
-    def __init__(self, setting: Setting, subproblem: Subproblem, legacy: Legacy, pattern: Bools, margin: float) -> None:
+    def __init__(self, setting: Setting, subproblem: Subproblem, warm_start: WarmStart, pattern: Bools, margin: float) -> None:
         self._setting, self._problem, self._subproblem, self._pattern = setting, setting.problem, subproblem, pattern
-        slices = legacy.slices.within(pattern, pattern)
+        slices = warm_start.slices.within(pattern, pattern)
         self.master = Master(
-            setting, slices.take(np.argsort(slices.steps)), replace(legacy, charge_cuts=None), hurried=True
+            setting, slices.take(np.argsort(slices.steps)), replace(warm_start, charge_cuts=None), hurried=True
         )
         self._margin, self._least_waste = margin, max(_WASTE, 5 * margin)
         self.master.set_margins(np.full_like(self.master.margins, margin))
@@ -68,7 +68,7 @@ class PatternSolver:
                 self.is_beaten = True
                 break
             survey = Survey(
-                problem.demand, problem.setpoints(exact.dispatch), setting.clock, self._affordable(exact.point)
+                problem.demand, problem.actions(exact.dispatch), setting.clock, self._affordable(exact.point)
             )
             doubts, is_new = self._subproblem.doubts(setting, survey)
             is_stuck = not self._widen_margins(exact.point, doubts, is_new)

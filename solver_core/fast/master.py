@@ -30,7 +30,7 @@ _RUNNER_UP = 0.5
 
 
 @dataclass(frozen=True)
-class Legacy:
+class WarmStart:
     """What a master passes on to a narrower one: its slices, what it has learnt of each, and its last prices.
 
     A master that is given `charge_cuts`, even none, looks for more.
@@ -47,7 +47,7 @@ class Master:
     """With `hurried`, a battery outside its limits returns before all else. With `feasibility`, only excess costs."""
 
     def __init__(
-        self, setting: Setting, slices: Slices, legacy: Legacy, hurried: bool = False, feasibility: bool = False
+        self, setting: Setting, slices: Slices, warm_start: WarmStart, hurried: bool = False, feasibility: bool = False
     ) -> None:
         self.setting, self.slices, self._problem = setting, slices, setting.problem
         self._hardware, self._solver = setting.hardware, setting.solver.another()
@@ -60,9 +60,9 @@ class Master:
         self._has_extremes = not len(self._problem.fleet.batteries)
         self._points: OperatingPoints | None = None
         self._point_columns = self._cut_rows = np.zeros(0, dtype=np.intp)
-        self.cuts = legacy.cuts.take(slice(0))
-        self.charge_cuts = None if legacy.charge_cuts is None else ChargeCuts.none(self._problem.steps)
-        self._inherit(legacy)
+        self.cuts = warm_start.cuts.take(slice(0))
+        self.charge_cuts = None if warm_start.charge_cuts is None else ChargeCuts.none(self._problem.steps)
+        self._inherit(warm_start)
 
     @property
     def has_cut(self) -> Bools:
@@ -148,30 +148,30 @@ class Master:
         if self._points is not None:
             self._solver.set_costs(self._point_columns, self._costs(self._points, with_extra=True) / self._lp.money)
 
-    def legacy(self, point: Point) -> Legacy:
+    def warm_start(self, point: Point) -> WarmStart:
         """Points that are far from being of use at these prices are left behind."""
         points = self._points
         if points is not None:
             regret = self._value(points, point.prices) - point.device_costs[points.device, points.slice]
             kept_kw = self._problem.fleet.terminals.rating_kva.max() / 1e3
             points = points.take(regret < kept_kw * self.setting.typical_price)
-        return Legacy(self.slices, points, self.cuts, [point.prices], self.charge_cuts)
+        return WarmStart(self.slices, points, self.cuts, [point.prices], self.charge_cuts)
 
-    def _inherit(self, legacy: Legacy) -> None:
+    def _inherit(self, warm_start: WarmStart) -> None:
         slices, hardware = self.slices, self._hardware
-        own, theirs = matches(slices.parent, legacy.cuts.slice)
-        self.add_cuts(replace(legacy.cuts.take(theirs), slice=own))
-        if legacy.charge_cuts is not None:
-            self.add_charge_cuts(legacy.charge_cuts)
-        if legacy.points is not None:
-            own, theirs = matches(slices.parent, legacy.points.slice)
-            points = replace(legacy.points.take(theirs), slice=own)
+        own, theirs = matches(slices.parent, warm_start.cuts.slice)
+        self.add_cuts(replace(warm_start.cuts.take(theirs), slice=own))
+        if warm_start.charge_cuts is not None:
+            self.add_charge_cuts(warm_start.charge_cuts)
+        if warm_start.points is not None:
+            own, theirs = matches(slices.parent, warm_start.points.slice)
+            points = replace(warm_start.points.take(theirs), slice=own)
             on = self._states(points, np.ones(len(own)), np.arange(len(own)), len(own))
             is_own = self._problem.fleet.converters.device[:, None] == points.device
             clashes = (slices.must[:, own] & (on < 1)) | (~slices.may[:, own] & (on > 0))
             self._add_points(points.take(~(clashes & is_own).any(axis=0)))
-        if len(self.modes) and legacy.prices:
-            for quote in cheapest_at_each(hardware, self.modes, [each.take(slices.parent) for each in legacy.prices]):
+        if len(self.modes) and warm_start.prices:
+            for quote in cheapest_at_each(hardware, self.modes, [each.take(slices.parent) for each in warm_start.prices]):
                 self._add_cheapest(quote)
 
     def _add_cheapest(self, quote: Quote) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from solver_core.ccg import Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.fast.master import Legacy, Master
+from solver_core.fast.master import WarmStart, Master
 from solver_core.fast.refutation import is_hopeless, unreachable_charges
 from solver_core.fast.relaxation import FINE, ROUGH, Relaxed, Relaxing, finish, relax
 from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_violating
@@ -46,7 +46,7 @@ class FastMethod:
         self.solver, self.solver_version = self._solver.name, self._solver.version
         self.relaxed: Relaxed | None = None
         # What a solve at a larger budget goes on from.
-        self._start: tuple[Setting, Legacy] | None = None
+        self._start: tuple[Setting, WarmStart] | None = None
         self._is_local = self._is_inexact = False
 
     def rounds(self, progress: Progress) -> Iterator[Round]:
@@ -74,12 +74,12 @@ class FastMethod:
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
 
     def first_relaxation(self) -> Relaxing:
-        setting, legacy = self._start = self._start or start(self._problem, self._subproblem, self._solver, self._clock)
+        setting, warm_start = self._start = self._start or start(self._problem, self._subproblem, self._solver, self._clock)
         current = replace(setting, problem=self._problem)
-        current = replace(current, outside_kwh=fastest_return_kwh(current, self._subproblem, legacy))
-        self.relaxed = yield from self._relax(Master(current, legacy.slices, legacy), ROUGH)
+        current = replace(current, outside_kwh=fastest_return_kwh(current, self._subproblem, warm_start))
+        self.relaxed = yield from self._relax(Master(current, warm_start.slices, warm_start), ROUGH)
         if self.relaxed and self.relaxed.is_feasible:
-            self._start = setting, self.relaxed.legacy
+            self._start = setting, self.relaxed.warm_start
         return self.relaxed
 
     def raise_budget(self, problem: Problem) -> None:
@@ -100,8 +100,8 @@ class FastMethod:
     def charge_faults(self) -> list[str]:
         if self._start is None:
             return []
-        setting, legacy = self._start
-        return unreachable_charges(Master(setting, legacy.slices, legacy))
+        setting, warm_start = self._start
+        return unreachable_charges(Master(setting, warm_start.slices, warm_start))
 
     def _relax(self, master: Master, accuracy: float = FINE) -> Relaxing:
         relaxed = yield from relax(master, self._subproblem, accuracy)

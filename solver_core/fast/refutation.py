@@ -26,9 +26,9 @@ def is_hopeless(master: Master, point: Point) -> bool:
         kept += [
             _planes_below(setting, slices[part], limits[part], scenarios[part], at) for at in (controls, 0 * controls)
         ]
-    legacy = replace(master.legacy(point), cuts=kept[0].joined(*kept[1:]))
+    warm_start = replace(master.warm_start(point), cuts=kept[0].joined(*kept[1:]))
     slices = replace(master.slices, parent=np.arange(len(master.slices)))
-    test = Master(setting, slices, legacy, feasibility=True)
+    test = Master(setting, slices, warm_start, feasibility=True)
     for _ in range(_MOST_ROUNDS):
         if (least := test.solve()) is None:
             return True
@@ -83,9 +83,9 @@ def _planes_below(setting: Setting, slices: Ints, limits: Ints, scenarios: Ints,
     idle, capped = np.zeros_like(controls), np.zeros_like(controls)
     capped[layout.trim] = highest[layout.trim]
     base = pool.at(scenarios, idle).net_demand(errors)
-    removable = pool.at(scenarios, capped).cappable(errors)
-    ends = base + problem.demand.bounded.at_nodes(np.sort([0 * removable, removable], axis=0))
-    relief = np.minimum((slopes.per_demand[:, problem.demand.bounded.nodes] * removable).sum(axis=0), 0).sum(axis=0)
+    removable = pool.at(scenarios, capped).taken_by_caps(errors)
+    ends = base + problem.demand.cappable.at_nodes(np.sort([0 * removable, removable], axis=0))
+    relief = np.minimum((slopes.per_demand[:, problem.demand.cappable.nodes] * removable).sum(axis=0), 0).sum(axis=0)
     nodes, terminals = problem.demand.injector_nodes, layout.p.stop
     offered_kw = -problem.offers.into_network * highest[layout.flexibility]
     for side, end in zip((-1, 1), ends, strict=True):

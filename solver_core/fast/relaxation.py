@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from solver_core.ccg import Round
 from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.convergence import bring_in_caps, converge, tolerance
-from solver_core.fast.master import Legacy, Master
+from solver_core.fast.master import WarmStart, Master
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.network.grid import LIMIT_TOLERANCE
@@ -35,13 +35,13 @@ class Relaxed:
         return bool(self.point.binding.local.any())
 
     @property
-    def legacy(self) -> Legacy:
-        return self.master.legacy(self.point)
+    def warm_start(self) -> WarmStart:
+        return self.master.warm_start(self.point)
 
-    def with_charge_cuts(self) -> Legacy:
-        """The legacy, for a master that is to look for lot-sizing cuts too."""
+    def with_charge_cuts(self) -> WarmStart:
+        """The warm_start, for a master that is to look for lot-sizing cuts too."""
         return replace(
-            self.legacy, charge_cuts=self.master.charge_cuts or ChargeCuts.none(self.master.setting.problem.steps)
+            self.warm_start, charge_cuts=self.master.charge_cuts or ChargeCuts.none(self.master.setting.problem.steps)
         )
 
 

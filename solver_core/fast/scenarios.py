@@ -9,7 +9,7 @@ from solver_core.network.flow import Flow
 from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, L, P, Q
 from solver_core.network.sensitivity import Gradient, gradient
 from solver_core.problem import Problem
-from solver_core.uncertainty.demand import Errors, Setpoints
+from solver_core.uncertainty.demand import Errors, Actions
 from solver_core.uncertainty.error_set import ErrorSet
 
 # These flows only place cuts. The proof solves its own.
@@ -46,9 +46,9 @@ class Controls:
     def __len__(self) -> int:
         return len(self.highest)
 
-    def setpoints(self, steps: Ints, values: Floats) -> Setpoints:
+    def actions(self, steps: Ints, values: Floats) -> Actions:
         power_kva = values[self.p] + 1j * values[self.q]
-        return self._problem.setpoints_in(steps, power_kva, values[self.flexibility], self.cap_kw(steps, values))
+        return self._problem.actions_in(steps, power_kva, values[self.flexibility], self.cap_kw(steps, values))
 
     def cap_kw(self, steps: Ints, values: Floats) -> Floats:
         highest_kw, trim_kw = self.highest[self.trim][:, steps], values[self.trim]
@@ -60,7 +60,7 @@ class Controls:
         injected = -per_demand[:, problem.demand.injector_nodes]
         parts = [injected[P, self.p], injected[Q, self.p], problem.offers.into_network * injected[P, self.p.stop :]]
         if len(problem.curtailables):
-            parts.append(-errors.per_cap(per_demand, point, self.highest[self.trim][:, errors.setpoints.steps]))
+            parts.append(-errors.per_cap(per_demand, point, self.highest[self.trim][:, errors.actions.steps]))
         return np.vstack(parts)
 
 
@@ -88,7 +88,7 @@ class Scenarios:
         return new
 
     def at(self, scenarios: Ints, controls: Floats) -> ErrorSet:
-        return ErrorSet(self._demand, self.controls.setpoints(self.steps[scenarios], controls))
+        return ErrorSet(self._demand, self.controls.actions(self.steps[scenarios], controls))
 
     def flow(self, scenarios: Ints, controls: Floats) -> Flow:
         """One case for each entry of `scenarios`, under its column of `controls`."""

@@ -12,7 +12,7 @@ from solver_core.ccg import Progress, Round
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
 from solver_core.fast.exactness import PatternSolver
-from solver_core.fast.master import Legacy, Master
+from solver_core.fast.master import WarmStart, Master
 from solver_core.fast.patterns import cheapest_pattern, used_pattern
 from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem
@@ -59,12 +59,12 @@ def least_violating(relaxed: Relaxed, subproblem: Subproblem) -> Dispatch | None
     return None
 
 
-def fastest_return_kwh(setting: Setting, subproblem: Subproblem, legacy: Legacy) -> Floats:
+def fastest_return_kwh(setting: Setting, subproblem: Subproblem, warm_start: WarmStart) -> Floats:
     """How far outside its limits each battery must stay if it returns as fast as it safely can."""
     batteries = setting.problem.fleet.batteries
     if not batteries.starts_outside_kwh.any():
         return setting.outside_kwh
-    fastest = PatternSolver(setting, subproblem, legacy, legacy.slices.may, 10 * LIMIT_TOLERANCE).safe_schedule()
+    fastest = PatternSolver(setting, subproblem, warm_start, warm_start.slices.may, 10 * LIMIT_TOLERANCE).safe_schedule()
     if fastest is None:
         return setting.outside_kwh
     outside_kwh = np.minimum.accumulate(np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])), axis=1)
@@ -74,14 +74,14 @@ def fastest_return_kwh(setting: Setting, subproblem: Subproblem, legacy: Legacy)
 
 def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> PatternSolver:
     setting = relaxed.master.setting
-    return PatternSolver(setting, subproblem, relaxed.legacy, pattern, margin(setting, relaxed.point))
+    return PatternSolver(setting, subproblem, relaxed.warm_start, pattern, margin(setting, relaxed.point))
 
 
 def _patterns(relaxed: Relaxed, keep_flat_out: bool) -> Iterator[Bools]:
     yield (pattern := cheapest_pattern(relaxed.master, relaxed.point, keep_flat_out))
-    legacy = relaxed.legacy
-    wider = converge(Master(relaxed.master.setting, legacy.slices.within(pattern, np.ones_like(pattern)), legacy), FINE)
+    warm_start = relaxed.warm_start
+    wider = converge(Master(relaxed.master.setting, warm_start.slices.within(pattern, np.ones_like(pattern)), warm_start), FINE)
     if wider is not None:
         yield used_pattern(wider.point)
     yield used_pattern(relaxed.point)
-    yield legacy.slices.most_on()
+    yield warm_start.slices.most_on()

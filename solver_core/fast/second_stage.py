@@ -12,7 +12,7 @@ from solver_core.fast.setting import Setting
 from solver_core.problem import Problem
 from solver_core.proof.certificate import Certificate, certify, doubtful_limits
 from solver_core.proof.survey import Findings, Survey
-from solver_core.uncertainty.demand import Setpoints
+from solver_core.uncertainty.demand import Actions
 
 
 class Subproblem(Protocol):
@@ -39,10 +39,10 @@ class WorstCases:
 
     def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
         problem, live = setting.problem, point.live
-        setpoints: Setpoints = setting.controls.setpoints(point.slices.steps[live], point.controls[:, live])
-        survey, steps = Survey(problem.demand, setpoints, setting.clock), setpoints.steps
+        actions: Actions = setting.controls.actions(point.slices.steps[live], point.controls[:, live])
+        survey, steps = Survey(problem.demand, actions, setting.clock), actions.steps
         # Where a cap moves, so does the worst case of a limit that it holds, even if that limit has room to spare.
-        watched = point.binding.take(np.isfinite(setpoints.cap_kw).any(axis=0) @ (live[:, None] == point.binding.slice))
+        watched = point.binding.take(np.isfinite(actions.cap_kw).any(axis=0) @ (live[:, None] == point.binding.slice))
         watching = np.array([watched.limit, np.searchsorted(live, watched.slice)])
         wanted, first = np.unique(np.hstack([watching, survey.suspects()]), axis=1, return_index=True)
         limits, losses = survey.limits(*wanted), survey.losses()
@@ -70,4 +70,4 @@ class WorstCases:
 
 def _add(scenarios: Scenarios, survey: Survey, findings: Findings) -> Bools:
     near = survey.forecast.state.take(findings.cases, axis=-1)
-    return scenarios.add(survey.setpoints.steps[findings.cases], findings.errors, near)
+    return scenarios.add(survey.actions.steps[findings.cases], findings.errors, near)

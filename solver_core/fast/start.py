@@ -6,7 +6,7 @@ from solver_core.arrays import Floats, batches
 from solver_core.clock import Clock
 from solver_core.fast.bend import find_bend
 from solver_core.fast.convergence import loss_cuts
-from solver_core.fast.master import Legacy
+from solver_core.fast.master import WarmStart
 from solver_core.fast.modes import Hardware
 from solver_core.fast.operating_points import DevicePrices
 from solver_core.fast.scenarios import Cuts, Scenarios
@@ -25,7 +25,7 @@ _GUESSES = (0.25, 0.75)
 _LEAST_CAP_PRICE = 1.3
 
 
-def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock: Clock) -> tuple[Setting, Legacy]:
+def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock: Clock) -> tuple[Setting, WarmStart]:
     idle = Survey(problem.demand, problem.demand.idle(), clock)
     scenarios = subproblem.first_scenarios(problem, idle)
     (tangents, saved_kw), layout = _idle_tangents(problem, scenarios), scenarios.controls
@@ -50,7 +50,7 @@ def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock:
         for each in cell_prices
     ]
     cuts = loss_cuts(setting, tangents, np.zeros_like(tangents.slope))
-    return setting, Legacy(Slices.whole_steps(problem.fleet), None, cuts, guesses)
+    return setting, WarmStart(Slices.whole_steps(problem.fleet), None, cuts, guesses)
 
 
 def _idle_tangents(problem: Problem, scenarios: Scenarios) -> tuple[Cuts, Floats]:

@@ -29,10 +29,10 @@ def branch_and_bound(
 ) -> Iterator[Round]:
     """Fix one converter's state in one step either way, lowest bound first. Each node gives a schedule too."""
     setting, order, settled = root.master.setting, itertools.count(), math.inf
-    nodes = [(root.bound, next(order), root.point, root.legacy)]
+    nodes = [(root.bound, next(order), root.point, root.warm_start)]
     yield schedule(root)
     while nodes:
-        bound, _, point, legacy = heapq.heappop(nodes)
+        bound, _, point, warm_start = heapq.heappop(nodes)
         stakes = _stakes(setting, point.by_step(point.on))
         if not stakes.any() or (progress.best and bound >= progress.best.upper):
             settled = min(settled, bound)
@@ -40,9 +40,9 @@ def branch_and_bound(
         children, chosen = [], np.zeros(stakes.shape, dtype=bool)
         chosen.flat[stakes.argmax()] = True
         for must, may in ((chosen, np.ones_like(chosen)), (np.zeros_like(chosen), ~chosen)):
-            child = relax(Master(setting, legacy.slices.within(must, may), legacy))
+            child = relax(Master(setting, warm_start.slices.within(must, may), warm_start))
             if child is not None and child.is_feasible:
-                heapq.heappush(nodes, (max(child.bound, bound), next(order), child.point, child.legacy))
+                heapq.heappush(nodes, (max(child.bound, bound), next(order), child.point, child.warm_start))
                 children.append(child)
         lower = min(settled, nodes[0][0] if nodes else math.inf)
         yield setting.round(lower if lower < math.inf else -math.inf)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Batch, Floats, Ints
+from solver_core.arrays import Batch, Bools, Floats, Ints
 from solver_core.network.flow import Flow
 from solver_core.network.grid import POWERS, L, P, Q, U
 
@@ -14,11 +14,12 @@ _MOST_SWEEPS = 600
 @dataclass(frozen=True)
 class Gradient(Batch):
     """A reading's derivatives: by each demand (P or Q, nodes, cases), by each held u (bands, cases), and by a term
-    added to each branch's L in (36) (nodes, cases)."""
+    added to each branch's L in (36) (nodes, cases). They are only rough in a case that has not `converged`."""
 
     per_demand: Floats
     per_held_u: Floats
     per_remainder: Floats
+    converged: Bools
 
 
 def gradient(flow: Flow, meters: Ints, weights: Floats | float = 1.0, tolerance: float = 1e-8) -> Gradient:
@@ -41,9 +42,9 @@ def gradient(flow: Flow, meters: Ints, weights: Floats | float = 1.0, tolerance:
         through_losses = series * per_demand
         per_current = direct[L] + through_losses[P] + through_losses[Q] + z_squared * per_rise
         change -= per_demand
-        if (_squares(change) <= tolerance**2 * _squares(per_demand)).all():
+        if (converged := _squares(change) <= tolerance**2 * _squares(per_demand)).all():
             break
-    return Gradient(per_demand, per_held_u, per_current)
+    return Gradient(per_demand, per_held_u, per_current, converged & np.isfinite(per_demand).all(axis=(0, 1)))
 
 
 def _squares(values: Floats) -> Floats:

@@ -92,7 +92,7 @@ class PaperMethod:
         return [Notice(code=code, message=message) for code, message in _NOTICES.items() if code in self._notices]
 
     def _survey(self, dispatch: Dispatch) -> Survey:
-        return Survey(self._problem.demand, self._problem.setpoints(dispatch))
+        return Survey(self._problem.demand, self._problem.actions(dispatch))
 
     def _examine(self, solution: MasterSolution) -> tuple[Dispatch, Findings, Candidate | None]:
         """The solution's balanced schedule, its doubtful limits, and a candidate if it is physical and safe."""
@@ -117,7 +117,7 @@ class PaperMethod:
 
     def _add_worst_limits(self, survey: Survey) -> None:
         """The subproblem for the limits, in each step that the proof does not clear."""
-        doubts, power_kva = doubtful_limits(survey), survey.setpoints.injection_kva
+        doubts, power_kva = doubtful_limits(survey), survey.actions.injection_kva
         for step in np.unique(doubts.cases[doubts.found > -10 * NEGLIGIBLE]).tolist():
             here = np.flatnonzero(doubts.cases == step)
             found, worst = here[np.lexsort((-doubts.found[here], doubts.reach[here]))[0]], None
@@ -131,7 +131,7 @@ class PaperMethod:
 
     def _add_worst_losses(self, survey: Survey) -> None:
         """The subproblem for the losses, in each step."""
-        losses, power_kva = survey.losses(), survey.setpoints.injection_kva
+        losses, power_kva = survey.losses(), survey.actions.injection_kva
         for step, budget in enumerate(self._problem.budget.tolist()):
             theta = losses.theta[:, step]
             if budget and losses.reach[step] == 1:

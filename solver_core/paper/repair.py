@@ -50,7 +50,7 @@ class Repair:
         if invented.any():
             # Balancing has moved the schedule, so its broken limits say little about the master's.
             dispatch = solution.dispatch
-            doubts = doubtful_limits(Survey(self._problem.demand, self._problem.setpoints(dispatch)))
+            doubts = doubtful_limits(Survey(self._problem.demand, self._problem.actions(dispatch)))
         elif not usable:
             self._room *= 2
         slack = np.where(np.isfinite(doubts.bound), doubts.bound - doubts.found, 0.0)

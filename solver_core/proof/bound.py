@@ -12,7 +12,8 @@ from solver_core.network.sensitivity import gradient
 from solver_core.proof.enclosure import Enclosure
 from solver_core.proof.remainder import Remainder
 from solver_core.uncertainty.demand import Errors
-from solver_core.uncertainty.error_set import SIDES, ErrorSet
+from solver_core.uncertainty.entries import Entries
+from solver_core.uncertainty.error_set import SIDES, ErrorSet, Split
 from solver_core.uncertainty.knapsack import Knapsack
 
 _GRADIENT_TOLERANCE = 1e-10
@@ -34,23 +35,24 @@ def upper_bound(
     so the centre moves towards each rival in turn, until the bound is down to its `goal`.
     """
     bound, spent = np.full(len(meters), np.inf), np.abs(point.theta)
-    cases, shared = np.arange(len(meters)), point.shared
+    cases = np.arange(len(meters))
     first_rival, hopeful = point.take(cases), box.exists & ~centre.collapsed
     for share in _SHARES_OF_RIVAL:
         if not hopeful.any():
             break
         if not hopeful.all():
             cases, errors, box, centre = cases[hopeful], errors.take(hopeful), box.take(hopeful), centre.take(hopeful)
-            spent, shared = spent[:, hopeful], shared[:, hopeful]
-        latest, rival = _bound_about(errors, box, centre, spent, shared, meters[cases], weights[cases], goal[cases])
+            spent, point = spent[:, hopeful], point.take(hopeful)
+        latest, rival = _bound_about(errors, box, centre, spent, point, meters[cases], weights[cases], goal[cases])
         if share == _SHARES_OF_RIVAL[0]:
             first_rival.put(cases, rival)
         bound[cases] = np.minimum(bound[cases], latest)
         if not share or not (hopeful := bound[cases] > goal[cases]).any():
             break
-        rivals = errors.net_demand(rival), errors.held_u(rival.bands), np.abs(rival.theta), rival.shared
-        ends = zip((centre.demand, centre.held_u, spent, shared), rivals, strict=True)
-        demand, held_u, spent, shared = (here + share * (there - here) for here, there in ends)
+        rivals = errors.net_demand(rival), errors.held_u(rival.bands), np.abs(rival.theta), rival.theta, rival.shared
+        ends = zip((centre.demand, centre.held_u, spent, point.theta, point.shared), rivals, strict=True)
+        demand, held_u, spent, theta, shared = (here + share * (there - here) for here, there in ends)
+        point = Errors(theta, shared, point.bands)
         centre = solve_flow(errors.grid, demand, held_u, centre.state)
         hopeful &= ~centre.collapsed
     return bound, first_rival
@@ -61,7 +63,7 @@ def _bound_about(
     box: Enclosure,
     centre: Flow,
     spent: Floats,
-    shared: Floats,
+    point: Errors,
     meters: Ints,
     weights: Floats,
     goal: Floats,
@@ -71,17 +73,24 @@ def _bound_about(
     value = weights * centre.readings()[meters, np.arange(len(meters))]
     value += _ROUNDING * np.abs(value)
     remainder = Remainder(centre, box, slopes.per_remainder)
-    buses, bands = _Buses(errors, centre, spent, shared, slopes.per_demand), _Bands(errors, centre, slopes.per_held_u)
-    weather = [_Shared(errors, shared, slopes.per_demand)] if len(shared) else []
+    split, shared = errors.split(slopes.per_demand, point), point.shared
+    buses = _Buses(errors, split, centre, spent, shared, slopes.per_demand)
+    bands = _Bands(errors, centre, slopes.per_held_u)
+    weather = _Shared(errors, split.steady, shared, slopes.per_demand) if len(shared) else None
+    parts: list[_Buses | _Shared | _Drifts] = [buses, weather] if weather else [buses]
+    if split.drifting is not None and split.drift is not None:
+        parts.append(_Drifts(split.drifting, split.drift, slopes.per_demand))
     bound = np.full(len(meters), np.inf)
     for _ in range(_MOST_REWEIGHTINGS):
-        sizes = sum((part.sizes() for part in weather), buses.sizes())
+        sizes = sum((part.sizes() for part in parts[1:]), buses.sizes())
         per_demand, per_band, found = remainder.charges(sizes, bands.sizes())
-        most = buses.most(per_demand) + bands.most(per_band) + sum(part.most(per_demand) for part in weather)
-        before, bound = bound, np.minimum(bound, np.where(found, value + most, np.inf))
+        latest = value + bands.most(per_band) + sum(part.most(per_demand) for part in parts)
+        # The identity behind the bound needs the exact slopes.
+        found &= slopes.converged & np.isfinite(latest)
+        before, bound = bound, np.minimum(bound, np.where(found, latest, np.inf))
         if not (found & (bound > goal) & (bound - goal < (1 - _PROGRESS) * (before - goal))).any():
             break
-    return bound, Errors(buses.rival(), weather[0].rival() if weather else shared, bands.rival())
+    return bound, Errors(buses.rival(), weather.rival() if weather else shared, bands.rival())
 
 
 class _Family:
@@ -108,11 +117,13 @@ class _Family:
 
 
 class _Buses(_Family):
-    def __init__(self, errors: ErrorSet, centre: Flow, spent: Floats, shared: Floats, per_demand: Floats) -> None:
+    def __init__(
+        self, errors: ErrorSet, split: Split, centre: Flow, spent: Floats, shared: Floats, per_demand: Floats
+    ) -> None:
         """`spent` is what each bus takes of the budget at the centre."""
-        self._theta, self._budget = errors.moves.theta, errors.budget
-        moved = centre.demand - errors.base - (errors.steady_move(shared) if len(shared) else 0.0)
-        change = errors.moves.demand - moved
+        self._theta, self._budget = split.moves.theta, errors.budget
+        moved = centre.demand - errors.base - (errors.shared_move(split.steady, shared) if len(shared) else 0.0)
+        change = split.moves.demand - moved
         self._range = np.abs(change).max(axis=0)
         self._squares = np.square(change) / np.maximum(self._range, 1e-100)
         gain = (per_demand * change).sum(axis=1)
@@ -149,11 +160,12 @@ class _Bands(_Family):
 class _Shared(_Family):
     """Each shared error is one part of every steady entry that it touches."""
 
-    def __init__(self, errors: ErrorSet, shared: Floats, per_demand: Floats) -> None:
+    def __init__(self, errors: ErrorSet, steady: Floats, shared: Floats, per_demand: Floats) -> None:
+        self._sizes = np.abs(steady)
         self._errors, self._entries, self._range = errors, errors.model.entries, errors.shared_sizes.sum(axis=0)
         change = errors.shares(errors.shared_sides) - errors.shares(shared)[:, None]
         self._squares = np.square(change) / np.maximum(self._range, 1e-100)
-        gain = self._summed(change, per_demand, errors.steady_demand)
+        gain = self._summed(change, per_demand, steady)
         super().__init__(gain, -gain)
 
     def rival(self) -> Floats:
@@ -161,13 +173,31 @@ class _Shared(_Family):
 
     def sizes(self) -> Floats:
         factors = self._entries.touches @ (self._range * self._weight)
-        return self._entries.at_nodes(np.abs(self._errors.steady_demand) * factors)
+        return self._entries.at_nodes(self._sizes * factors)
 
     def most(self, per_demand: Floats) -> Floats:
-        charge = self._summed(self._squares, per_demand, np.abs(self._errors.steady_demand))
+        charge = self._summed(self._squares, per_demand, self._sizes)
         return self._charged(charge).max(axis=0).sum(axis=0)
 
     def _summed(self, factors: Floats, per_demand: Floats, demand: Floats) -> Floats:
         """`factors` is (loads or generators, options, shared errors, cases)."""
         per_factor = (per_demand.take(self._entries.nodes, axis=1) * demand).sum(axis=0)
         return (factors * self._errors.by_shared_error(per_factor)[:, None]).sum(axis=0)
+
+
+class _Drifts(_Family):
+    """Each entry's drift is a part of its own, with two options: none of it, and all."""
+
+    def __init__(self, entries: Entries, drift: Floats, per_demand: Floats) -> None:
+        self._entries, self._sizes = entries, np.abs(drift)
+        gain = self._by_entry(per_demand, drift)
+        super().__init__(gain, -gain)
+
+    def sizes(self) -> Floats:
+        return self._entries.at_nodes(self._sizes * self._weight)
+
+    def most(self, per_demand: Floats) -> Floats:
+        return np.maximum(self._charged(self._by_entry(per_demand, self._sizes))[0], 0).sum(axis=0)
+
+    def _by_entry(self, per_demand: Floats, demand: Floats) -> Floats:
+        return np.einsum("ijc,ijc->jc", per_demand.take(self._entries.nodes, axis=1), demand)[None]

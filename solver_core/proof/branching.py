@@ -79,7 +79,7 @@ def _halves(errors: ErrorSet, point: Errors, rival: Errors, per_demand: Floats) 
     A θ is in play where the point and its rival differ in it, or the budget runs out within its range.
     Returns the halves that the budget can reach, and the case of each.
     """
-    moves = errors.moves
+    moves = errors.moves_at(point.shared)
     in_play = (point.theta != rival.theta) | (rival.theta != moves.theta[:3]).all(axis=0)
     by_bus = in_play * np.ptp((per_demand * moves.demand).sum(axis=1), axis=0)
     sizes = np.vstack([by_bus, np.ptp(errors.shared_gains(np.abs(per_demand), point), axis=0)])

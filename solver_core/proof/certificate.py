@@ -45,11 +45,12 @@ def doubtful_limits(survey: Survey) -> Findings:
 def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
     """The losses' bound is tightened until it lies within `loss_slack_kw` (steps,) of the worst case found."""
     losses = survey.losses(loss_slack_kw)
+    is_bounded = np.isfinite(losses.bound)
     safe = not doubts.broken.any() and bool((losses.reach == 1).all())
-    proved = safe and bool(survey.box.exists.all()) and not len(doubts)
-    return Certificate(np.where(survey.box.exists, losses.bound, losses.found), safe, proved, survey, doubts)
+    proved = safe and bool(survey.box.exists.all()) and not len(doubts) and bool(is_bounded.all())
+    return Certificate(np.where(is_bounded, losses.bound, losses.found), safe, proved, survey, doubts)
 
 
 def _uncleared(survey: Survey, findings: Findings) -> Findings:
     """Where there is no box nothing is proved, and only a broken limit is of use."""
-    return findings.take(findings.broken | (survey.box.exists[findings.cases] & (findings.bound > LIMIT_TOLERANCE)))
+    return findings.take(findings.broken | (survey.box.exists[findings.cases] & ~(findings.bound <= LIMIT_TOLERANCE)))

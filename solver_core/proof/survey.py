@@ -11,7 +11,7 @@ from solver_core.clock import Clock
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE
 from solver_core.proof.branching import FEW_NODES, Targets, examine
 from solver_core.proof.enclosure import Enclosure, enclose_set
-from solver_core.uncertainty.demand import Demand, Errors, Setpoints
+from solver_core.uncertainty.demand import Demand, Errors, Actions
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import worst_errors
 
@@ -46,7 +46,7 @@ class Findings(Batch):
 
     @property
     def broken(self) -> Bools:
-        return (self.found > LIMIT_TOLERANCE) | (self.reach < 1)
+        return ~((self.found <= LIMIT_TOLERANCE) & (self.reach == 1))
 
 
 class Survey:
@@ -56,11 +56,11 @@ class Survey:
     """
 
     def __init__(
-        self, demand: Demand, setpoints: Setpoints, clock: Clock | None = None, affordable: float = 0.0
+        self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0
     ) -> None:
         self._loose = max(_LOOSE_EXCESS, affordable)
-        self.demand, self.setpoints, self.grid, self.clock = demand, setpoints, demand.grid, clock
-        self._parts = batches(len(setpoints), self.grid.size, _BATCH_ENTRIES)
+        self.demand, self.actions, self.grid, self.clock = demand, actions, demand.grid, clock
+        self._parts = batches(len(actions), self.grid.size, _BATCH_ENTRIES)
         self.forecast = _joined([self._set(part).flow() for part in self._parts])
 
     @cached_property
@@ -76,8 +76,9 @@ class Survey:
         return self.box.meter_bounds()
 
     def excess(self) -> Floats:
-        """The most that `ranges` allow each limit's: (limits, cases)."""
-        return self.grid.limits.worst_excess(*self.ranges, self.setpoints.steps)
+        """The most that `ranges` allow each limit's: (limits, cases). Where a range is no number, it is infinite."""
+        excess = self.grid.limits.worst_excess(*self.ranges, self.actions.steps)
+        return np.where(np.isnan(excess), np.inf, excess)
 
     def suspicion(self) -> Floats:
         """`excess`, and where there is no box an estimate, from every error at once to each side."""
@@ -87,7 +88,7 @@ class Survey:
             for side in (1.0, -1.0):
                 theta, shared, bands = (np.full((size, len(unboxed)), side) for size in self.demand.error_sizes)
                 corner = errors.flow(Errors(theta * (errors.budget > 0), shared, -bands), None, _CORNER_TOLERANCE)
-                estimate = limits.excess(corner.readings(), errors.setpoints.steps)
+                estimate = limits.excess(corner.readings(), errors.actions.steps)
                 estimate += (limits.kind == LOW_VOLTAGE)[:, None] * corner.collapsed
                 excess[:, unboxed] = np.maximum(excess[:, unboxed], estimate + 2e-3)
         return excess
@@ -101,12 +102,12 @@ class Survey:
     ) -> Findings:
         """Search these limits. With a `goal` for their excess, bound them too, as in `readings`."""
         table = self.grid.limits
-        _, weights, threshold = table.each(limits, self.setpoints.steps[cases])
+        _, weights, threshold = table.each(limits, self.actions.steps[cases])
         return self.readings(limits, cases, table.meter[limits], weights, weights * threshold, goal, slack)
 
     def losses(self, slack_kw: Floats | None = None) -> Findings:
         """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found."""
-        cases = np.arange(len(self.setpoints))
+        cases = np.arange(len(self.actions))
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
         return self.readings(
             every,
@@ -171,7 +172,7 @@ class Survey:
     def _set(self, cases: Ints | slice) -> ErrorSet:
         if self.clock:
             self.clock.remaining_s()
-        return ErrorSet(self.demand, self.setpoints.take(cases))
+        return ErrorSet(self.demand, self.actions.take(cases))
 
 
 def _joined(parts: list[SomeBatch]) -> SomeBatch:

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-12
 def causes(errors: ErrorSet, findings: Findings, flow: Flow) -> list[list[Cause]]:
     """For each of the findings, whose sets and flows these are: its errors, by how much each adds."""
     grid, point = errors.grid, findings.errors
-    _, weights, _ = grid.limits.each(findings.limits, errors.setpoints.steps)
+    _, weights, _ = grid.limits.each(findings.limits, errors.actions.steps)
     slopes = gradient(flow, grid.limits.meter[findings.limits], weights, 1e-3)
     own = (slopes.per_demand * errors.own_move(point)).sum(axis=0)
     shared = -errors.shared_gains(slopes.per_demand, point)[0]

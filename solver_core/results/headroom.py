@@ -38,7 +38,7 @@ def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -
 
 def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
     """Each reading's range over the worst cases found for every curve: (meters, steps) each."""
-    grid, (lowest, highest), steps = survey.grid, survey.ranges, survey.setpoints.steps
+    grid, (lowest, highest), steps = survey.grid, survey.ranges, survey.actions.steps
     excess, buses = survey.excess(), np.array(list(grid.node_of.values()))
     aims = [(buses[lowest[buses].argmin(axis=0)], -1), (buses[highest[buses].argmax(axis=0)], 1)]
     for head in grid.heads:
@@ -51,7 +51,7 @@ def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
     lowest, highest, order = forecast.copy(), forecast.copy(), np.argsort(cases, kind="stable")
     for part in batches(len(cases), grid.size, 100_000):
         own = order[part]
-        errors = ErrorSet(survey.demand, survey.setpoints.take(cases[own]))
+        errors = ErrorSet(survey.demand, survey.actions.take(cases[own]))
         readings = worst_errors(errors, survey.forecast.take(cases[own]), meters[own], 1.0 * sides[own])[1].readings()
         at, first = np.unique(cases[own], return_index=True)
         lowest[:, at] = np.minimum(lowest[:, at], np.minimum.reduceat(readings, first, axis=1))
@@ -123,7 +123,7 @@ def _tightest(survey: Survey, excess: Floats, proved: bool) -> list[TightLimit]:
     limits, steps = np.array(chosen), excess[chosen].argmax(axis=1)
     slack = np.maximum(_SHOWN_SLACK * -excess[limits, steps], _LEAST_SLACK)
     found = survey.limits(limits, steps, goal=-np.inf if proved else None, slack=slack)
-    errors, forecast = ErrorSet(survey.demand, survey.setpoints.take(steps)), survey.forecast.take(steps)
+    errors, forecast = ErrorSet(survey.demand, survey.actions.take(steps)), survey.forecast.take(steps)
     flow, allowed = errors.flow(found.errors, forecast.state), table.each(limits, steps)[0]
     at_forecast = table.excess(forecast.readings(), steps, limits).diagonal()
     usual, worst = (

@@ -38,7 +38,7 @@ def build_result(
     dispatch, survey = best.dispatch, best.certificate.survey
     survey.clock = None
     # Solved afresh from the schedule as it is returned, with nothing taken from the proof.
-    flow = Survey(problem.demand, problem.setpoints(dispatch)).forecast
+    flow = Survey(problem.demand, problem.actions(dispatch)).forecast
     _replay(problem, best, flow)
     idle = Survey(problem.demand, problem.demand.idle()).forecast
     headroom = build_headroom(problem, survey, best.certificate.proved, idle)

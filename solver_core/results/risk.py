@@ -63,7 +63,7 @@ class Trial:
     def __init__(self, problem: Problem, dispatch: Dispatch, seed: int | Sequence[int]) -> None:
         self._problem, self._dispatch, self._seed = problem, dispatch, tuple(np.atleast_1d(seed).tolist())
         self._demand, self._grid = problem.demand.with_budget(problem.demand.uncertain_buses), problem.grid
-        self._survey = Survey(self._demand, problem.setpoints(dispatch))
+        self._survey = Survey(self._demand, problem.actions(dispatch))
 
     def on_random_days(self, clock: Clock | None = None, correlated: bool = True) -> Risk:
         """With `correlated`, a job with no shared error also gets `pocv_if_correlated`."""
@@ -91,7 +91,7 @@ class Trial:
         violated, costs = np.zeros(past.count, dtype=bool), np.zeros(past.count)
         for step in range(self._problem.steps):
             errors, factors = (
-                ErrorSet(self._demand, self._survey.setpoints.take(slice(step, step + 1))),
+                ErrorSet(self._demand, self._survey.actions.take(slice(step, step + 1))),
                 past.factors(step),
             )
             for days in batches(past.count, grid.size, _BATCH_ENTRIES):
@@ -138,7 +138,7 @@ class Trial:
             cases = np.repeat(problem.all_steps[part], 2 * pairs)
             halves = (generator.uniform(-1, 1, (size, len(cases) // 2, 1)) for size in self._demand.error_sizes)
             point = Errors(*((half * [1, -1]).reshape(len(half), len(cases)) for half in halves))
-            errors = ErrorSet(self._demand, self._survey.setpoints.take(cases))
+            errors = ErrorSet(self._demand, self._survey.actions.take(cases))
             flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), ROUGH_TOLERANCE / 10)
             by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.readings()[LOSSES])
             if len(problem.curtailables):
@@ -148,8 +148,8 @@ class Trial:
 
     def _curtailment_costs(self, errors: ErrorSet, factors: Floats) -> Floats:
         """For each case: the price of what the caps take from the power that was there to be had."""
-        lost_kw = np.maximum(errors.available_at(factors) - errors.setpoints.cap_kw, 0)
-        return (self._problem.curtailables.price[:, errors.setpoints.steps] * lost_kw).sum(axis=0)
+        lost_kw = np.maximum(errors.available_at(factors) - errors.actions.cap_kw, 0)
+        return (self._problem.curtailables.price[:, errors.actions.steps] * lost_kw).sum(axis=0)
 
     def _with_own_costs(self, costs: Floats) -> float | None:
         solved = costs[np.isfinite(costs)]

@@ -25,7 +25,7 @@ class TrialStep:
 
     def __init__(self, survey: Survey, step: int, limits: Ints, tangents: bool) -> None:
         self.step, self._limits, self._grid = step, limits, survey.grid
-        self._errors = ErrorSet(survey.demand, survey.setpoints.take(slice(step, step + 1)), np.float32)
+        self._errors = ErrorSet(survey.demand, survey.actions.take(slice(step, step + 1)), np.float32)
         self._forecast = survey.forecast.take(slice(step, step + 1))
         self._slopes = self._linearise(survey) if tangents else None
 

@@ -43,7 +43,7 @@ def find_violations(problem: Problem, survey: Survey, known: Findings | None = N
 
 
 def _describe(problem: Problem, survey: Survey, found: Findings) -> list[Violation]:
-    grid, errors = problem.grid, ErrorSet(problem.demand, survey.setpoints.take(found.cases))
+    grid, errors = problem.grid, ErrorSet(problem.demand, survey.actions.take(found.cases))
     flow = errors.flow(found.errors)
     allowed, weights, _ = grid.limits.each(found.limits, found.cases)
     values, named = limit_values(grid, found, found.cases, found.found, flow), causes(errors, found, flow)

@@ -1,5 +1,6 @@
 """Expected load and generation, how far it may be wrong, and what may be bought to change it."""
 
+from datetime import date
 from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
@@ -78,6 +79,11 @@ class PowerForecast(Input):
     """The name by which shared errors select it. `profile` if absent."""
     curtailment: Curtailment | None = None
     """For a generator: the schedule may cap it, at this price."""
+    deviation_base_kw: NonNegativeSeries | None = None
+    """For a load that may pass through zero, such as a feeder with solar: its own and its shared errors are shares of
+    this power, in kW (a series), and add to its demand whatever its sign. Not with `rated_kw`."""
+    deviation_base_kvar: Series = 0.0
+    """The reactive power that goes with `deviation_base_kw`, in kvar (a series)."""
 
 
 class Forecast(Input):
@@ -117,6 +123,8 @@ class HistoryRow(Input):
     """What was forecast, in kW: one list for each past day, oldest first, with one value for each step."""
     measured_kw: Days
     """What was measured, in kW, laid out alike. A missing reading is null."""
+    first_day: date | None = None
+    """The date of the first day, such as 2026-01-15, so that messages can name dates."""
 
 
 class Uncertainty(Input):

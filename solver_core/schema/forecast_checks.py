@@ -13,13 +13,14 @@ def forecast_faults(forecast: Forecast, buses: BusIndex, incomplete: Sequence[st
         yield from duplicate_faults({f"forecast.{kind}": getattr(forecast, kind)})
         for index, entry in enumerate(getattr(forecast, kind)):
             path, ids = f"forecast.{kind}[{index}]", named(entry.id, entry.bus)
-            powers = [_listed(power) for power in (entry.p_kw, entry.q_kvar)]
+            powers = [_listed(power) for power in (entry.p_kw, entry.q_kvar, entry.deviation_base_kw or 0.0)]
             yield from buses.faults(f"{path}.bus", entry.bus, needs_supply=any(map(any, powers)))
             if given(entry.profile, profiles) and entry.profile not in profiles:
                 message = f"profile {entry.profile!r} is not in forecast.profiles"
                 yield Fault(field=f"{path}.profile", message=message, ids=named(entry.bus, entry.profile))
             elif given(entry.rated_kw, entry.p_kw, profiles) and f"{path}.profile" not in incomplete:
                 yield from _rating_faults(entry, profiles.get(entry.profile, [1.0]), path)
+            yield from _base_faults(entry, kind, path, incomplete)
             if entry.curtailment and kind == "loads":
                 message = "is for generators; to lower a load, make an offer in flexibility"
                 yield Fault(field=f"{path}.curtailment", message=message, ids=ids)
@@ -46,6 +47,17 @@ def uncertainty_faults(
 
 def _listed(series: float | list[float]) -> list[float]:
     return series if isinstance(series, list) else [series]
+
+
+def _base_faults(entry: PowerForecast, kind: str, path: str, incomplete: Sequence[str]) -> Iterator[Fault]:
+    field, ids = f"{path}.deviation_base_kw", named(entry.id, entry.bus)
+    if entry.deviation_base_kw is None:
+        if any(_listed(entry.deviation_base_kvar)) and field not in incomplete:
+            yield Fault(field=field, message="is required with deviation_base_kvar", ids=ids)
+    elif kind != "loads":
+        yield Fault(field=field, message="is for loads; give a net demand as a load, with export negative", ids=ids)
+    elif entry.rated_kw is not None:
+        yield Fault(field=field, message="cannot go with rated_kw, since its errors have no ceiling", ids=ids)
 
 
 def _rating_faults(entry: PowerForecast, shape: list[float], path: str) -> Iterator[Fault]:

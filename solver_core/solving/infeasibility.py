@@ -35,7 +35,7 @@ def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> Sol
         if fast.relaxed is None:
             error.device_faults, error.forecast_feasible = fast.charge_faults(), False
         elif (dispatch := fast.least_violating()) is not None:
-            error.violations, broken = find_violations(problem, Survey(problem.demand, problem.setpoints(dispatch)))
+            error.violations, broken = find_violations(problem, Survey(problem.demand, problem.actions(dispatch)))
             if problem.job.options.attach_least_violating:
                 error.unsafe_schedule = _unsafe(problem, dispatch)
             if broken:
@@ -69,7 +69,7 @@ def _find_largest_budget(problem: Problem, dispatch: Dispatch, solver_name: str,
         return problem.with_budget(np.minimum(problem.budget, cap)).with_options(gap=_ROUGH_GAP)
 
     def withstands(cap: int) -> bool:
-        return not len(doubtful_limits(Survey(capped(cap).demand, problem.setpoints(dispatch), clock)))
+        return not len(doubtful_limits(Survey(capped(cap).demand, problem.actions(dispatch), clock)))
 
     def solves(cap: int) -> bool:
         progress, termination = run_ccg(FastMethod(capped(cap), solver_name, clock), math.inf, 0.0, clock)

@@ -23,7 +23,7 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
     """The verdict is always completed. The random days are left out if the time limit strikes first."""
     problem, options = series.problem, series.job.options
     dispatch = given_dispatch(problem, study)
-    survey, idle = Survey(problem.demand, problem.setpoints(dispatch)), Survey(problem.demand, problem.demand.idle())
+    survey, idle = Survey(problem.demand, problem.actions(dispatch)), Survey(problem.demand, problem.demand.idle())
     doubts, faults = doubtful_limits(survey), device_faults(problem, dispatch)
     violations, broken = find_violations(problem, survey, doubts) if doubts.broken.any() else ([], 0)
 

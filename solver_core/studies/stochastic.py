@@ -61,7 +61,7 @@ class SampledDays:
         return Certificate(loss_kw, safe=not len(doubts), proved=not len(doubts))
 
     def _replay(self, survey: Survey) -> Flow:
-        return ErrorSet(survey.demand, survey.setpoints.take(self._steps)).flow(self._errors)
+        return ErrorSet(survey.demand, survey.actions.take(self._steps)).flow(self._errors)
 
 
 def sampled_days(problem: Problem, days: int, run: int) -> tuple[Ints, Errors]:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from solver_core.arrays import Batch, Complexes, Floats, Ints
+from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints
 from solver_core.network.grid import Grid, P
 from solver_core.schema.job import Job
 from solver_core.uncertainty.entries import Entries, build_entries, rise_and_fall
 
 
 @dataclass(frozen=True)
-class Setpoints(Batch):
+class Actions(Batch):
     """What a schedule does to the network, in the step `steps` (cases,) of each case.
 
     `injection_kva` is (terminals and then offers, cases), into the network. `cap_kw` is (generators that may be
@@ -38,7 +38,7 @@ class Errors(Batch):
 
 @dataclass(frozen=True)
 class Demand:
-    """`shared_sizes` is (up or down, shared errors, steps), `injector_nodes` is as in Setpoints, and `budget` is Γ."""
+    """`shared_sizes` is (up or down, shared errors, steps), `injector_nodes` is as in Actions, and `budget` is Γ."""
 
     grid: Grid
     entries: Entries
@@ -56,7 +56,7 @@ class Demand:
     @cached_property
     def own_moves(self) -> Floats:
         """What θ = 1 and θ = −1 add to the demand, before any ceiling: (2, P or Q, nodes, steps)."""
-        return self.entries.at_nodes(self.entries.own_error[:, None] * self.entries.demand)
+        return self.entries.at_nodes(self.entries.own_error[:, None] * self.entries.swing)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -64,23 +64,28 @@ class Demand:
 
     @cached_property
     def highest_kw(self) -> Floats:
-        """Each entry's own active power with all its errors at their top: (entries, steps)."""
+        """Each generator's active power with all its errors at their top: (entries, steps)."""
         entries = self.entries
-        return np.minimum(np.abs(entries.demand[P]) * self._highest_factor, entries.rated_kw)
+        factor = 1 + entries.up + entries.touches @ self.shared_sizes[0]
+        return np.minimum(np.abs(entries.demand[P]) * factor, entries.rated_kw)
 
     @cached_property
-    def bounded(self) -> Entries:
-        """The entries that can meet a rating, a cap or 0. The others' power is linear in each error."""
-        entries = self.entries
-        meets_rating = np.abs(entries.demand[P]) * self._highest_factor > entries.rated_kw
-        meets_zero = entries.down + entries.touches @ self.shared_sizes[1] > 1
-        return entries.some(np.flatnonzero((meets_rating | meets_zero).any(axis=1) | (entries.cap >= 0)))
+    def cappable(self) -> Entries:
+        return self.entries.some(np.flatnonzero(self.entries.cap >= 0))
+
+    def bounded(self, actions: Actions) -> Ints:
+        """The entries that may meet a rating, a cap or 0 in some case. Every other is linear in each error.
+
+        Nothing else decides this. To count an entry in is always exact, and costs only time.
+        """
+        has_cap = np.append(np.isfinite(actions.cap_kw).any(axis=1), False)
+        return np.flatnonzero(self._meets_bound.take(actions.steps, axis=1).any(axis=1) | has_cap[self.entries.cap])
 
     @cached_property
     def uncertain_buses(self) -> int:
         """The budget at which the set is the whole box."""
         entries = self.entries
-        moves = ((entries.up + entries.down) * np.abs(entries.demand).sum(axis=0)).any(axis=1)
+        moves = ((entries.up + entries.down) * np.abs(entries.swing).sum(axis=0)).any(axis=1)
         return len(np.unique(entries.nodes[moves]))
 
     @cached_property
@@ -88,18 +93,18 @@ class Demand:
         """By step, what `ErrorSet.spans` found with no cap, since no injection changes that."""
         return {}
 
-    @property
-    def _highest_factor(self) -> Floats:
-        return 1 + self.entries.up + self.entries.touches @ self.shared_sizes[0]
+    @cached_property
+    def _meets_bound(self) -> Bools:
+        return self.entries.meets_bound(self.shared_sizes)
 
     def with_budget(self, budget: int | list[int] | Ints) -> "Demand":
         return replace(self, budget=np.minimum(np.broadcast_to(budget, self.budget.shape), self.uncertain_buses))
 
-    def idle(self, steps: Ints | None = None) -> Setpoints:
+    def idle(self, steps: Ints | None = None) -> Actions:
         """No device, no cap and no flexibility, in some steps or in all."""
         steps = np.arange(len(self.budget)) if steps is None else steps
         injection_kva = np.zeros((len(self.injector_nodes), len(steps)), dtype=complex)
-        return Setpoints(steps, injection_kva, np.full((self.generators, len(steps)), np.inf))
+        return Actions(steps, injection_kva, np.full((self.generators, len(steps)), np.inf))
 
     def no_errors(self, cases: int) -> Errors:
         return Errors(*(np.zeros((size, cases)) for size in self.error_sizes))

@@ -7,20 +7,28 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Floats, Ints, by_step, summing_matrix
+from solver_core.arrays import Bools, Floats, Ints, by_step, summing_matrix
 from solver_core.network.grid import Grid, P
 from solver_core.schema.forecast import ENTRY_KINDS, PowerForecast, SharedError
 from solver_core.schema.job import Job
 
 
+# A factor this near to a bound counts as meeting it, so that rounding cannot decide a tie.
+_TIE = 1e-9
+
+
 @dataclass(frozen=True)
 class Entries:
-    """Each entry's P and Q are multiplied by 1 + its own error + its shared ones, held between 0 and a ceiling.
+    """An entry's demand is its forecast + (factor − 1)·`swing`. The factor is 1 + its own error + its shared ones,
+    held between a `floor` and a ceiling.
 
-    `demand` is (P or Q, entries, steps), with generation negative. `up` and `down` (entries, steps) are its own largest
-    rise and fall. `touches` (entries, shared errors) is 1 where a shared error applies. `rated_kw` is (entries, 1).
-    `position` is each entry's place among the job's loads and then its generators, and `cap` its place among the
-    generators that may be capped, or −1. They are in the order of their `nodes`, of which the grid has `grid_size`.
+    `demand` (the forecast) and `swing` are (P or Q, entries, steps), with generation negative. They are the same, and
+    the floor is 0, but for a net load, whose errors are shares of a base of its own and have no bounds.
+
+    `up` and `down` (entries, steps) are its own largest rise and fall. `touches` (entries, shared errors) is 1 where a
+    shared error applies. `rated_kw` and `floor` are (entries, 1). `position` is each entry's place among the job's
+    loads and then its generators, and `cap` its place among the generators that may be capped, or −1. They are in the
+    order of their `nodes`, of which the grid has `grid_size`.
     """
 
     grid_size: int
@@ -28,22 +36,21 @@ class Entries:
     position: Ints
     cap: Ints
     demand: Floats
+    swing: Floats
     raises: Floats
     up: Floats
     down: Floats
     rated_kw: Floats
+    floor: Floats
     touches: Floats
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def some(self, chosen: Ints) -> "Entries":
-        by_entry = (self.nodes, self.position, self.cap)
-        by_step = (self.raises, self.up, self.down, self.rated_kw, self.touches)
-        nodes, position, cap = (part[chosen] for part in by_entry)
-        return Entries(
-            self.grid_size, nodes, position, cap, self.demand[:, chosen], *(part[chosen] for part in by_step)
-        )
+        nodes, position, cap = (part[chosen] for part in (self.nodes, self.position, self.cap))
+        rest = (part[chosen] for part in (self.raises, self.up, self.down, self.rated_kw, self.floor, self.touches))
+        return Entries(self.grid_size, nodes, position, cap, self.demand[:, chosen], self.swing[:, chosen], *rest)
 
     @cached_property
     def own_error(self) -> Floats:
@@ -54,24 +61,34 @@ class Entries:
         """
         return np.where(self.raises > 0, [self.up, -self.down], [-self.down, self.up])
 
-    @cached_property
-    def rank(self) -> Ints:
-        """Each entry's place among those on its node."""
-        return np.arange(len(self)) - np.searchsorted(self.nodes, self.nodes)
-
     def at_nodes(self, values: Floats) -> Floats:
         """The sums by node, of values of shape (..., entries, cases)."""
         tables = values.reshape(int(np.prod(values.shape[:-2])), *values.shape[-2:])
         sums = [self._summing @ table for table in tables]
         return np.array(sums).reshape(*values.shape[:-2], self.grid_size, values.shape[-1])
 
-    def ceiling(self, steps: Ints, cap_kw: Floats) -> Floats:
-        """The factor at which each entry meets its rating or its cap (generators, cases): (entries, cases)."""
-        most_kw = np.broadcast_to(self.rated_kw, (len(self), len(steps))).copy()
-        capped = self.cap >= 0
-        most_kw[capped] = np.minimum(most_kw[capped], cap_kw[self.cap[capped]])
-        size_kw = np.abs(self.demand[P].take(steps, axis=1))
-        return np.divide(most_kw, size_kw, out=np.full_like(most_kw, np.inf), where=size_kw > 0)
+    def ceiling(self, steps: Ints, cap_kw: Floats | None = None) -> Floats:
+        """The factor at which each entry meets its rating or its cap (generators, cases): (entries, cases).
+
+        A cap limits only what is generated, so it does nothing in a step in which the generator draws power.
+        """
+        ceiling, capped = self._rated_factor.take(steps, axis=1), np.flatnonzero(self.cap >= 0)
+        if cap_kw is not None and len(capped):
+            made_kw = -self.demand[P, capped].take(steps, axis=1)
+            at_cap = np.divide(cap_kw[self.cap[capped]], made_kw, out=np.full_like(made_kw, np.inf), where=made_kw > 0)
+            ceiling[capped] = np.minimum(ceiling[capped], at_cap)
+        return ceiling
+
+    def meets_bound(self, shared_sizes: Floats) -> Bools:
+        """Whether some errors take each factor to its floor or its rating: (entries, steps). A tie counts."""
+        rise, fall = np.array([self.up, self.down]) + self.touches @ shared_sizes
+        meets = (1 + rise >= self._rated_factor * (1 - _TIE)) | (1 - fall <= self.floor + _TIE)
+        return meets & self.swing.any(axis=0)
+
+    @cached_property
+    def _rated_factor(self) -> Floats:
+        size_kw = np.abs(self.demand[P])
+        return np.divide(self.rated_kw, size_kw, out=np.full_like(size_kw, np.inf), where=size_kw > 0)
 
     @cached_property
     def _summing(self) -> csr_array:
@@ -88,6 +105,10 @@ def build_entries(job: Job, grid: Grid) -> Entries:
     kinds, entries = [every[index][0] for index in position], [every[index][1] for index in position]
     sign = np.array([1.0 if kind == "loads" else -1.0 for kind in kinds]).reshape(-1, 1)
     power = forecast_powers(job, entries)
+    is_net = np.array([entry.deviation_base_kw is not None for entry in entries], dtype=bool).reshape(-1, 1)
+    swing = power.copy() if is_net.any() else power
+    for index in np.flatnonzero(is_net):
+        swing[:, index] = by_step([entries[index].deviation_base_kw, entries[index].deviation_base_kvar], steps)
     touches = [
         [_applies(error, kind, entry) for error in job.uncertainty.shared]
         for kind, entry in zip(kinds, entries, strict=True)
@@ -99,10 +120,12 @@ def build_entries(job: Job, grid: Grid) -> Entries:
         position=np.array(position, dtype=np.intp),
         cap=np.array([caps[index] if every[index][1].curtailment else -1 for index in position], dtype=np.intp),
         demand=sign * power,
-        raises=np.where(power[P] < 0, -sign, sign),
+        swing=sign * swing,
+        raises=np.where(swing[P] < 0, -sign, sign),
         up=up,
         down=down,
         rated_kw=np.array([entry.rated_kw or np.inf for entry in entries]).reshape(-1, 1),
+        floor=np.where(is_net, -np.inf, 0.0),
         touches=np.array(touches, dtype=float).reshape(len(entries), len(job.uncertainty.shared)),
     )
 

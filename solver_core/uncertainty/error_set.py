@@ -1,4 +1,4 @@
-"""The uncertainty set under given setpoints: the one view of it that the search, the proof and the risk all use."""
+"""The uncertainty set under given actions: the one view of it that the search, the proof and the risk all use."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,12 +8,14 @@ import numpy as np
 from solver_core.arrays import Batch, Bools, Floats, Ints, batches, take_cases
 from solver_core.network.flow import EXACT, Flow, solve_flow
 from solver_core.network.grid import P, Q
-from solver_core.uncertainty.demand import Demand, Errors, Setpoints
+from solver_core.uncertainty.demand import Demand, Errors, Actions
 from solver_core.uncertainty.entries import Entries
 from solver_core.uncertainty.knapsack import Knapsack
 
 # The values at which a shared error or a band is tried. Between them, all that it does is linear.
 SIDES = np.array([0.0, 1.0, -1.0]).reshape(3, 1, 1)
+# A factor this near a bound is on it. That only chooses between two splits that both hold.
+_AT_BOUND = 1e-9
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,22 @@ class Moves:
 
 
 @dataclass(frozen=True)
+class Split:
+    """Every point of the set, as a sum of parts that each follow one error:
+
+        net demand = base + moves(θ) + Σ `steady`·(its shared errors' share) + Σ `drift`·(some number from 0 to 1).
+
+    `steady` is (P or Q, entries, cases). `drift` is (P or Q, `drifting` entries, cases): what an entry that meets a
+    bound does beyond the other two parts, as the shared errors move it on or off that bound.
+    """
+
+    moves: Moves
+    steady: Floats
+    drifting: Entries | None = None
+    drift: Floats | None = None
+
+
+@dataclass(frozen=True)
 class Region(Batch):
     """A part of the set: each θ, and then each shared error, lies between `low` and `high` (errors, cases)."""
 
@@ -34,11 +52,11 @@ class Region(Batch):
 
 
 @dataclass(frozen=True)
-class _Gathered:
+class _Gathered(Batch):
     """Some entries, with a column for each case. `ceiling` is each one's highest factor."""
 
     entries: Entries
-    demand: Floats
+    swing: Floats
     raises: Bools
     own_error: Floats
     ceiling: Floats
@@ -46,37 +64,46 @@ class _Gathered:
     def own(self, theta: Floats) -> Floats:
         """What the buses' θ (..., nodes, cases) add to each factor."""
         theta = theta.take(self.entries.nodes, axis=-2)
-        return np.abs(theta) * np.where(theta > 0, self.own_error[0], self.own_error[1])
+        return np.maximum(theta, 0) * self.own_error[0] - np.minimum(theta, 0) * self.own_error[1]
 
     def clipping(self, factor: Floats) -> Floats:
-        """What holding each factor between 0 and its ceiling adds to it."""
-        return np.minimum(np.maximum(factor, 0), self.ceiling) - factor
+        """What holding each factor between its floor and its ceiling adds to it."""
+        return np.minimum(np.maximum(factor, self.entries.floor.astype(factor.dtype)), self.ceiling) - factor
 
     def at_nodes(self, factor: Floats) -> Floats:
         """The demand (..., P or Q, nodes, cases) that factors (..., entries, cases) stand for."""
-        return self.entries.at_nodes(factor[..., None, :, :] * self.demand)
+        return self.entries.at_nodes(factor[..., None, :, :] * self.swing)
+
+    def per_factor(self, per_demand: Floats) -> Floats:
+        """A linear form's slope in each factor, from its slopes (P or Q, nodes, cases) in the demands."""
+        return np.einsum("ijc,ijc->jc", per_demand.take(self.entries.nodes, axis=1), self.swing)
 
 
 class ErrorSet:
-    """One set for each case of `setpoints`. With one case, the errors may have any number."""
+    """One set for each case of `actions`. With one case, the errors may have any number."""
 
     def __init__(
-        self, demand: Demand, setpoints: Setpoints, precision: type = np.float64, base: Floats | None = None
+        self, demand: Demand, actions: Actions, precision: type = np.float64, base: Floats | None = None
     ) -> None:
-        self.model, self.grid, self.setpoints = demand, demand.grid, setpoints
-        self._steps, self._precision = setpoints.steps, precision
+        self.model, self.grid, self.actions = demand, demand.grid, actions
+        self._steps, self._precision = actions.steps, precision
         self.budget = demand.budget[self._steps]
         self.shared_sizes = self._gather(demand.shared_sizes)
         # The forecast's net demand, before any cap: (P or Q, nodes, cases).
         self.base = self._injected() if base is None else base
         self._region: Region | None = None
+        self._last_moves: tuple[Floats, Moves] | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
 
     def take(self, cases: np.ndarray | slice) -> "ErrorSet":
-        some = ErrorSet(self.model, self.setpoints.take(cases), base=take_cases(self.base, cases))
+        some = ErrorSet(self.model, self.actions.take(cases), base=take_cases(self.base, cases))
         some._region = None if self._region is None else self._region.take(cases)
+        # Fewer cases have no more bounded entries.
+        if "_bounded" in vars(self):
+            some._bounded_places = self._bounded_places
+            some._bounded = None if self._bounded is None else self._bounded.take(cases)
         return some
 
     def within(self, region: Region) -> "ErrorSet":
@@ -123,48 +150,47 @@ class ErrorSet:
     def own_move(self, errors: Errors) -> Floats:
         """What θ, the ceilings and 0 add to the demand: all but the shared errors' linear part."""
         move = self._linear_move(errors.theta)
-        if bounded := self._bounded:
+        if (bounded := self._bounded) is not None:
             move += bounded.at_nodes(bounded.clipping(self._factor(bounded, errors)))
         return move
 
     def moves_at(self, shared: Floats) -> Moves:
         """The corners of `own_move`, with the shared errors at these values."""
-        if not (bounded := self._bounded):
+        if (bounded := self._bounded) is None:
             return self._linear_moves
-        shift = self._shift(bounded, shared)
-        theta = self._corners(bounded, [shift])
-        clipped = bounded.at_nodes(bounded.clipping(1 + bounded.own(theta) + shift))
-        return Moves(theta, self._linear_move(theta) + clipped)
+        # A search asks again and again, and its shared errors seldom move.
+        if self._last_moves is None or not np.array_equal(self._last_moves[0], shared):
+            self._last_moves = shared.copy(), self._moves_with(bounded, self._shift(bounded, shared), 0.0)
+        return self._last_moves[1]
 
-    @cached_property
-    def moves(self) -> Moves:
-        """Corners whose hull, with `steady_demand`'s shared errors added, holds every point of the set.
+    def split(self, per_demand: Floats, centre: Errors) -> Split:
+        """It holds whatever these are. It loses least for a linear form with these slopes, near that centre.
 
-        An entry that can meet a bound is not linear in its shared errors, so it may take any value of them, whatever
-        the other entries take. On one bus, such entries then span a polygon, and its corners are those where the
-        entries up to some angle are at one end and the rest at the other.
+        With s its shared errors' share, a bounded entry's factor is 1 + own(θ) + λ·s + r(θ, s), for λ = 0 or 1. The
+        rest r rises with s if λ = 0, and falls if λ = 1. So `moves` takes r at the end of s that the form favours,
+        and `drift` runs from there to the furthest that r can be at the other end.
         """
-        if not (bounded := self._bounded) or not (loose := self._is_loose(bounded)).any():
-            return self.moves_at(np.zeros_like(self.shared_sizes[0]))
-        raised, lowered = (loose * self._shift(bounded, end) for end in self.shared_sides[1:])
-        theta = self._corners(bounded, [raised, lowered])
-        direction = np.where(bounded.raises, 1, -1) * bounded.demand
-        keys = 4 * bounded.entries.nodes[:, None] + np.arctan2(direction[Q], np.abs(direction[P]))
-        rank = bounded.entries.rank[np.argsort(np.argsort(keys, axis=0), axis=0)]
-        factor, linear, options = 1 + bounded.own(theta), self._linear_move(theta), []
-        for count in range(int(rank.max()) + 1):
-            for shift in np.where(rank < count, [raised, lowered], [lowered, raised]):
-                options.append(linear + bounded.at_nodes(shift + bounded.clipping(factor + shift)))
-        return Moves(np.concatenate([theta] * len(options)), np.concatenate(options))
+        if (bounded := self._bounded) is None or not len(centre.shared):
+            return Split(self.moves_at(centre.shared), self._all.swing)
+        wants_more, (low, high) = bounded.per_factor(per_demand) > 0, self._shift_range(bounded)
+        own, shift = 1 + bounded.own(centre.theta), self._shift(bounded, centre.shared)
+        favoured, other = np.where(wants_more, [high, low], [low, high])
+        here = bounded.clipping(own + shift)
+        loss_if_steady = np.abs(bounded.clipping(own + other) - here)
+        loss_if_not = np.abs(favoured - shift + bounded.clipping(own + favoured) - here)
+        is_free = (own + shift < bounded.ceiling - _AT_BOUND) & (own + shift > _AT_BOUND)
+        is_steady = np.where(is_free, loss_if_steady <= loss_if_not + _AT_BOUND, loss_if_steady < loss_if_not)
+        bottom, top = 1 + bounded.own_error.min(axis=0) + low, 1 + bounded.own_error.max(axis=0) + high
+        clipped = bounded.clipping(bottom) - bounded.clipping(top)
+        width = np.minimum(high - low, np.where(is_steady, clipped, top - bottom - clipped))
+        steady = self._all.swing.copy()
+        steady[:, self._bounded_places] *= is_steady
+        moves = self._moves_with(bounded, np.where(is_steady, other, favoured), ~is_steady * favoured)
+        return Split(moves, steady, bounded.entries, np.where(wants_more, -width, width) * bounded.swing)
 
-    @cached_property
-    def steady_demand(self) -> Floats:
-        """The demand of the entries that `moves` leaves their shared errors: (P or Q, entries, cases)."""
-        return self._all.demand * ~self._is_loose(self._all)
-
-    def steady_move(self, shared: Floats) -> Floats:
-        """What these shared errors add to `steady_demand`: (P or Q, nodes, cases)."""
-        return self.model.entries.at_nodes(self.steady_demand * self._shift(self._all, shared))
+    def shared_move(self, steady: Floats, shared: Floats) -> Floats:
+        """What these shared errors add to a Split's `steady` part: (P or Q, nodes, cases)."""
+        return self.model.entries.at_nodes(steady * self._shift(self._all, shared))
 
     def shares(self, shared: Floats) -> Floats:
         """What each shared error (..., errors, cases) adds to a load's factor, and to a generator's: (2, ...)."""
@@ -179,26 +205,23 @@ class ErrorSet:
     def shared_gains(self, per_demand: Floats, errors: Errors) -> Floats:
         """What a linear form gains if one shared error goes to each of its sides: (3, shared errors, cases)."""
         changes = self.shares(self.shared_sides) - self.shares(errors.shared)[:, None]
-        per_factor = (per_demand.take(self.model.entries.nodes, axis=1) * self._all.demand).sum(axis=0)
-        gains = (changes * self.by_shared_error(per_factor)[:, None]).sum(axis=0)
-        if bounded := self._bounded:
-            per_factor = (per_demand.take(bounded.entries.nodes, axis=1) * bounded.demand).sum(axis=0)
-            factor = self._factor(bounded, errors)
-            for index, touches in enumerate(bounded.entries.touches.T):
-                moved = factor + touches[:, None] * np.where(bounded.raises, *changes[:, :, index, None])
-                gains[:, index] += (per_factor * (bounded.clipping(moved) - bounded.clipping(factor))).sum(axis=1)
+        gains = (changes * self.by_shared_error(self._all.per_factor(per_demand))[:, None]).sum(axis=0)
+        if (bounded := self._bounded) is not None:
+            per_factor, factor = bounded.per_factor(per_demand), self._factor(bounded, errors)
+            clipping = bounded.clipping(factor)
+            for index in np.flatnonzero(bounded.entries.touches.any(axis=0)):
+                touches = bounded.entries.touches[:, index, None]
+                moved = factor + touches * np.where(bounded.raises, *changes[:, :, index, None])
+                gains[:, index] += np.einsum("jc,kjc->kc", per_factor, bounded.clipping(moved) - clipping)
         return gains
 
     def per_cap(self, per_demand: Floats, errors: Errors, highest_kw: Floats) -> Floats:
         """A linear form's slope in each cap, as the cap falls: (generators, cases). No cap is one at `highest_kw`."""
-        slopes = np.zeros_like(highest_kw)
-        if bounded := self._bounded:
-            own = np.flatnonzero(bounded.entries.cap >= 0)
-            caps, made_kw = bounded.entries.cap[own], -bounded.demand[P, own]
-            cap_kw = np.minimum(self.setpoints.cap_kw, highest_kw)[caps]
-            bites = (made_kw > 0) & (made_kw * self._factor(bounded, errors)[own] >= cap_kw * (1 - 1e-9))
-            per_factor = (per_demand.take(bounded.entries.nodes[own], axis=1) * bounded.demand[:, own]).sum(axis=0)
-            slopes[caps] = np.divide(per_factor, made_kw, out=np.zeros_like(made_kw), where=bites)
+        slopes, generators = np.zeros_like(highest_kw), self._gathered(self.model.cappable)
+        caps, made_kw = generators.entries.cap, -generators.swing[P]
+        cap_kw = np.minimum(self.actions.cap_kw, highest_kw)[caps]
+        bites = (made_kw > 0) & (made_kw * self._factor(generators, errors) >= cap_kw * (1 - 1e-9))
+        slopes[caps] = np.divide(generators.per_factor(per_demand), made_kw, out=np.zeros_like(made_kw), where=bites)
         return slopes
 
     def available_kw(self, errors: Errors) -> Floats:
@@ -210,24 +233,20 @@ class ErrorSet:
         entries, available_kw = self.model.entries, np.zeros((self.model.generators, factor.shape[-1]))
         own = np.flatnonzero(entries.cap >= 0)
         available_kw[entries.cap[own]] = np.clip(
-            -self._all.demand[P, own] * np.maximum(factor[own], 0), 0, entries.rated_kw[own]
+            -self._all.swing[P, own] * np.maximum(factor[own], 0), 0, entries.rated_kw[own]
         )
         return available_kw
 
-    def cappable(self, errors: Errors) -> Floats:
-        """What the caps add to each bounded entry's demand: (P or Q, bounded entries, cases)."""
-        if not (bounded := self._bounded):
-            return np.zeros((2, 0, len(self)))
-        factor, rated = (
-            self._factor(bounded, errors),
-            bounded.entries.ceiling(self._steps, self.setpoints.cap_kw + np.inf),
-        )
-        return bounded.demand * (factor + bounded.clipping(factor) - np.clip(factor, 0, rated))
+    def taken_by_caps(self, errors: Errors) -> Floats:
+        """What the caps add to the demand of each entry that may have one: (P or Q, those entries, cases)."""
+        generators = self._gathered(self.model.cappable)
+        factor, rated = self._factor(generators, errors), generators.entries.ceiling(self._steps)
+        return generators.swing * (factor + generators.clipping(factor) - np.clip(factor, 0, rated))
 
     def spans(self) -> Floats:
         """The least and the most that errors add to each branch's lossless flow: (2, P or Q, nodes, cases)."""
         known, steps = self.model.known_spans, self._steps.tolist()
-        uncapped = np.isfinite(self.setpoints.cap_kw).sum(axis=0) == 0
+        uncapped = np.isfinite(self.actions.cap_kw).sum(axis=0) == 0
         spans = np.empty((2, *self.base.shape))
         wanted = np.array([case for case, step in enumerate(steps) if not uncapped[case] or step not in known], np.intp)
         for part in batches(len(wanted), self.grid.size):
@@ -241,25 +260,28 @@ class ErrorSet:
 
     def _injected(self) -> Floats:
         base = self._gather(self.model.forecast)
-        for node, injection_kva in zip(self.model.injector_nodes, self.setpoints.injection_kva, strict=True):
+        for node, injection_kva in zip(self.model.injector_nodes, self.actions.injection_kva, strict=True):
             base[P, node] -= injection_kva.real
             base[Q, node] -= injection_kva.imag
         return base
 
     def _find_spans(self) -> Floats:
-        tree, moves, spans = self.grid.tree, self.moves, np.empty((2, *self.base.shape))
-        for power in (P, Q):
-            spans[1, power] = Knapsack.over(moves.demand[:, power], moves.theta).most_in_subtrees(tree, self.budget)
-            if self.model.is_symmetric and not self._bounded:
-                spans[0, power] = -spans[1, power]
-            else:
-                spans[0, power] = -Knapsack.over(-moves.demand[:, power], moves.theta).most_in_subtrees(
-                    tree, self.budget
-                )
+        """For each end of P and of Q, every entry takes its shared errors at the end that suits, by itself."""
+        tree, bounded, spans = self.grid.tree, self._bounded, np.empty((2, *self.base.shape))
+        for end, side in ((1, 1.0), (0, -1.0)):
+            for power in (P, Q):
+                if side < 0 and bounded is None and self.model.is_symmetric:
+                    spans[0, power] = -spans[1, power]
+                    continue
+                moves = self._linear_moves
+                if bounded is not None and bounded.swing[power].any():
+                    low, high = self._shift_range(bounded)
+                    moves = self._moves_with(bounded, np.where(side * bounded.swing[power] > 0, high, low), 0.0)
+                knapsack = Knapsack.over(side * moves.demand[:, power], moves.theta)
+                spans[end, power] = side * knapsack.most_in_subtrees(tree, self.budget)
         if len(self.shared_sizes[0]):
-            up, down = self.model.entries.touches @ self.shared_sizes
-            ends = np.sort([up * self.steady_demand, -down * self.steady_demand], axis=0)
-            spans += tree.subtree_sums(self.model.entries.at_nodes(ends))
+            one, other = self._shift_range(self._all)[:, None] * self._all.swing
+            spans += tree.subtree_sums(self.model.entries.at_nodes(np.array([np.minimum(one, other), np.maximum(one, other)])))
         return spans
 
     def _in_region(self, theta: Floats) -> Floats:
@@ -283,26 +305,35 @@ class ErrorSet:
         of_loads, of_generators = some.entries.touches.astype(self._precision) @ self.shares(shared)
         return np.where(some.raises, of_loads, of_generators)
 
-    def _is_loose(self, some: _Gathered) -> Bools:
-        up, down = some.entries.touches @ self.shared_sizes
-        lowest, highest = 1 + some.own_error.min(axis=0) - down, 1 + some.own_error.max(axis=0) + up
-        return (up + down > 0) & ((lowest < 0) | (highest > some.ceiling))
+    def _shift_range(self, some: _Gathered) -> Floats:
+        """The least and the most that the shared errors add to each factor: (2, entries, cases)."""
+        raised, lowered = (self._shift(some, end) for end in self.shared_sides[1:])
+        return np.array([np.minimum(raised, lowered), np.maximum(raised, lowered)])
 
-    def _corners(self, bounded: _Gathered, shifts: list[Floats]) -> Floats:
+    def _moves_with(self, bounded: _Gathered, shift: Floats, extra: Floats | float) -> Moves:
+        """The corners of θ's move where each bounded factor has this shift, with `extra` added to those factors."""
+        theta = self._corners(bounded, shift)
+        beyond = bounded.clipping(1 + shift + bounded.own(theta)) + extra
+        return Moves(theta, self._linear_move(theta) + bounded.at_nodes(beyond))
+
+    def _corners(self, bounded: _Gathered, shift: Floats) -> Floats:
         """θ = 0, 1 and −1, and each θ at which an entry meets its ceiling or 0: (options, nodes, cases)."""
-        entries, (at_plus, at_minus) = bounded.entries, bounded.own_error
-        corners = [np.broadcast_to(SIDES, (3, *self.base.shape[1:]))]
-        for shift in shifts:
-            for needed in (bounded.ceiling - 1 - shift, -1 - shift + np.zeros_like(at_plus)):
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    rising, falling = needed / at_plus, needed / at_minus
-                theta = np.where(
-                    (rising > 0) & (rising < 1), rising, np.where((falling > 0) & (falling < 1), -falling, 0)
-                )
-                if len(met := np.flatnonzero(theta.any(axis=1))):
-                    rank = np.arange(len(met)) - np.searchsorted(entries.nodes[met], entries.nodes[met])
-                    corners.append(np.zeros((rank.max() + 1, *self.base.shape[1:])))
-                    corners[-1][rank, entries.nodes[met]] = theta[met]
+        (at_plus, at_minus), (size, cases) = bounded.own_error, self.base.shape[1:]
+        corners = [np.broadcast_to(SIDES, (3, size, cases))]
+        for needed in (bounded.ceiling - 1 - shift, bounded.entries.floor - 1 - shift):
+            # θ moves a factor up on one side of 0 and down on the other, so only one side can meet a bound.
+            on_plus = (needed > 0) == bounded.raises
+            whole = np.where(on_plus, at_plus, at_minus)
+            entry, case = np.nonzero((np.abs(needed) < np.abs(whole)) & (needed != 0))
+            if len(entry):
+                # A bus needs as many options as it has corners in any one case.
+                places = bounded.entries.nodes[entry] * cases + case
+                order = np.argsort(places, kind="stable")
+                rank = np.arange(len(order)) - np.searchsorted(places[order], places[order])
+                at = entry[order], case[order]
+                theta = np.broadcast_to(needed, whole.shape)[at] / np.where(on_plus, whole, -whole)[at]
+                corners.append(np.zeros((rank.max() + 1, size, cases)))
+                corners[-1].reshape(-1, size * cases)[rank, places[order]] = theta
         return self._in_region(np.concatenate(corners))
 
     @cached_property
@@ -320,13 +351,18 @@ class ErrorSet:
         return self._gathered(self.model.entries)
 
     @cached_property
+    def _bounded_places(self) -> Ints:
+        return self.model.bounded(self.actions)
+
+    @cached_property
     def _bounded(self) -> _Gathered | None:
-        return self._gathered(self.model.bounded) if len(self.model.bounded) else None
+        places = self._bounded_places
+        return self._gathered(self.model.entries.some(places)) if len(places) else None
 
     def _gathered(self, entries: Entries) -> _Gathered:
-        ceiling: Floats = entries.ceiling(self._steps, self.setpoints.cap_kw).astype(self._precision, copy=False)
-        demand, raises, own_error = map(self._gather, (entries.demand, entries.raises, entries.own_error))
-        return _Gathered(entries, demand, raises > 0, own_error, ceiling)
+        ceiling: Floats = entries.ceiling(self._steps, self.actions.cap_kw).astype(self._precision, copy=False)
+        swing, raises, own_error = map(self._gather, (entries.swing, entries.raises, entries.own_error))
+        return _Gathered(entries, swing, raises > 0, own_error, ceiling)
 
     def _gather(self, by_step: Floats) -> Floats:
         steps: Ints = self._steps

@@ -10,6 +10,8 @@ from solver_core.network.tree import Tree
 
 # Each of a subtree's trial prices of the budget buys this many times the buses that the last one did.
 _PRICE_LADDER = 1.5
+# Two values of |θ| that differ by less are the same, but for rounding.
+_NO_LENGTH = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,21 +39,21 @@ class Knapsack:
             return cls(gain[0], rate[None], None, np.where(gain[1] >= gain[2], 1.0, -1.0)[None], np.zeros((1, 1)))
         theta = np.broadcast_to(theta, gain.shape)
         cost = np.abs(theta)
-        base = np.where(cost == cost[0], gain, -np.inf).max(axis=0)
-        value, spent = base, cost[0]
-        pieces: list[tuple[Floats, Floats, Floats]] = []
-        for _ in range(len(gain)):
-            further = cost - spent
-            rates = np.divide(gain - value, further, out=np.zeros_like(gain), where=further > 1e-12)
-            best = rates.argmax(axis=0)[None]
-            rate = np.maximum(np.take_along_axis(rates, best, 0)[0], 0)
+        value, spent = np.where(cost == cost[0], gain, -np.inf).max(axis=0), cost[0]
+        base, pieces = value, list[tuple[Floats, Floats, Floats]]()
+        for _ in range(len(gain) - 1):
+            # The steepest way on from here. An option that lies no further along gains nothing, since this is concave.
+            rate, reached = np.zeros_like(value), spent
+            for own_gain, own_cost, own_theta in zip(gain[1:], cost[1:], theta[1:], strict=True):
+                further = own_cost - spent
+                own_rate = (own_gain - value) * (further > _NO_LENGTH) / np.maximum(further, _NO_LENGTH)
+                rate, reached = np.maximum(own_rate, rate), np.where(own_rate > rate, own_theta, reached)
             if pieces and not rate.any():
                 break
-            reached = np.take_along_axis(theta, best, 0)[0]
-            length = np.where(rate > 0, np.abs(reached) - spent, 0.0)
+            length = np.abs(reached) - spent
             pieces.append((rate, length, np.sign(reached)))
             value, spent = value + rate * length, spent + length
-        rate, length, sign = np.array(pieces).swapaxes(0, 1)
+        rate, length, sign = (np.array(part) for part in zip(*pieces, strict=True))
         return cls(base, rate, length, sign, theta[0])
 
     def price(self, budget: Floats | Ints) -> Floats:

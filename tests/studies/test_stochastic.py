@@ -21,8 +21,8 @@ def expected_cost_by_slsqp(problem, errors, step):
 
     def state(x):
         power_kva = np.repeat(100 * (x[:2] + 1j * x[2:])[:, None], problem.steps, axis=1)
-        setpoints = replace(problem.demand.idle(steps), injection_kva=power_kva[:, steps])
-        readings = ErrorSet(problem.demand, setpoints).flow(errors).readings()
+        actions = replace(problem.demand.idle(steps), injection_kva=power_kva[:, steps])
+        readings = ErrorSet(problem.demand, actions).flow(errors).readings()
         own_kw = terminals.loss_kw(True, power_kva)[:, step].sum()
         loss_kw, excess = own_kw + readings[LOSSES].mean(), problem.grid.limits.excess(readings, steps).ravel()
         room = np.append(-100 * excess, 1 - np.abs(power_kva[:, step]) / terminals.rating_kva[:, 0])
