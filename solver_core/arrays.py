@@ -1,9 +1,9 @@
 """Names for the kinds of array that the engine passes around, and a few ways to shape them."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ Floats = NDArray[Any]
 Complexes = NDArray[Any]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Part = TypeVar("Part")
 
 
 class Batch:
@@ -62,6 +63,13 @@ def take_cases(part: np.ndarray, cases: np.ndarray | slice) -> np.ndarray:
 def at_steps(table: np.ndarray, steps: Ints) -> np.ndarray:
     """One column for each case, of a table that has one for each step or one for all."""
     return table if table.shape[-1] == 1 else table.take(steps, axis=-1)
+
+
+def in_steps(part: Part, steps: Ints, *names: str) -> Part:
+    """A dataclass with some of its tables cut to these steps."""
+    some: Any = part
+    cut: Part = replace(some, **{name: at_steps(getattr(part, name), steps) for name in names})
+    return cut
 
 
 def by_step(series: Sequence[Any], steps: int, kind: type = float) -> np.ndarray:

@@ -9,6 +9,7 @@ from solver_core.arrays import Floats
 from solver_core.clock import Clock
 from solver_core.devices import DeviceLosses, Dispatch
 from solver_core.proof.certificate import Certificate
+from solver_core.proof.survey import Survey
 from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.result import Iteration, Notice
 
@@ -17,8 +18,23 @@ OnIteration = Callable[[Iteration], None]
 
 # A round is useful if it closes this share of what the gap has beyond the one asked for.
 _USEFUL = 0.1
-# A solve has stalled once it has spent this many rounds, these seconds, and as long as it had run, on nothing useful.
-_IDLE_ROUNDS, _IDLE_S = 8, 3.0
+
+
+@dataclass(frozen=True)
+class StopRule:
+    """A solve is optimal within either gap. It has stalled after `idle_rounds` that were not useful, and as many as it
+    had taken before them. No clock decides either, so a busy machine gives the same schedule."""
+
+    gap: float
+    gap_money: float
+    idle_rounds: int
+
+    def excess(self, progress: "Progress") -> float:
+        """In money: how far the bounds are from being near enough."""
+        if (best := progress.best) is None:
+            return math.inf
+        allowed = max(self.gap * max(best.scale, 1e-9), self.gap_money)
+        return 0.0 if progress.gap <= self.gap else max(best.upper - progress.lower - allowed, 0.0)
 
 
 @dataclass(frozen=True)
@@ -90,6 +106,10 @@ class Method(Protocol):
     solver: str
     solver_version: str
 
+    @property
+    def idle(self) -> Survey:
+        """The network with no device and no lever."""
+
     def rounds(self, progress: Progress) -> Iterator[Round]:
         """Yield after each master problem and its subproblem, and end when nothing is left to try.
 
@@ -104,26 +124,21 @@ class Method(Protocol):
 
 
 def run_ccg(
-    method: Method, gap: float, gap_money: float, clock: Clock, on_iteration: OnIteration | None = None
+    method: Method, rule: StopRule, clock: Clock, on_iteration: OnIteration | None = None
 ) -> tuple[Progress, Termination]:
-    """Take rounds while UB − LB is above both gaps, and falling."""
-    progress, began_s = Progress(), clock.elapsed_s()
-    useful_excess, useful_round, useful_s, failures = math.inf, 0, began_s, 0
+    """Take rounds until a proved schedule is within the gap, or UB − LB stops falling."""
+    progress, useful_excess, useful_round, failures = Progress(), math.inf, 0, 0
     try:
         for latest in method.rounds(progress):
             progress.record(latest)
             if on_iteration:
                 on_iteration(_iteration(progress, latest, clock))
-            excess, now_s, failures = math.inf, clock.elapsed_s(), failures + latest.failed
-            if best := progress.best:
-                excess = best.upper - progress.lower - max(gap * max(best.scale, 1e-9), gap_money)
-                if progress.gap <= gap or excess <= 0:
-                    return progress, "optimal"
-            if excess < (1 - _USEFUL) * useful_excess or not (best or failures):
-                useful_excess, useful_round, useful_s = excess, progress.iterations, now_s
-            elif progress.iterations - useful_round >= _IDLE_ROUNDS and now_s - useful_s > max(
-                _IDLE_S, useful_s - began_s
-            ):
+            excess, failures = rule.excess(progress), failures + latest.failed
+            if progress.best and progress.best.certificate.proved and not excess:
+                return progress, "optimal"
+            if excess < (1 - _USEFUL) * useful_excess or not (progress.best or failures):
+                useful_excess, useful_round = excess, progress.iterations
+            elif progress.iterations - useful_round >= max(rule.idle_rounds, useful_round):
                 break
     except OutOfTimeError:
         return progress, "time_limit"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Complexes, Floats, Ints, by_step
+from solver_core.arrays import Bools, Complexes, Floats, Ints, by_step, in_steps
 from solver_core.schema.device import ConverterLoss, Device
 from solver_core.schema.result import DeviceSchedule, StorageSchedule, TerminalSchedule
 
@@ -40,7 +40,9 @@ class Converters:
 class Batteries:
     """Shaped like Converters. A charge that the job leaves open is NaN.
 
-    `reserve_kwh` is (batteries, steps), and `wear` is in currency per kW that leaves the cells for one step.
+    `reserve_kwh` and `ceiling_kwh` (batteries, steps) are the least and the most charge at the end of each step, beside
+    the battery's own limits. `wear` is in currency per kW that leaves the cells for one step. A final charge that
+    `may_move_final` is only a wish while `final_is_free`.
     """
 
     device: Ints
@@ -52,7 +54,10 @@ class Batteries:
     soc_initial_kwh: Floats
     soc_final_kwh: Floats
     reserve_kwh: Floats
+    ceiling_kwh: Floats
     wear: Floats
+    may_move_final: Bools
+    final_is_free: Bools
 
     def __len__(self) -> int:
         return len(self.device)
@@ -77,11 +82,18 @@ class Batteries:
         nearest_kwh = np.clip(self.soc_initial_kwh, self.soc_min_kwh, self.soc_max_kwh)
         return (self.starts_outside_kwh != 0) & (nearest_kwh == self.soc_final_kwh)
 
+    @property
+    def corridor_kwh(self) -> Floats:
+        """The least and the most charge after each step: (2, batteries, steps)."""
+        return np.array(
+            [np.maximum(self.soc_min_kwh, self.reserve_kwh), np.minimum(self.soc_max_kwh, self.ceiling_kwh)]
+        )
+
     def soc_bounds_kwh(self) -> Floats:
         """The least and the most charge at the start and after each step: (2, batteries, steps + 1)."""
-        floor_kwh = np.hstack([self.soc_min_kwh, np.maximum(self.soc_min_kwh, self.reserve_kwh)])
-        bounds_kwh = np.array([floor_kwh, np.broadcast_to(self.soc_max_kwh, floor_kwh.shape)])
-        for at, given_kwh in ((0, self.soc_initial_kwh[:, 0]), (-1, self.soc_final_kwh[:, 0])):
+        bounds_kwh = np.concatenate([[self.soc_min_kwh, self.soc_max_kwh], self.corridor_kwh], axis=2)
+        final_kwh = np.where(self.final_is_free, np.nan, self.soc_final_kwh)
+        for at, given_kwh in ((0, self.soc_initial_kwh[:, 0]), (-1, final_kwh[:, 0])):
             bounds_kwh[..., at] = np.where(np.isnan(given_kwh), bounds_kwh[..., at], given_kwh)
         return bounds_kwh
 
@@ -147,6 +159,10 @@ class Fleet:
         """The terminals, and then the DC-DC converters."""
         pairs = zip(vars(self.terminals).values(), vars(self.dcdc).values(), strict=True)
         return Converters(*(np.concatenate(pair) for pair in pairs))
+
+    def in_steps(self, steps: Ints) -> "Fleet":
+        batteries = in_steps(self.batteries, steps, "reserve_kwh", "ceiling_kwh")
+        return replace(in_steps(self, steps, "available"), batteries=batteries)
 
     def start_costs(self, dispatch: Dispatch) -> float:
         before = np.hstack([self.initially_on, dispatch.on[:, :-1]])
@@ -223,6 +239,7 @@ class Fleet:
 def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fleet:
     terminals = [(index, terminal) for index, device in enumerate(devices) for terminal in device.terminals]
     stores = [(index, device.storage) for index, device in enumerate(devices) if device.storage]
+    reserve_kwh = by_step([store.reserve_kwh for _, store in stores], steps)
     batteries = Batteries(
         device=np.array([index for index, _ in stores], dtype=np.intp),
         power_kw=_column([store.power_kw for _, store in stores]),
@@ -231,9 +248,14 @@ def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fle
         soc_min_kwh=_column([store.soc_min_kwh for _, store in stores]),
         soc_max_kwh=_column([store.ceiling_kwh for _, store in stores]),
         soc_initial_kwh=_column([store.soc_initial_kwh for _, store in stores]),
-        soc_final_kwh=_column([store.soc_final_kwh for _, store in stores]),
-        reserve_kwh=by_step([store.reserve_kwh for _, store in stores], steps),
+        soc_final_kwh=np.maximum(_column([store.soc_final_kwh for _, store in stores]), reserve_kwh[:, -1:]),
+        reserve_kwh=reserve_kwh,
+        ceiling_kwh=np.full_like(reserve_kwh, np.inf),
         wear=_column([store.wear_per_mwh for _, store in stores]) * step_hours / 1e3,
+        may_move_final=by_step(
+            [store.soc_final_nearest and store.soc_final_kwh is not None for _, store in stores], 1, bool
+        ),
+        final_is_free=np.zeros((len(stores), 1), dtype=bool),
     )
     return Fleet(
         ids=tuple(device.id for device in devices),

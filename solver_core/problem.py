@@ -4,18 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Complexes, Floats, Ints
-from solver_core.devices import Dispatch, Fleet, build_fleet
+from solver_core.arrays import Complexes, Floats, Ints, in_steps
+from solver_core.devices import Batteries, Dispatch, Fleet, build_fleet
 from solver_core.levers import Curtailables, Offers, build_curtailables, build_offers
 from solver_core.network.assembly import build_grid
 from solver_core.network.grid import Grid
 from solver_core.schema.job import Job
-from solver_core.uncertainty.demand import Demand, Actions, build_demand
+from solver_core.uncertainty.demand import Actions, Demand, build_demand
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`price` and `loss_price` have shape (steps,)."""
+    """The prices have shape (steps,). `cell_price` is that of the batteries' energy: 0 for a job that may not trade.
+
+    `job_steps` are the job's steps that it covers, which are all unless it was made by `in_steps`.
+    """
 
     job: Job
     demand: Demand
@@ -25,6 +28,8 @@ class Problem:
     step_hours: float
     price: Floats
     loss_price: Floats
+    cell_price: Floats
+    job_steps: Ints
 
     @property
     def grid(self) -> Grid:
@@ -41,6 +46,34 @@ class Problem:
     @property
     def all_steps(self) -> Ints:
         return np.arange(self.steps)
+
+    @property
+    def costs_forecast(self) -> bool:
+        """Whether the network's losses are costed on the forecast, and not in the worst case."""
+        return self.job.objective == "forecast"
+
+    def with_batteries(self, batteries: Batteries) -> "Problem":
+        return replace(self, fleet=replace(self.fleet, batteries=batteries))
+
+    def without_devices(self) -> "Problem":
+        nodes = self.demand.injector_nodes[len(self.fleet.terminals) :]
+        return replace(
+            self,
+            job=self.job.model_copy(update={"devices": []}),
+            demand=replace(self.demand, injector_nodes=nodes),
+            fleet=build_fleet([], self.steps, self.step_hours),
+        )
+
+    def in_steps(self, steps: Ints) -> "Problem":
+        """Some of its steps, as if they followed each other."""
+        return replace(
+            self,
+            demand=self.demand.in_steps(steps),
+            fleet=self.fleet.in_steps(steps),
+            offers=in_steps(self.offers, steps, "max_kw", "price"),
+            curtailables=in_steps(self.curtailables, steps, "forecast_kw", "highest_kw", "price"),
+            **{name: getattr(self, name)[steps] for name in ("price", "loss_price", "cell_price", "job_steps")},
+        )
 
     def with_budget(self, budget: int | list[int] | Ints) -> "Problem":
         return replace(self, demand=self.demand.with_budget(budget))
@@ -60,13 +93,13 @@ class Problem:
         loss_cost = float(self.loss_price @ (network_loss_kw + fleet.losses(dispatch).total_kw()))
         bought = self.offers.cost(dispatch.flexibility_kw) + self.curtailables.worst_cost(dispatch.cap_kw)
         running = fleet.start_costs(dispatch) + fleet.wear_costs(dispatch)
-        return loss_cost + bought + running - float(self.price @ dispatch.cell_kw.sum(axis=0)), loss_cost
+        return loss_cost + bought + running - float(self.cell_price @ dispatch.cell_kw.sum(axis=0)), loss_cost
 
     def own_costs(self, dispatch: Dispatch) -> dict[str, float]:
         """At market prices, the parts of a result's `cost` that no forecast error changes."""
         return {
             "device_losses": float(self.price @ self.fleet.losses(dispatch).total_kw()),
-            "arbitrage": 0.0 - float(self.price @ dispatch.cell_kw.sum(axis=0)),
+            "arbitrage": 0.0 - float(self.cell_price @ dispatch.cell_kw.sum(axis=0)),
             "flexibility": self.offers.cost(dispatch.flexibility_kw),
             "starts": self.fleet.start_costs(dispatch),
             "wear": self.fleet.wear_costs(dispatch),
@@ -90,4 +123,6 @@ def build_problem(job: Job) -> Problem:
         step_hours=step_hours,
         price=per_mwh * step_hours / 1e3,
         loss_price=np.maximum(per_mwh, job.prices.loss_floor_per_mwh) * step_hours / 1e3,
+        cell_price=job.options.arbitrage * per_mwh * step_hours / 1e3,
+        job_steps=np.arange(len(per_mwh)),
     )

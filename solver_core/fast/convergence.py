@@ -158,6 +158,7 @@ class _Replay:
         readings = self._flow.readings()
         self._excess = self._limits.excess(readings, self._steps)
         self._loss_kw = readings[LOSSES] - bent_kw(self._setting, self._steps, self._controls)
+        self._loss_kw[~scenarios.costed(self._scenario)] = -np.inf
         self._loss_price, self._worthwhile = self._setting.problem.loss_price[self._steps], worthwhile
         self._room = point.excess - master.margins
         self._leeway = np.maximum(margin(self._setting, point) / 4, EXCESS_ACCURACY * point.excess)

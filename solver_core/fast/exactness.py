@@ -8,7 +8,7 @@ from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import bring_in_caps, converge, tolerance
-from solver_core.fast.master import WarmStart, Master
+from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
@@ -39,7 +39,9 @@ class Exact:
 class PatternSolver:
     """A master with every converter's state fixed. It keeps a margin under each limit, so its value is no bound."""
 
-    def __init__(self, setting: Setting, subproblem: Subproblem, warm_start: WarmStart, pattern: Bools, margin: float) -> None:
+    def __init__(
+        self, setting: Setting, subproblem: Subproblem, warm_start: WarmStart, pattern: Bools, margin: float
+    ) -> None:
         self._setting, self._problem, self._subproblem, self._pattern = setting, setting.problem, subproblem, pattern
         slices = warm_start.slices.within(pattern, pattern)
         self.master = Master(

@@ -171,7 +171,9 @@ class Master:
             clashes = (slices.must[:, own] & (on < 1)) | (~slices.may[:, own] & (on > 0))
             self._add_points(points.take(~(clashes & is_own).any(axis=0)))
         if len(self.modes) and warm_start.prices:
-            for quote in cheapest_at_each(hardware, self.modes, [each.take(slices.parent) for each in warm_start.prices]):
+            for quote in cheapest_at_each(
+                hardware, self.modes, [each.take(slices.parent) for each in warm_start.prices]
+            ):
                 self._add_cheapest(quote)
 
     def _add_cheapest(self, quote: Quote) -> None:
@@ -192,7 +194,9 @@ class Master:
         problem, steps = self._problem, self.slices.steps
         none = np.zeros((len(problem.fleet.terminals), len(steps)))
         per_kva, per_cell_kw = self._extra if with_extra and self._extra else (none + 0j, 0.0)
-        per_cell_kw = per_cell_kw - self._counts_money * np.tile(problem.price[steps], (len(self._hardware.wear), 1))
+        per_cell_kw = per_cell_kw - self._counts_money * np.tile(
+            problem.cell_price[steps], (len(self._hardware.wear), 1)
+        )
         bend, loss_price = self.setting.bend.per_square[:, steps], self._counts_money * problem.loss_price[steps]
         return DevicePrices(per_kva, none, bend, per_cell_kw, 0 * per_cell_kw, loss_price, self._counts_money)
 

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
+from solver_core.arrays import Floats
 from solver_core.ccg import Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.fast.master import WarmStart, Master
+from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.refutation import is_hopeless, unreachable_charges
 from solver_core.fast.relaxation import FINE, ROUGH, Relaxed, Relaxing, finish, relax
-from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_violating
+from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_violating, nearest_final_kwh
 from solver_core.fast.second_stage import Subproblem, WorstCases
 from solver_core.fast.setting import Setting
 from solver_core.fast.start import start
 from solver_core.fast.tightening import branch_and_bound, sliced
 from solver_core.linear.interface import open_solver
 from solver_core.problem import Problem
+from solver_core.proof.survey import Survey
 from solver_core.schema.result import Notice
 
 _MOST_SLICINGS = 12
@@ -49,6 +52,10 @@ class FastMethod:
         self._start: tuple[Setting, WarmStart] | None = None
         self._is_local = self._is_inexact = False
 
+    @cached_property
+    def idle(self) -> Survey:
+        return Survey(self._problem.demand, self._problem.demand.idle(), self._clock)
+
     def rounds(self, progress: Progress) -> Iterator[Round]:
         scheduler = Scheduler(self._subproblem, progress)
 
@@ -74,7 +81,9 @@ class FastMethod:
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
 
     def first_relaxation(self) -> Relaxing:
-        setting, warm_start = self._start = self._start or start(self._problem, self._subproblem, self._solver, self._clock)
+        setting, warm_start = self._start = self._start or start(
+            self._problem, self.idle, self._subproblem, self._solver, self._clock
+        )
         current = replace(setting, problem=self._problem)
         current = replace(current, outside_kwh=fastest_return_kwh(current, self._subproblem, warm_start))
         self.relaxed = yield from self._relax(Master(current, warm_start.slices, warm_start), ROUGH)
@@ -85,6 +94,7 @@ class FastMethod:
     def raise_budget(self, problem: Problem) -> None:
         """Go on to the same job with no smaller a budget in any step. Scenarios and cuts still hold, but for caps."""
         self._problem, self._start = problem, None if len(problem.curtailables) else self._start
+        vars(self).pop("idle", None)
 
     def infeasibility_is_proved(self) -> bool:
         return self.relaxed is None or (
@@ -96,6 +106,11 @@ class FastMethod:
 
     def least_violating(self) -> Dispatch | None:
         return least_violating(self.relaxed, self._subproblem) if self.relaxed else None
+
+    def nearest_final_kwh(self) -> Floats | None:
+        """For a problem with free final charges: the nearest that a safe schedule reaches, if any does."""
+        setting, warm_start = start(self._problem, self.idle, self._subproblem, self._solver, self._clock)
+        return nearest_final_kwh(setting, self._subproblem, warm_start)
 
     def charge_faults(self) -> list[str]:
         if self._start is None:

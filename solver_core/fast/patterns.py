@@ -56,7 +56,7 @@ def _own_view(master: Master, point: Point) -> DevicePrices:
     bend, layout = np.maximum(setting.bend.whole[:, steps], prices.bend), setting.controls
     power_kva = point.controls[layout.p] + 1j * point.controls[layout.q]
     per_kva = prices.per_kva - 2 * prices.loss_price * (bend - prices.bend) * power_kva
-    per_cell_kw = np.broadcast_to(-setting.problem.price[steps], prices.per_cell_kw.shape)
+    per_cell_kw = np.broadcast_to(-setting.problem.cell_price[steps], prices.per_cell_kw.shape)
     return DevicePrices(per_kva, 0 * prices.per_on, bend, per_cell_kw, 0 * per_cell_kw, prices.loss_price)
 
 
@@ -148,8 +148,8 @@ class _DeviceProgram:
     def _lay_grid(self, soc_kwh: Floats, battery: int, drift_kw: Floats, breach_cost: float) -> None:
         """A level that is less than one step of the grid outside the limits is allowed, but only as a last resort."""
         batteries, hours = self._problem.fleet.batteries, self._problem.step_hours
-        floor_kwh = np.minimum(np.maximum(batteries.soc_min_kwh, batteries.reserve_kwh)[battery], soc_kwh[1:])
-        ceiling_kwh = np.maximum(batteries.soc_max_kwh[battery], soc_kwh[1:])
+        floor_kwh, ceiling_kwh = batteries.corridor_kwh[:, battery]
+        floor_kwh, ceiling_kwh = np.minimum(floor_kwh, soc_kwh[1:]), np.maximum(ceiling_kwh, soc_kwh[1:])
         swings_kw = np.abs(self._table.ends_kw[:, self._modes] - self._table.idle_kw[self._modes])
         range_kwh = max(ceiling_kwh.max() - floor_kwh.min(), 1e-3 * hours * batteries.power_kw[battery, 0])
         full_kw = max(min(swings_kw[1].max(), range_kwh / hours), 1e-3 * range_kwh / hours)

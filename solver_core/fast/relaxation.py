@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from solver_core.ccg import Round
 from solver_core.fast.charge_cuts import ChargeCuts
 from solver_core.fast.convergence import bring_in_caps, converge, tolerance
-from solver_core.fast.master import WarmStart, Master
+from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.network.grid import LIMIT_TOLERANCE

@@ -9,7 +9,7 @@ from solver_core.network.flow import Flow
 from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, L, P, Q
 from solver_core.network.sensitivity import Gradient, gradient
 from solver_core.problem import Problem
-from solver_core.uncertainty.demand import Errors, Actions
+from solver_core.uncertainty.demand import Actions, Errors
 from solver_core.uncertainty.error_set import ErrorSet
 
 # These flows only place cuts. The proof solves its own.
@@ -65,17 +65,22 @@ class Controls:
 
 
 class Scenarios:
-    """Points of the set, each in one step. A step's losses are the largest of its scenarios', or their mean."""
+    """Points of the set, each in one step. A step's losses are the largest of its `costed` scenarios', or their
+    mean. Where the forecast alone is costed, it must be each step's first."""
 
     def __init__(self, problem: Problem, averaged: bool = False) -> None:
         self._demand, self.controls, self.averaged = problem.demand, Controls(problem), averaged
         self.steps, self.errors = np.zeros(0, dtype=np.intp), problem.demand.no_errors(0)
         self._states = np.zeros((4, problem.grid.size, 0), dtype=np.float32)
         self._known: set[int] = set()
+        self._costed = problem.steps if problem.costs_forecast and not averaged else np.inf
         self._beyond = problem.grid.tree.subtree_sums(problem.grid.series)[..., 0]
 
     def __len__(self) -> int:
         return len(self.steps)
+
+    def costed(self, scenarios: Ints) -> Bools:
+        return scenarios < self._costed
 
     def add(self, steps: Ints, errors: Errors, near: Floats) -> Bools:
         """`near` is a state to start each one's flows from. Returns which were new."""

@@ -12,7 +12,7 @@ from solver_core.ccg import Progress, Round
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
 from solver_core.fast.exactness import PatternSolver
-from solver_core.fast.master import WarmStart, Master
+from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.patterns import cheapest_pattern, used_pattern
 from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem
@@ -64,12 +64,30 @@ def fastest_return_kwh(setting: Setting, subproblem: Subproblem, warm_start: War
     batteries = setting.problem.fleet.batteries
     if not batteries.starts_outside_kwh.any():
         return setting.outside_kwh
-    fastest = PatternSolver(setting, subproblem, warm_start, warm_start.slices.may, 10 * LIMIT_TOLERANCE).safe_schedule()
-    if fastest is None:
+    if (fastest := _hurried(setting, subproblem, warm_start)) is None:
         return setting.outside_kwh
-    outside_kwh = np.minimum.accumulate(np.abs(batteries.outside_kwh(fastest.dispatch.soc_kwh[:, 1:])), axis=1)
+    outside_kwh = np.minimum.accumulate(np.abs(batteries.outside_kwh(fastest.soc_kwh[:, 1:])), axis=1)
     allowance_kwh = _RETURN_ALLOWANCE * setting.problem.step_hours * batteries.power_kw
     return np.minimum(outside_kwh + allowance_kwh * (outside_kwh > 1e-5 * allowance_kwh), setting.outside_kwh)
+
+
+def nearest_final_kwh(setting: Setting, subproblem: Subproblem, warm_start: WarmStart) -> Floats | None:
+    """Each final charge, with those that are free as near to their wishes as is safe, less a little room."""
+    batteries = setting.problem.fleet.batteries
+    if (nearest := _hurried(setting, subproblem, warm_start)) is None:
+        return None
+    missed_kwh = np.where(batteries.final_is_free, nearest.soc_kwh[:, -1:] - batteries.soc_final_kwh, 0.0)
+    allowance_kwh = _RETURN_ALLOWANCE * setting.problem.step_hours * batteries.power_kw
+    missed_kwh = np.where(
+        np.abs(missed_kwh) > 1e-5 * allowance_kwh, missed_kwh + np.sign(missed_kwh) * allowance_kwh, 0
+    )
+    return np.clip(batteries.soc_final_kwh + missed_kwh, *batteries.corridor_kwh[..., -1:])
+
+
+def _hurried(setting: Setting, subproblem: Subproblem, warm_start: WarmStart) -> Dispatch | None:
+    """A safe schedule with every converter on, in which the batteries' charges come before any cost."""
+    found = PatternSolver(setting, subproblem, warm_start, warm_start.slices.may, 10 * LIMIT_TOLERANCE).safe_schedule()
+    return found.dispatch if found else None
 
 
 def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> PatternSolver:
@@ -80,7 +98,9 @@ def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> Pattern
 def _patterns(relaxed: Relaxed, keep_flat_out: bool) -> Iterator[Bools]:
     yield (pattern := cheapest_pattern(relaxed.master, relaxed.point, keep_flat_out))
     warm_start = relaxed.warm_start
-    wider = converge(Master(relaxed.master.setting, warm_start.slices.within(pattern, np.ones_like(pattern)), warm_start), FINE)
+    wider = converge(
+        Master(relaxed.master.setting, warm_start.slices.within(pattern, np.ones_like(pattern)), warm_start), FINE
+    )
     if wider is not None:
         yield used_pattern(wider.point)
     yield used_pattern(relaxed.point)

@@ -10,7 +10,7 @@ from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Scenarios
 from solver_core.fast.setting import Setting
 from solver_core.problem import Problem
-from solver_core.proof.certificate import Certificate, certify, doubtful_limits
+from solver_core.proof.certificate import Certificate, certify, costed_losses, doubtful_limits
 from solver_core.proof.survey import Findings, Survey
 from solver_core.uncertainty.demand import Actions
 
@@ -34,7 +34,7 @@ class Subproblem(Protocol):
 class WorstCases:
     def first_scenarios(self, problem: Problem, idle: Survey) -> Scenarios:
         scenarios, limits = Scenarios(problem), idle.limits(*idle.suspects())
-        _add(scenarios, idle, idle.losses().joined(limits.take(limits.broken)))
+        _add(scenarios, idle, costed_losses(idle, problem.costs_forecast).joined(limits.take(limits.broken)))
         return scenarios
 
     def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
@@ -45,7 +45,7 @@ class WorstCases:
         watched = point.binding.take(np.isfinite(actions.cap_kw).any(axis=0) @ (live[:, None] == point.binding.slice))
         watching = np.array([watched.limit, np.searchsorted(live, watched.slice)])
         wanted, first = np.unique(np.hstack([watching, survey.suspects()]), axis=1, return_index=True)
-        limits, losses = survey.limits(*wanted), survey.losses()
+        limits, losses = survey.limits(*wanted), costed_losses(survey, problem.costs_forecast)
         room = point.excess[problem.grid.limits.group[limits.limits], live[limits.cases]]
         broken = limits.broken & (
             (limits.found > (1 + EXCESS_ACCURACY) * room + margin(setting, point) / 4)
@@ -65,7 +65,7 @@ class WorstCases:
         return doubts, _add(setting.scenarios, survey, doubts)
 
     def certify(self, setting: Setting, survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
-        return certify(survey, doubts, loss_slack_kw)
+        return certify(survey, doubts, loss_slack_kw, setting.problem.costs_forecast)
 
 
 def _add(scenarios: Scenarios, survey: Survey, findings: Findings) -> Bools:

@@ -25,8 +25,9 @@ _GUESSES = (0.25, 0.75)
 _LEAST_CAP_PRICE = 1.3
 
 
-def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock: Clock) -> tuple[Setting, WarmStart]:
-    idle = Survey(problem.demand, problem.demand.idle(), clock)
+def start(
+    problem: Problem, idle: Survey, subproblem: Subproblem, solver: LinearSolver, clock: Clock
+) -> tuple[Setting, WarmStart]:
     scenarios = subproblem.first_scenarios(problem, idle)
     (tangents, saved_kw), layout = _idle_tangents(problem, scenarios), scenarios.controls
     slopes = np.zeros((len(layout), problem.steps))
@@ -44,7 +45,7 @@ def start(problem: Problem, subproblem: Subproblem, solver: LinearSolver, clock:
         outside_kwh=_most_outside_kwh(problem),
     )
     per_kva, batteries = slopes[layout.p] + 1j * slopes[layout.q], np.ones((len(problem.fleet.batteries) + 1, 1))
-    cell_prices = [batteries * (worth - problem.price) for worth in np.quantile(problem.price, _GUESSES)]
+    cell_prices = [batteries * (worth - problem.cell_price) for worth in np.quantile(problem.cell_price, _GUESSES)]
     guesses = [
         DevicePrices(per_kva, 0 * per_kva.real, setting.bend.per_square, each, 0 * each, problem.loss_price)
         for each in cell_prices
@@ -75,7 +76,7 @@ def _idle_tangents(problem: Problem, scenarios: Scenarios) -> tuple[Cuts, Floats
 
 
 def _most_outside_kwh(problem: Problem) -> Floats:
-    """No further than at the start, nor below a reserve, nor at the end unless it was to end on the limit."""
+    """No further than at the start, nor beyond a reserve or a ceiling, nor at the end unless it was to end on the limit."""
     batteries = problem.fleet.batteries
     beyond_kwh = batteries.starts_outside_kwh
     most_kwh = np.tile(np.abs(beyond_kwh), problem.steps)
@@ -83,5 +84,6 @@ def _most_outside_kwh(problem: Problem) -> Floats:
     most_kwh = np.where(
         (beyond_kwh < 0) & (batteries.reserve_kwh > 0), np.minimum(most_kwh, above_reserve_kwh), most_kwh
     )
+    most_kwh = np.where(beyond_kwh > 0, np.clip(batteries.ceiling_kwh - batteries.soc_max_kwh, 0, most_kwh), most_kwh)
     most_kwh[:, -1:] *= batteries.ends_where_it_returns
     return most_kwh

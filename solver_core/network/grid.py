@@ -7,14 +7,14 @@ in (32)-(36). Each node's base voltage follows the transformer ratios from its s
 A source or a tap changer *holds* a voltage. Every u is a held one, plus the rises between its node and the held node.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Floats, Ints, at_steps, largest_of_each, summing_matrix
+from solver_core.arrays import Floats, Ints, at_steps, in_steps, largest_of_each, summing_matrix
 from solver_core.network.tree import Tree
 
 P, Q, L, U = range(4)
@@ -193,6 +193,10 @@ class Grid:
     def shunt(self) -> Floats:
         """What a unit of u draws, of P and of Q: (2, nodes, 1)."""
         return np.array([self.g, -self.b])
+
+    def in_steps(self, steps: Ints) -> "Grid":
+        limits = in_steps(self.limits, steps, "allowed", "weight", "threshold")
+        return replace(self, limits=limits, bands=tuple(in_steps(band, steps, "middle_pu") for band in self.bands))
 
     def held_u(self, steps: Ints, places: Floats | float = 0.0) -> Floats:
         """(bands, cases), with each band at its place between −1 and 1."""

@@ -102,7 +102,7 @@ class FirstStage:
 
     def cost(self) -> Any:
         """c·x: the first two terms of (31), in currency."""
-        price, loss_price = self._problem.price.tolist(), self._problem.loss_price.tolist()
+        price, loss_price = self._problem.cell_price.tolist(), self._problem.loss_price.tolist()
         losses = (self.terminal_loss_kw, self.dcdc_loss_kw, self.battery_loss_kw)
         loss_cost = sum(loss_price[step] * loss_kw for table in losses for (_, step), loss_kw in table.items())
         return loss_cost - sum(price[step] * cell_kw for (_, step), cell_kw in self.cell_kw.items())

@@ -52,6 +52,10 @@ class PaperMethod:
         self._infeasible = False
         self._notices: set[str] = set()
 
+    @property
+    def idle(self) -> Survey:
+        return Survey(self._problem.demand, self._problem.demand.idle())
+
     def raise_budget(self, problem: Problem) -> None:
         """Go on to the same job with no smaller a budget in any step, for which every scenario still holds."""
         self._problem = self._master.problem = problem

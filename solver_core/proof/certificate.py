@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Floats, batches
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.arrays import Bools, Floats, batches
+from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES
 from solver_core.proof.survey import Findings, Survey
 
 # The worst cases of this many limits × nodes are held at a time.
@@ -42,9 +42,32 @@ def doubtful_limits(survey: Survey) -> Findings:
     return doubts
 
 
-def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
+def doubtful_steps(survey: Survey) -> Bools:
+    """The cases in which a limit is broken, or is not proved to hold."""
+    is_doubtful = ~survey.box.exists
+    is_doubtful[_uncleared(survey, survey.limits(*survey.suspects(), goal=0.0)).cases] = True
+    limits, cases = np.nonzero((survey.excess() > LIMIT_TOLERANCE) & ~is_doubtful)
+    for part in batches(len(cases), survey.grid.size, _MOST_ENTRIES):
+        is_doubtful[_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)).cases] = True
+    return is_doubtful
+
+
+def costed_losses(survey: Survey, of_forecast: bool, slack_kw: Floats | None = None) -> Findings:
+    """The losses that the objective counts: the forecast's, or the worst case's as in `Survey.losses`."""
+    if not of_forecast:
+        return survey.losses(slack_kw)
+    cases, loss_kw, none = (
+        np.arange(len(survey.actions)),
+        survey.forecast.readings()[LOSSES],
+        survey.demand.no_errors(len(survey.actions)),
+    )
+    every = np.full(len(cases), LOSSES)
+    return Findings(every, cases, none.theta, none.shared, none.bands, loss_kw, loss_kw, survey.forecast.reach)
+
+
+def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats, of_forecast: bool = False) -> Certificate:
     """The losses' bound is tightened until it lies within `loss_slack_kw` (steps,) of the worst case found."""
-    losses = survey.losses(loss_slack_kw)
+    losses = costed_losses(survey, of_forecast, loss_slack_kw)
     is_bounded = np.isfinite(losses.bound)
     safe = not doubts.broken.any() and bool((losses.reach == 1).all())
     proved = safe and bool(survey.box.exists.all()) and not len(doubts) and bool(is_bounded.all())

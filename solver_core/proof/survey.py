@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Floats, Ints, batches
+from solver_core.arrays import Batch, Bools, Floats, Ints, batches, largest_of_each
 from solver_core.clock import Clock
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE
 from solver_core.proof.branching import FEW_NODES, Targets, examine
 from solver_core.proof.enclosure import Enclosure, enclose_set
-from solver_core.uncertainty.demand import Demand, Errors, Actions
+from solver_core.uncertainty.demand import Actions, Demand, Errors
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import worst_errors
 
@@ -53,15 +53,19 @@ class Survey:
     """With a clock, work that outlasts the time limit raises OutOfTimeError.
 
     `affordable` is a margin under the limits that the caller would rather keep than wait for a closer proof.
+    `witnesses` are the worst points that proofs have met in each case: one for the losses, and one for the limits.
     """
 
-    def __init__(
-        self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0
-    ) -> None:
+    def __init__(self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0) -> None:
         self._loose = max(_LOOSE_EXCESS, affordable)
         self.demand, self.actions, self.grid, self.clock = demand, actions, demand.grid, clock
         self._parts = batches(len(actions), self.grid.size, _BATCH_ENTRIES)
         self.forecast = _joined([self._set(part).flow() for part in self._parts])
+        self._witnesses: dict[bool, tuple[Errors, Floats]] = {}
+
+    @property
+    def witnesses(self) -> list[Errors]:
+        return [point for point, _ in self._witnesses.values()]
 
     @cached_property
     def box(self) -> Enclosure:
@@ -150,7 +154,18 @@ class Survey:
             reach[part] = flow.reach
             if goal is not None:
                 bound[part] = self._narrow(cases[part], *own, proved, readings) - offsets[part]
-        return Findings(labels, cases, point.theta, point.shared, point.bands, found, bound, reach)
+        findings = Findings(labels, cases, point.theta, point.shared, point.bands, found, bound, reach)
+        if goal is not None and len(cases):
+            self._keep_worst(findings)
+        return findings
+
+    def _keep_worst(self, findings: Findings) -> None:
+        if (of_losses := LOSSES in findings.limits) not in self._witnesses:
+            self._witnesses[of_losses] = self.demand.no_errors(len(self.actions)), np.full(len(self.actions), -np.inf)
+        (points, found), worst = self._witnesses[of_losses], largest_of_each(findings.cases, findings.found)
+        worst = worst[findings.found[worst] > found[findings.cases[worst]]]
+        points.put(findings.cases[worst], findings.errors.take(worst))
+        found[findings.cases[worst]] = findings.found[worst]
 
     def _effort(self, of_limits: bool) -> tuple[float, int]:
         """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""

@@ -39,6 +39,7 @@ def device_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
         ("charge balance", on_batteries, np.abs(np.diff(soc_kwh) + dispatch.cell_kw * problem.step_hours)),
         ("charge limits", on_batteries, np.abs(outside_kwh) - returning_kwh),
         ("reserve", on_batteries, (batteries.reserve_kwh > 0) * (batteries.reserve_kwh - soc_kwh[:, 1:])),
+        ("ceiling of charge", on_batteries, soc_kwh[:, 1:] - batteries.ceiling_kwh),
         ("initial charge", on_batteries, np.abs(soc_kwh[:, :1] - initial_kwh)),
         ("final charge", on_batteries, np.abs(soc_kwh[:, -1:] - final_kwh)),
     ]

@@ -12,6 +12,7 @@ from solver_core.devices import Dispatch
 from solver_core.network.flow import Flow
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, L, U
 from solver_core.problem import Problem
+from solver_core.proof.audit import audit_proof
 from solver_core.proof.certificate import Certificate
 from solver_core.proof.survey import Survey
 from solver_core.results.headroom import build_headroom
@@ -40,8 +41,9 @@ def build_result(
     # Solved afresh from the schedule as it is returned, with nothing taken from the proof.
     flow = Survey(problem.demand, problem.actions(dispatch)).forecast
     _replay(problem, best, flow)
-    idle = Survey(problem.demand, problem.demand.idle()).forecast
+    idle = method.idle.forecast
     headroom = build_headroom(problem, survey, best.certificate.proved, idle)
+    audit_proof(problem, dispatch, survey)
     if risk is None and job.options.risk_samples:
         risk = measure_risk(problem, dispatch, job.options.seed, clock)
     return Result(
@@ -51,7 +53,13 @@ def build_result(
         devices=problem.fleet.schedules(dispatch),
         curtailment=problem.curtailables.schedules(dispatch.cap_kw),
         flexibility=problem.offers.schedules(dispatch.flexibility_kw),
-        bounds=Bounds(lower=progress.lower, upper=best.upper, gap=progress.gap, proved=best.certificate.proved),
+        bounds=Bounds(
+            lower=progress.lower,
+            upper=best.upper,
+            gap=progress.gap,
+            proved=best.certificate.proved,
+            objective=job.objective,
+        ),
         cost=forecast_cost(problem, dispatch, flow, idle),
         headroom=headroom,
         relaxation_gaps=_relaxation_gaps(problem, best, flow),
@@ -163,6 +171,13 @@ def _job_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
             outcome = "cannot return within the horizon" if outside[index, -1] else f"is back after {steps} step(s)"
             message = f"{name} starts outside its limits, at {start_kwh:g} kWh. Steered back at once, it {outcome}."
             yield Notice(code="soc_initial_outside_limits", message=message)
+        storage, final_kwh = problem.job.devices[device].storage, batteries.soc_final_kwh[index, 0]
+        if storage and storage.soc_final_kwh is not None and final_kwh != storage.soc_final_kwh:
+            message = (
+                f"No safe schedule was found that leaves {name} at {storage.soc_final_kwh:g} kWh. It ends at "
+                f"{final_kwh:.1f} kWh, the nearest that was."
+            )
+            yield Notice(code="soc_final_moved", message=message)
     sources = {band.bus: band for band in problem.grid.bands if band.kind == "source"}
     for bus in problem.job.network.buses:
         if band := sources.get(bus.id):

@@ -13,7 +13,7 @@ from solver_core.schema.violation import Relief, Violation
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import FLOW_TOLERANCE, worst_errors
 
-MOST_VIOLATIONS = 200
+MOST_VIOLATIONS, _FEW_VIOLATIONS = 200, 5
 # On a large network, only this many limits × nodes are searched, the most suspect first.
 _MOST_ENTRIES = 3_000_000
 _RELIEF_STEPS = 6
@@ -24,25 +24,37 @@ _WITHIN_REACH = 0.1
 
 def find_violations(problem: Problem, survey: Survey, known: Findings | None = None) -> tuple[list[Violation], int]:
     """The worst of the limits and steps that some error in the set is found to break, and the count of all found."""
-    table, suspicion = problem.grid.limits, survey.suspicion()
+    suspicion = survey.suspicion()
     limits, steps = np.nonzero(suspicion > LIMIT_TOLERANCE)
     most = max(_MOST_ENTRIES // problem.grid.size, MOST_VIOLATIONS)
     first = np.argsort(-suspicion[limits, steps], kind="stable")[:most]
     found = survey.limits(limits[first], steps[first])
-    found = found if known is None else found.joined(known)
-    collapses = found.reach < 1
+    found = _distinct(problem, found if known is None else found.joined(known))
+    listed = found.take(slice(MOST_VIOLATIONS))
+    parts = batches(len(listed), problem.grid.size, 100_000)
+    return [violation for part in parts for violation in _describe(problem, survey, listed.take(part))], len(found)
+
+
+def worst_violations(problem: Problem, survey: Survey, found: Findings) -> list[Violation]:
+    """A few of these findings, with no relief: each limit that they break, in its worst step."""
+    found = _distinct(problem, found)
+    found = found.take(np.sort(np.unique(found.limits, return_index=True)[1])[:_FEW_VIOLATIONS])
+    return _describe(problem, survey, found, with_relief=False) if len(found) else []
+
+
+def _distinct(problem: Problem, found: Findings) -> Findings:
+    """Those that break a limit, worst first."""
+    table, collapses = problem.grid.limits, found.reach < 1
     # In a step that collapses, the other limits have no value. An element's two ends count as one.
     found = found.take(found.broken & (collapses | ~np.isin(found.cases, found.cases[collapses])))
     _, element = np.unique(table.element, return_inverse=True)
     what = np.where(found.reach < 1, 0, 1 + len(LIMIT_KINDS) * element[found.limits] + table.kind[found.limits])
     severity = np.where(found.reach < 1, 1e6 * (2 - found.reach), found.found)
     worst = largest_of_each(what * problem.steps + found.cases, severity)
-    listed = found.take(worst[np.argsort(-severity[worst], kind="stable")][:MOST_VIOLATIONS])
-    parts = batches(len(listed), problem.grid.size, 100_000)
-    return [violation for part in parts for violation in _describe(problem, survey, listed.take(part))], len(worst)
+    return found.take(worst[np.argsort(-severity[worst], kind="stable")])
 
 
-def _describe(problem: Problem, survey: Survey, found: Findings) -> list[Violation]:
+def _describe(problem: Problem, survey: Survey, found: Findings, with_relief: bool = True) -> list[Violation]:
     grid, errors = problem.grid, ErrorSet(problem.demand, survey.actions.take(found.cases))
     flow = errors.flow(found.errors)
     allowed, weights, _ = grid.limits.each(found.limits, found.cases)
@@ -51,7 +63,7 @@ def _describe(problem: Problem, survey: Survey, found: Findings) -> list[Violati
     rating_kva = problem.fleet.terminals.rating_kva
     at_terminals = per_demand[:, problem.demand.injector_nodes[: len(rating_kva)]]
     within_reach = (np.hypot(at_terminals[P], at_terminals[Q]) * rating_kva).sum(axis=0) >= _WITHIN_REACH * found.found
-    reliefs, violations = _reliefs(errors, found, flow), []
+    reliefs, violations = _reliefs(errors, found, flow) if with_relief else [None] * len(found), []
     for case, limit in enumerate(found.limits.tolist()):
         fields = {
             "element": grid.limits.element[limit],
@@ -72,7 +84,7 @@ def _describe(problem: Problem, survey: Survey, found: Findings) -> list[Violati
                 "worst_case": 1.0,
             }
         rest = {
-            "step": found.cases[case],
+            "step": problem.job_steps[found.cases[case]],
             "shortfall": abs(fields["worst_case"] - fields["allowed"]),
             "causes": named[case],
         }

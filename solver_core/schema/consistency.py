@@ -60,7 +60,9 @@ def _series(job: Job) -> Iterator[tuple[str, object, str | None]]:
         yield f"forecast.profiles.{key}", values, key
     for kind in ENTRY_KINDS:
         for path, entry in listed(f"forecast.{kind}", job.forecast):
-            yield from fields(path, entry, entry.bus, "p_kw", "q_kvar", *deviations)
+            yield from fields(
+                path, entry, entry.bus, "p_kw", "q_kvar", "deviation_base_kw", "deviation_base_kvar", *deviations
+            )
             yield from fields(f"{path}.curtailment", entry.curtailment, entry.id, "price_per_mwh")
     yield from fields("uncertainty", job.uncertainty, None, "budget", "deviation")
     for path, error in listed("uncertainty.shared", job.uncertainty):
@@ -89,7 +91,7 @@ def _device_faults(device: Device, path: str, buses: BusIndex, sound: bool, hour
     if device.storage is None:
         return
     problems = list(_storage_contradictions(device.storage))
-    if sound and hours and not problems:
+    if sound and hours and not problems and not device.storage.soc_final_nearest:
         problems += _unreachable_final_charge(device, device.storage, hours)
     for name, message in problems:
         yield Fault(field=f"{path}.storage.{name}", message=message, ids=named(device.id))
@@ -108,7 +110,12 @@ def _storage_contradictions(storage: Storage) -> Iterator[tuple[str, str]]:
     reserves = storage.reserve_kwh if isinstance(storage.reserve_kwh, list) else [storage.reserve_kwh or 0.0]
     if (highest := max(reserves, default=0.0)) > ceiling:
         yield "reserve_kwh", f"{highest:g} kWh is above the highest permitted charge of {ceiling:g} kWh"
-    elif reserves and (final := storage.soc_final_kwh) is not None and final < reserves[-1]:
+    elif (
+        reserves
+        and not storage.soc_final_nearest
+        and (final := storage.soc_final_kwh) is not None
+        and final < reserves[-1]
+    ):
         yield "soc_final_kwh", f"{final:g} kWh is below the last step's reserve_kwh of {reserves[-1]:g} kWh; raise it"
 
 

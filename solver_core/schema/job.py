@@ -106,3 +106,7 @@ class Job(Input):
     """How to solve."""
     study: Study | None = None
     """A study to run on the job, in place of one schedule."""
+
+    @property
+    def objective(self) -> Literal["worst_case", "forecast"]:
+        return self.options.objective or "worst_case"

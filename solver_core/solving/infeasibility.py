@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from solver_core.ccg import Method, run_ccg
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.fast.method import FastMethod
@@ -17,13 +16,15 @@ from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.errors import InfeasibleError, OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError, UnsafeSchedule
 from solver_core.schema.violation import Violation
+from solver_core.solving.attempt import Attempt, fast_method, solve_problem
 
 # Whether a budget has a schedule at all does not depend on how cheap it is.
 _ROUGH_GAP = 0.2
 
 
-def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> SolveError:
-    """The error for a method that ran to its end with no schedule. What there is no time for is left out."""
+def explain_infeasibility(attempt: Attempt, clock: Clock) -> SolveError:
+    """The error for an attempt that ran to its end with no schedule. What there is no time for is left out."""
+    problem, method = attempt.problem, attempt.method
     error, broken = JobError(code="infeasible", message="", proved=False), 0
     with suppress(OutOfTimeError):
         error.proved = method.infeasibility_is_proved()
@@ -31,7 +32,7 @@ def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> Sol
         if isinstance(method, FastMethod):
             fast = method
         else:
-            finish((fast := FastMethod(problem, "highs", clock)).first_relaxation())
+            finish((fast := fast_method(problem, clock)).first_relaxation())
         if fast.relaxed is None:
             error.device_faults, error.forecast_feasible = fast.charge_faults(), False
         elif (dispatch := fast.least_violating()) is not None:
@@ -39,7 +40,7 @@ def explain_infeasibility(problem: Problem, method: Method, clock: Clock) -> Sol
             if problem.job.options.attach_least_violating:
                 error.unsafe_schedule = _unsafe(problem, dispatch)
             if broken:
-                _find_largest_budget(problem, dispatch, fast.solver, clock, error)
+                _find_largest_budget(problem, dispatch, clock, error)
     if not error.violations and not error.device_faults:
         # With no schedule to show, the network's own faults still say where and when.
         error.violations, idle_broken = find_violations(problem, Survey(problem.demand, problem.demand.idle()))
@@ -59,7 +60,7 @@ def _unsafe(problem: Problem, dispatch: Dispatch) -> UnsafeSchedule:
     )
 
 
-def _find_largest_budget(problem: Problem, dispatch: Dispatch, solver_name: str, clock: Clock, error: JobError) -> None:
+def _find_largest_budget(problem: Problem, dispatch: Dispatch, clock: Clock, error: JobError) -> None:
     """Search for a cap over the job's budget. A budget counts as feasible only once it has a safe schedule.
 
     The least-violating schedule is one for the smaller budgets, and seldom far from the largest.
@@ -72,10 +73,11 @@ def _find_largest_budget(problem: Problem, dispatch: Dispatch, solver_name: str,
         return not len(doubtful_limits(Survey(capped(cap).demand, problem.actions(dispatch), clock)))
 
     def solves(cap: int) -> bool:
-        progress, termination = run_ccg(FastMethod(capped(cap), solver_name, clock), math.inf, 0.0, clock)
-        if termination == "time_limit":
+        trial = capped(cap)
+        attempt = solve_problem(trial, clock, method=fast_method(trial, clock), any_will_do=True)
+        if attempt.termination == "time_limit":
             raise OutOfTimeError
-        return progress.best is not None
+        return attempt.progress.best is not None
 
     feasible, unsafe = -1, int(problem.budget.max())
     while unsafe - feasible > 1:

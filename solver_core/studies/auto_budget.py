@@ -10,9 +10,10 @@ from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.job import Job
 from solver_core.schema.result import RECENT_DAYS, BudgetChoice, Notice, Result, Risk
+from solver_core.solving.attempt import Attempt
+from solver_core.solving.device_value import add_device_value
 from solver_core.solving.infeasibility import explain_infeasibility
-from solver_core.solving.solve import with_curtailed_energy
-from solver_core.studies.series import Attempt, SolveSeries
+from solver_core.studies.series import SolveSeries
 
 # With the job's seed and the budget, this names a stream of random days that nothing else draws from.
 _CONFIRMATION_STREAM = 1
@@ -96,7 +97,7 @@ class _Choice:
 
     def _replay(self, budget: int, gap: float) -> tuple[Attempt, Risk | None]:
         problem = self._series.problem.with_budget(budget).with_options(gap=gap)
-        attempt = self._series.attempt(problem, self._series.method(problem))
+        attempt = self._series.attempt(problem)
         best = attempt.progress.best
         return attempt, measure_risk(problem, best.dispatch, self._seed) if best else None
 
@@ -131,7 +132,9 @@ class _Choice:
     def _result(self, budget: int, attempt: Attempt, result: Result, confirmation: Risk) -> Result:
         result.budget_choice = BudgetChoice(budget=budget, target_pocv=self._target, confirmation=confirmation)
         result.fitted_uncertainty, result.solver.iterations = self._series.fitted, self._series.iterations
-        return with_curtailed_energy(result, attempt.problem, self._series.clock)
+        add_device_value(result, attempt, self._series.clock)
+        result.solver.seconds = self._series.clock.elapsed_s()
+        return result
 
     def _failure(self, budget: int, attempt: Attempt | None) -> SolveError:
         """`attempt` is the one with no schedule, if there was one."""
@@ -140,7 +143,7 @@ class _Choice:
             f"No budget that was tried meets the target PoCV of {self._target:g}.{self._so_far}",
         )
         if attempt is not None and attempt.termination != "time_limit":
-            failure = explain_infeasibility(attempt.problem, attempt.method, series.clock)
+            failure = explain_infeasibility(attempt, series.clock)
             if budget:
                 failure.error.message = f"{missed} At budget {budget}: {failure.error.message}"
             return failure

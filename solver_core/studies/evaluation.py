@@ -6,6 +6,7 @@ from solver_core.arrays import Floats
 from solver_core.devices import Dispatch
 from solver_core.network.grid import LOSSES
 from solver_core.problem import Problem
+from solver_core.proof.audit import audit_proof
 from solver_core.proof.certificate import certify, doubtful_limits
 from solver_core.proof.survey import Survey
 from solver_core.results.headroom import build_headroom
@@ -31,10 +32,13 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
     if not any(violation.limit == "voltage_collapse" for violation in violations):
         upper, loss_cost = problem.objective(dispatch, survey.forecast.readings()[LOSSES])
         slack_kw = options.gap * max(abs(upper), loss_cost) / (10 * problem.steps * problem.loss_price)
-        certificate = certify(survey, doubts, slack_kw)
+        certificate = certify(survey, doubts, slack_kw, problem.costs_forecast)
         worst_case_cost, _ = problem.objective(dispatch, certificate.loss_kw)
     safe = certificate is not None and certificate.safe and not faults
     proved = safe and certificate is not None and certificate.proved
+    headroom = build_headroom(problem, survey, certificate.proved, idle.forecast) if certificate else None
+    if safe:
+        audit_proof(problem, dispatch, survey)
     seconds = series.clock.elapsed_s()
     series.log(Iteration(iteration=1, lower=None, upper=worst_case_cost, gap=None, scenarios=0, seconds=seconds))
 
@@ -64,7 +68,7 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
         cost=None
         if survey.forecast.collapsed.any()
         else forecast_cost(problem, dispatch, survey.forecast, idle.forecast),
-        headroom=build_headroom(problem, survey, certificate.proved, idle.forecast) if certificate else None,
+        headroom=headroom,
         risk=risk,
         timestamps=series.job.horizon.timestamps(problem.steps),
         evaluated_devices=problem.fleet.schedules(dispatch),

@@ -75,12 +75,12 @@ def _linear(converters: Converters, efficiency: float | None, full_load_share: F
 def _schedule(series: SolveSeries, problem: Problem, name: str) -> tuple[Dispatch, Cost]:
     # Only the cost on the forecast is compared, so no random days are needed.
     problem = problem.with_options(risk_samples=0)
-    attempt = series.attempt(problem, series.method(problem))
+    attempt = series.attempt(problem)
     if attempt.progress.best is None:
         if attempt.termination == "time_limit":
             message = f"{name}: no schedule was found within {series.clock.limit_s:g} s. Raise options.time_limit_s."
             raise SolveError(JobError(code="time_limit", message=message))
-        failure = explain_infeasibility(problem, attempt.method, series.clock)
+        failure = explain_infeasibility(attempt, series.clock)
         failure.error.message = f"{name}: {failure.error.message}"
         raise failure
     result = series.result(attempt)

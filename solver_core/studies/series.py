@@ -1,19 +1,16 @@
 """Several solves of one job, under one time limit and in one log of iterations."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, Protocol, TypedDict, cast
 
-from solver_core.ccg import Method, OnIteration, Progress, Termination, run_ccg
+from solver_core.ccg import Method, OnIteration
 from solver_core.clock import Clock
 from solver_core.problem import Problem, build_problem
 from solver_core.results.reporting import build_result
 from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.job import Job
 from solver_core.schema.result import FittedUncertainty, Iteration, Notice, Result, Risk
-from solver_core.solvers import choose_solver
-from solver_core.solving.solve import method_factory
+from solver_core.solving.attempt import Attempt, choose_method, solve_problem
 from solver_core.uncertainty.fitting import fit_uncertainty
 
 
@@ -31,16 +28,6 @@ class Ending(TypedDict):
     fitted_uncertainty: FittedUncertainty | None
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """One solve. It has a schedule if `progress.best` is set."""
-
-    problem: Problem
-    method: Method
-    progress: Progress
-    termination: Termination
-
-
 class SolveSeries:
     def __init__(self, job: Job, on_iteration: OnIteration | None) -> None:
         self.clock = Clock(job.options.time_limit_s)
@@ -50,23 +37,15 @@ class SolveSeries:
         self._on_iteration = on_iteration
         self._warnings: dict[str, Notice] = {}
 
-    @cached_property
-    def solver_name(self) -> str:
-        return choose_solver(self.job.options)
-
     def has_time(self) -> bool:
         """Ask before each further piece of work: a no marks the series as cut short."""
         self.was_cut_short |= self.clock.has_run_out()
         return not self.was_cut_short
 
-    def method(self, problem: Problem) -> Method:
-        return method_factory(self.job.options)(problem, self.solver_name, self.clock)
-
-    def attempt(self, problem: Problem, method: Method) -> Attempt:
-        options = problem.job.options
-        progress, termination = run_ccg(method, options.gap, options.gap_money, self.clock, self.log)
-        self.was_cut_short |= termination == "time_limit"
-        return Attempt(problem, method, progress, termination)
+    def attempt(self, problem: Problem, method: Method | None = None) -> Attempt:
+        attempt = solve_problem(problem, self.clock, self.log, method)
+        self.was_cut_short |= attempt.termination == "time_limit"
+        return attempt
 
     def climb(self, budgets: Iterable[int]) -> Iterator[Attempt]:
         """Solve at rising budgets while there is time. Each set holds the last, so one master serves them all."""
@@ -76,7 +55,7 @@ class SolveSeries:
                 return
             problem = self.problem.with_budget(budget)
             if method is None:
-                method = cast(Reusable, self.method(problem))
+                method = cast(Reusable, choose_method(problem, self.clock))
             else:
                 method.raise_budget(problem)
             yield self.attempt(problem, method)

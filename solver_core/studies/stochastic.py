@@ -22,7 +22,9 @@ from solver_core.schema.failure import JobError
 from solver_core.schema.result import Risk
 from solver_core.schema.study import Stochastic
 from solver_core.schema.study_result import RunSummary, StochasticResult, StochasticRow
-from solver_core.studies.series import Attempt, SolveSeries
+from solver_core.solvers import choose_solver
+from solver_core.solving.attempt import Attempt
+from solver_core.studies.series import SolveSeries
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
 
@@ -75,7 +77,8 @@ def sampled_days(problem: Problem, days: int, run: int) -> tuple[Ints, Errors]:
 
 def solve_for_days(series: SolveSeries, steps: Ints, errors: Errors) -> Attempt:
     return series.attempt(
-        series.problem, FastMethod(series.problem, series.solver_name, series.clock, SampledDays(steps, errors))
+        series.problem,
+        FastMethod(series.problem, choose_solver(series.job.options), series.clock, SampledDays(steps, errors)),
     )
 
 
@@ -104,7 +107,7 @@ def _summary(series: SolveSeries, days: int | None, runs: int) -> RunSummary:
             break
         began_s = series.clock.elapsed_s()
         if days is None:
-            attempt = series.attempt(problem, series.method(problem))
+            attempt = series.attempt(problem)
         else:
             attempt = solve_for_days(series, *sampled_days(problem, days, run))
         seconds = series.clock.elapsed_s() - began_s

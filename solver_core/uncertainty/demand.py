@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints
+from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints, in_steps
 from solver_core.network.grid import Grid, P
 from solver_core.schema.job import Job
 from solver_core.uncertainty.entries import Entries, build_entries, rise_and_fall
@@ -99,6 +99,10 @@ class Demand:
 
     def with_budget(self, budget: int | list[int] | Ints) -> "Demand":
         return replace(self, budget=np.minimum(np.broadcast_to(budget, self.budget.shape), self.uncertain_buses))
+
+    def in_steps(self, steps: Ints) -> "Demand":
+        entries = in_steps(self.entries, steps, "demand", "swing", "raises", "up", "down")
+        return replace(in_steps(self, steps, "shared_sizes", "budget"), grid=self.grid.in_steps(steps), entries=entries)
 
     def idle(self, steps: Ints | None = None) -> Actions:
         """No device, no cap and no flexibility, in some steps or in all."""

@@ -12,7 +12,6 @@ from solver_core.network.grid import Grid, P
 from solver_core.schema.forecast import ENTRY_KINDS, PowerForecast, SharedError
 from solver_core.schema.job import Job
 
-
 # A factor this near to a bound counts as meeting it, so that rounding cannot decide a tie.
 _TIE = 1e-9
 

@@ -8,7 +8,7 @@ import numpy as np
 from solver_core.arrays import Batch, Bools, Floats, Ints, batches, take_cases
 from solver_core.network.flow import EXACT, Flow, solve_flow
 from solver_core.network.grid import P, Q
-from solver_core.uncertainty.demand import Demand, Errors, Actions
+from solver_core.uncertainty.demand import Actions, Demand, Errors
 from solver_core.uncertainty.entries import Entries
 from solver_core.uncertainty.knapsack import Knapsack
 
@@ -281,7 +281,9 @@ class ErrorSet:
                 spans[end, power] = side * knapsack.most_in_subtrees(tree, self.budget)
         if len(self.shared_sizes[0]):
             one, other = self._shift_range(self._all)[:, None] * self._all.swing
-            spans += tree.subtree_sums(self.model.entries.at_nodes(np.array([np.minimum(one, other), np.maximum(one, other)])))
+            spans += tree.subtree_sums(
+                self.model.entries.at_nodes(np.array([np.minimum(one, other), np.maximum(one, other)]))
+            )
         return spans
 
     def _in_region(self, theta: Floats) -> Floats:

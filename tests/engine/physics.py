@@ -122,7 +122,10 @@ class NodalModel:
                     points[:, column] * (sign if power_kva.real >= 0 else -sign),
                 )
                 factor = factor + np.where(growth > 0, up, down) * growth
-            most_kw = min(entry.rated_kw or np.inf, first_given(caps_kw.get(entry.id) if sign < 0 else None, np.inf))
+            most_kw = min(
+                entry.rated_kw or np.inf,
+                first_given(caps_kw.get(entry.id) if sign < 0 < power_kva.real else None, np.inf),
+            )
             ceiling = most_kw / abs(power_kva.real) if power_kva.real else np.inf
             demand_kva[:, self.index[entry.bus]] += sign * power_kva * np.clip(factor, 0, ceiling)
         return demand_kva

@@ -1,0 +1,148 @@
+"""A second look at a proof, by code that shares nothing with the construction of the set.
+
+The search and the proof see the job through the same arrays, so a mistake there would fool both alike. Here each
+entry's power comes from the job's own numbers, by the formula in docs/uncertainty.md, and only the power flow is shared.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+
+from solver_core.arrays import Complexes, Floats, Ints, batches
+from solver_core.devices import Dispatch
+from solver_core.network.flow import solve_flow
+from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.problem import Problem
+from solver_core.proof.survey import Survey
+from solver_core.schema.errors import SolveError
+from solver_core.schema.failure import JobError
+from solver_core.schema.forecast import PowerForecast, SharedError
+
+# Nodes × steps × corners. Two corners are always tried: every shared error at its top, and every one at its bottom.
+_MOST_ENTRIES = 60_000
+_FLOW_TOLERANCE = 1e-9
+# What that tolerance may leave in a reading: as a share of it, and in its own unit.
+_ROUNDING = 1e-6
+
+
+def audit_proof(problem: Problem, dispatch: Dispatch, survey: Survey) -> None:
+    """Raises SolveError unless the flows at the survey's worst points, and at corners of the set, keep its verdict."""
+    if (fault := next(_faults(problem, dispatch, survey), None)) is not None:
+        message = (
+            f"The proof failed its independent check, so its verdict is withheld: {fault}. This is a fault in essop."
+        )
+        raise SolveError(JobError(code="replay_failed", message=message))
+
+
+def _faults(problem: Problem, dispatch: Dispatch, survey: Survey) -> Iterator[str]:
+    grid, limits, (lowest, highest) = problem.grid, problem.grid.limits, survey.ranges
+    entries = _Entries(problem, dispatch)
+    for point in (*entries.corners(), *(_Point(each.theta, each.shared, each.bands) for each in survey.witnesses)):
+        for part in batches(problem.steps, grid.size, 100_000):
+            steps = problem.all_steps[part]
+            demand_kva, held_u = entries.demand_kva(point, steps), grid.held_u(steps, point.bands[:, part])
+            start = survey.forecast.state[..., part]
+            flow = solve_flow(grid, np.array([demand_kva.real, demand_kva.imag]), held_u, start, _FLOW_TOLERANCE)
+            readings = flow.readings()
+            for limit, case in np.argwhere(~(limits.excess(readings, steps) <= 2 * LIMIT_TOLERANCE)):
+                yield f"an error in the set breaks the limit of {limits.element[limit]} in step {steps[case]}"
+            allowed = _ROUNDING * (np.abs(readings) + 1)
+            is_within = (lowest[:, part] - allowed <= readings) & (readings <= highest[:, part] + allowed)
+            for step in steps[flow.collapsed | (survey.box.exists[part] & ~is_within.all(axis=0))]:
+                yield f"an error in the set takes the power flow outside its proved bounds in step {step}"
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Each bus's θ, each shared error and each band's place, with a column for each step."""
+
+    theta: Floats
+    shared: Floats
+    bands: Floats
+
+
+class _Entries:
+    """Tables are (entries, steps), in the job's order. Powers have the entry's own sign."""
+
+    def __init__(self, problem: Problem, dispatch: Dispatch) -> None:
+        job, self._grid, self._steps, self._budget = problem.job, problem.grid, problem.job_steps, problem.budget
+        node_of, shared = self._grid.node_of, job.uncertainty.shared
+        kinds = [(kind, each) for kind in ("loads", "generation") for each in getattr(job.forecast, kind)]
+        kinds = [(kind, entry) for kind, entry in kinds if entry.bus in node_of]
+        entries: list[PowerForecast] = [entry for _, entry in kinds]
+        self._nodes = np.array([node_of[entry.bus] for entry in entries], dtype=np.intp)
+        self._sign = self._table([1 if kind == "loads" else -1 for kind, _ in kinds])
+        profiles = {name: np.array(shape) for name, shape in job.forecast.profiles.items()}
+        self._kva = self._table([each.p_kw for each in entries]) + 1j * self._table([each.q_kvar for each in entries])
+        self._kva *= self._table([profiles[each.profile] if each.profile else 1 for each in entries])
+        self._is_net = self._table([each.deviation_base_kw is not None for each in entries]) > 0
+        self._base_kva = self._table([each.deviation_base_kw or 0 for each in entries]) + 0j
+        self._base_kva.imag = self._table([each.deviation_base_kvar for each in entries])
+        self._own = self._ranges(entries, job.uncertainty.deviation)
+        self._shared = self._ranges(shared, 0)
+        self._applies = [np.array([_applies(error, *each) for each in kinds], dtype=bool)[:, None] for error in shared]
+        caps = dict(zip(problem.curtailables.ids, dispatch.cap_kw, strict=True))
+        self._most_kw = self._table([each.rated_kw or np.inf for each in entries])
+        for row, entry in enumerate(entries):
+            if entry.curtailment:
+                cap_kw = np.where(self._kva[row].real > 0, caps[str(entry.id)], np.inf)
+                self._most_kw[row] = np.minimum(self._most_kw[row], cap_kw)
+        self._injected_kva = np.zeros((self._grid.size, problem.steps), dtype=complex)
+        for bus, power_kva in zip(problem.fleet.terminal_buses, dispatch.power_kva, strict=True):
+            self._injected_kva[node_of[bus]] += power_kva
+        for offer, bought_kw in zip(job.flexibility, dispatch.flexibility_kw, strict=True):
+            self._injected_kva[node_of[offer.bus]] += bought_kw if offer.direction == "less_demand" else -bought_kw
+
+    def demand_kva(self, point: _Point, steps: Ints) -> Complexes:
+        """(nodes, steps)."""
+        kva, is_net, sign = self._kva[:, steps], self._is_net[:, steps], self._sign[:, steps]
+        # An error of +1 raises the net demand: it grows what draws power, and shrinks what gives it.
+        grows = np.where(is_net | (kva.real >= 0), sign, -sign)
+        change = _share(grows * point.theta[:, steps][self._nodes], *self._own[..., steps])
+        for applies, value, up, down in zip(self._applies, point.shared, *self._shared, strict=True):
+            change += applies * _share(grows * value[steps], up[steps], down[steps])
+        with np.errstate(divide="ignore"):
+            bounded_kva = kva * np.clip(1 + change, 0, self._most_kw[:, steps] / np.abs(kva.real))
+        demand_kva = -self._injected_kva[:, steps]
+        np.add.at(
+            demand_kva, self._nodes, sign * np.where(is_net, kva + change * self._base_kva[:, steps], bounded_kva)
+        )
+        return demand_kva
+
+    def corners(self) -> Iterator[_Point]:
+        """Each shared error at an end, with the Γ buses whose own errors are largest on the side of the first."""
+        size, (count, steps) = self._grid.size, self._shared.shape[1:]
+        sizes_kva = np.zeros((size, steps))
+        moved_kva = np.abs(np.where(self._is_net, self._base_kva, self._kva)) * self._own.sum(axis=0)
+        np.add.at(sizes_kva, self._nodes, moved_kva)
+        chosen = np.zeros((size, steps))
+        np.put_along_axis(chosen, np.argsort(-sizes_kva, axis=0), np.arange(size)[:, None] < self._budget, axis=0)
+        for rest in islice(product((1.0, -1.0), repeat=max(count - 1, 0)), max(_MOST_ENTRIES // (2 * size * steps), 1)):
+            for side in (1.0, -1.0):
+                shared = side * np.array([1.0, *rest])[:count, None] * np.ones(steps)
+                yield _Point(side * chosen, shared, np.full((len(self._grid.bands), steps), -side))
+
+    def _ranges(self, parts: list[PowerForecast] | list[SharedError], default: Any) -> Floats:
+        """The largest rise and fall of each: (2, parts, steps)."""
+        either = [default if part.deviation is None else part.deviation for part in parts]
+        sides = ([part.deviation_up for part in parts], [part.deviation_down for part in parts])
+        pairs = (zip(side, either, strict=True) for side in sides)
+        return np.array([self._table([both if own is None else own for own, both in pair]) for pair in pairs])
+
+    def _table(self, series: list[Any]) -> Floats:
+        table = np.empty((len(series), len(self._steps)))
+        for row, values in enumerate(series):
+            table[row] = values if isinstance(values, int | float) else np.asarray(values)[self._steps]
+        return table
+
+
+def _share(growth: Floats, up: Floats, down: Floats) -> Floats:
+    return growth * np.where(growth > 0, up, down)
+
+
+def _applies(error: SharedError, kind: str, entry: PowerForecast) -> bool:
+    names = error.applies_to
+    return names == kind if isinstance(names, str) else (entry.group or entry.profile) in names
