@@ -76,7 +76,7 @@ def _idle_tangents(problem: Problem, scenarios: Scenarios) -> tuple[Cuts, Floats
 
 
 def _most_outside_kwh(problem: Problem) -> Floats:
-    """No further than at the start, nor beyond a reserve or a ceiling, nor at the end unless it was to end on the limit."""
+    """No further than at the start, nor past a reserve or a ceiling, nor at the end unless it ends on the limit."""
     batteries = problem.fleet.batteries
     beyond_kwh = batteries.starts_outside_kwh
     most_kwh = np.tile(np.abs(beyond_kwh), problem.steps)

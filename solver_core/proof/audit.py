@@ -1,7 +1,7 @@
 """A second look at a proof, by code that shares nothing with the construction of the set.
 
 The search and the proof see the job through the same arrays, so a mistake there would fool both alike. Here each
-entry's power comes from the job's own numbers, by the formula in docs/uncertainty.md, and only the power flow is shared.
+entry's power comes from the job's own numbers, by the formula in docs/uncertainty.md. Only the power flow is shared.
 """
 
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ _ROUNDING = 1e-6
 
 
 def audit_proof(problem: Problem, dispatch: Dispatch, survey: Survey) -> None:
-    """Raises SolveError unless the flows at the survey's worst points, and at corners of the set, keep its verdict."""
+    """Raises SolveError unless the flows at the survey's worst points and the set's corners keep its verdict."""
     if (fault := next(_faults(problem, dispatch, survey), None)) is not None:
         message = (
             f"The proof failed its independent check, so its verdict is withheld: {fault}. This is a fault in essop."

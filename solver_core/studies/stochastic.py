@@ -106,10 +106,7 @@ def _summary(series: SolveSeries, days: int | None, runs: int) -> RunSummary:
         if not series.has_time():
             break
         began_s = series.clock.elapsed_s()
-        if days is None:
-            attempt = series.attempt(problem)
-        else:
-            attempt = solve_for_days(series, *sampled_days(problem, days, run))
+        attempt = series.attempt(problem) if days is None else solve_for_days(series, *sampled_days(problem, days, run))
         seconds = series.clock.elapsed_s() - began_s
         if (best := attempt.progress.best) is None:
             infeasible += attempt.termination != "time_limit"

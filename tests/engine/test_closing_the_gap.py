@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from solver_core import example_job, parse_job, solve
-from solver_core.ccg import Round, run_ccg
+from solver_core.ccg import Round, StopRule, run_ccg
 from solver_core.fast.charge_cuts import broken_charge_cuts
 from solver_core.fast.modes import Hardware
 from solver_core.fast.operating_points import DevicePrices, cheapest_points
@@ -101,9 +101,7 @@ def test_no_schedule_in_whole_steps_breaks_a_charge_cut(seed):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
-def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices, monkeypatch):
-    # A stall is judged in seconds, which a busy machine would decide.
-    monkeypatch.setattr("solver_core.ccg._IDLE_S", math.inf)
+def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices):
     result = solve(job := large_converters(devices))
     assert (result.termination, result.bounds.proved) == ("optimal", True)
     assert_safe(job, result)
@@ -114,19 +112,23 @@ def test_a_gap_in_money_ends_a_solve_that_no_share_would():
     assert result.termination == "optimal" and 0 < result.bounds.upper - result.bounds.lower <= 2
 
 
-@pytest.mark.parametrize(("closing", "termination"), [(0.999, "stalled"), (0.85, "optimal")])
-def test_a_solve_stalls_once_its_bounds_have_crept_for_a_good_while(closing, termination):
-    """Each round takes a second, and leaves this share of the gap."""
+@pytest.mark.parametrize("round_s", [1e-3, 1.0, 100.0])
+@pytest.mark.parametrize(
+    ("closing", "proved", "ending"),
+    [(0.999, True, ("stalled", 13)), (0.85, True, ("optimal", 19)), (0.85, False, ("stalled", 38))],
+)
+def test_rounds_decide_a_stall_and_the_clock_does_not(closing, proved, ending, round_s):
+    """Each round leaves this share of the gap. A schedule that is not proved is never optimal."""
     clock = SimpleNamespace(now_s=0.0, elapsed_s=lambda: clock.now_s)
-    candidate = SimpleNamespace(upper=100.0, scale=100.0, certificate=SimpleNamespace(proved=True))
+    candidate = SimpleNamespace(upper=100.0, scale=100.0, certificate=SimpleNamespace(proved=proved))
 
     def rounds(progress):
-        while clock.now_s < 300:
-            clock.now_s += 1
-            yield Round(1, 100 - 10 * math.pow(closing, clock.now_s), candidate)
+        for number in range(1, 300):
+            clock.now_s += round_s
+            yield Round(1, 100 - 10 * math.pow(closing, number), candidate)
 
-    assert run_ccg(SimpleNamespace(rounds=rounds), 0.005, 0.0, clock)[1] == termination
-    assert 8 < clock.now_s < 25
+    progress, termination = run_ccg(SimpleNamespace(rounds=rounds), StopRule(0.005, 0.0, 12), clock)
+    assert (termination, progress.iterations) == ending
 
 
 def test_a_caller_may_use_highs_with_its_own_thread_count_before_and_after():

@@ -7,12 +7,11 @@ import pytest
 from scipy.optimize import minimize
 
 from solver_core import InfeasibleError, SolveError, parse_job, solve
-from solver_core.ccg import run_ccg
 from solver_core.clock import Clock
 from solver_core.fast.exactness import PatternSolver
-from solver_core.fast.method import FastMethod
 from solver_core.problem import build_problem
 from solver_core.results.replay import device_faults
+from solver_core.solving.attempt import solve_problem
 from tests.engine.physics import NodalModel, assert_physical, assert_safe
 from tests.jobs import two_lines
 
@@ -111,7 +110,7 @@ def test_one_step_agrees_with_a_nonlinear_search_over_the_exact_equations():
 )
 def test_the_replay_catches_each_broken_equation(field, change, fault):
     problem, clock = build_problem(parse_job(two_lines())), Clock(60)
-    dispatch = run_ccg(FastMethod(problem, "highs", clock), 0.005, 0, clock)[0].best.dispatch
+    dispatch = solve_problem(problem, clock).progress.best.dispatch
     assert device_faults(problem, dispatch) == []
     broken = replace(dispatch, **{field: change(getattr(dispatch, field))})
     assert any(fault in found for found in device_faults(problem, broken))
@@ -122,7 +121,7 @@ def test_the_replay_catches_an_outage_a_reserve_and_an_offers_range():
         flexibility=[{"id": "offer", "bus": "a2", "direction": "less_demand", "max_kw": 50, "price_per_mwh": 900}]
     )
     problem, clock = build_problem(parse_job(job)), Clock(60)
-    dispatch = run_ccg(FastMethod(problem, "highs", clock), 0.005, 0, clock)[0].best.dispatch
+    dispatch = solve_problem(problem, clock).progress.best.dispatch
     job["devices"][0]["terminals"][0]["available"] = False
     job["devices"][0]["storage"]["reserve_kwh"] = 390
     faults = device_faults(build_problem(parse_job(job)), replace(dispatch, flexibility_kw=np.full((1, 4), 51.0)))

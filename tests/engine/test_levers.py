@@ -113,6 +113,9 @@ def test_no_cap_is_set_where_no_limit_needs_it(price_per_mwh, budget):
     assert result.termination == "optimal" and NodalModel(job).worst(0, (), result)[1] > -2e-4
 
 
+NO_DEVICE_VALUE = dict.fromkeys(["device_value", "device_value_tolerance", "device_value_reason"])
+
+
 def test_an_evaluation_takes_a_results_caps_and_flexibility_as_they_are():
     job = exporting("battery") | {
         "flexibility": [OFFER | {"direction": "more_demand", "max_kw": 50, "price_per_mwh": 20}]
@@ -120,7 +123,8 @@ def test_an_evaluation_takes_a_results_caps_and_flexibility_as_they_are():
     result = solve(job)
     given = result.model_dump(include={"devices", "curtailment", "flexibility"}) | {"kind": "evaluation"}
     verdict = run(job | {"study": given})
-    assert verdict.proved and verdict.cost == result.cost and verdict.evaluated_curtailment == result.curtailment
+    assert verdict.proved and verdict.evaluated_curtailment == result.curtailment
+    assert verdict.cost == result.cost.model_copy(update=NO_DEVICE_VALUE)
     assert verdict.worst_case_cost == pytest.approx(result.bounds.upper, rel=1e-4)
     assert not any(run(job | {"study": given | {lever: []}}).safe for lever in ("curtailment", "flexibility"))
     given["flexibility"][0]["kw"][1] = 51

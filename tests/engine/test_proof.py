@@ -46,8 +46,8 @@ def test_a_broken_limit_that_the_search_misses_is_never_proved(blind_search):
     found = surveyed(with_rating(two_lines(devices=[]), 0.99))
     certificate = certify(found, doubtful_limits(found), np.zeros(4))
     assert (certificate.safe, certificate.proved) == (True, False)
-    result = solve(with_rating(two_lines(devices=[]), 0.99))
-    assert not result.bounds.proved and "closer to its limit" in result.warnings[0].message
+    with pytest.raises(SolveError, match="independent check.*breaks the limit of s-a1"):
+        solve(with_rating(two_lines(devices=[]), 0.99))
 
 
 def test_every_limit_of_a_group_is_proved_and_not_only_the_most_suspect(monkeypatch):

@@ -134,7 +134,9 @@ def test_the_optimum_does_not_fall_as_the_budget_grows(seed):
 @pytest.mark.parametrize("seed", range(0, 60, 3))
 def test_the_losses_less_their_bend_lie_above_their_tangents(seed):
     problem, random = build_problem(parse_job(varied_job(seed))), np.random.default_rng(seed)
-    setting, _ = start(problem, WorstCases(), open_solver("highs"), Clock(60))
+    setting, _ = start(
+        problem, Survey(problem.demand, problem.demand.idle()), WorstCases(), open_solver("highs"), Clock(60)
+    )
     scenarios, bend, rating_kva = setting.scenarios, setting.bend, problem.fleet.terminals.rating_kva
     cases = np.repeat(np.arange(len(scenarios)), 200)
     shape, steps = (2, len(rating_kva), len(cases)), scenarios.steps[cases]

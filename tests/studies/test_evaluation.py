@@ -42,7 +42,7 @@ def test_a_results_devices_get_that_results_figures(job, morning, devices):
     verdict = study(job, "evaluation", devices=devices)
 
     assert (verdict.safe, verdict.proved, verdict.violations, verdict.device_faults) == (True, True, [], [])
-    assert verdict.cost.model_dump() == pytest.approx(morning.cost.model_dump())
+    assert verdict.cost.model_dump() == pytest.approx(morning.cost.model_dump() | {"device_value_reason": None})
     assert verdict.risk.model_dump() == pytest.approx(morning.risk.model_dump())
     assert morning.bounds.lower <= verdict.worst_case_cost <= morning.bounds.upper + 1e-9
     assert verdict.evaluated_devices[0].storage.soc_kwh == pytest.approx(devices[0]["storage"]["soc_kwh"])
