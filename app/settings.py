@@ -3,6 +3,7 @@
 import difflib
 import ipaddress
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -83,7 +84,7 @@ class Settings(BaseSettings):
             if not url.get_secret_value().startswith(("redis://", "rediss://", "redis+socket://")):
                 raise ValueError("must be redis://HOST, rediss://HOST or redis+socket://PATH")
             _check_address(url)
-        return url and _verifying_certificates(url)
+        return url and _verifying_certificates(_semicolons_quoted(url))
 
     @field_validator("trusted_proxies")
     @classmethod
@@ -95,6 +96,11 @@ class Settings(BaseSettings):
         except ValueError:
             raise ValueError("must be * or IP addresses and networks, such as 10.0.0.7,172.16.0.0/12") from None
         return listed
+
+
+def _semicolons_quoted(url: SecretStr) -> SecretStr:
+    """Celery cuts a URL into several at each one, and would log the rest of a password as a broker's address."""
+    return SecretStr(re.sub(r";(?!redis(s|\+socket)?://)", "%3B", url.get_secret_value()))
 
 
 def _verifying_certificates(url: SecretStr) -> SecretStr:

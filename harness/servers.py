@@ -88,12 +88,12 @@ class Postgres:
 
 
 class Redis:
-    def __init__(self, directory: Path, certificate: Path | None = None) -> None:
+    def __init__(self, directory: Path, certificate: Path | None = None, password: str | None = None) -> None:
         """With a file that holds a certificate and its key, it speaks only TLS."""
         self._directory, self._port = directory, free_port()
         self._process: subprocess.Popen[bytes] | None = None
         self._certificate = certificate
-        self.password = os.urandom(12).hex()
+        self.password = password or os.urandom(12).hex()
         self.url = f"{'rediss' if certificate else 'redis'}://:{self.password}@127.0.0.1:{self._port}"
 
     def start(self) -> None:

@@ -10,6 +10,7 @@ from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from app.http.encoding import require_known_encoding
 from app.http.problems import ProblemError, reply_for
 from app.settings import Settings, variable
 from app.store import keys, schema
@@ -60,7 +61,7 @@ class AccessMiddleware:
             await self._admit(scope, headers)
             # The server leaves the body out of its reply to HEAD.
             routed = {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
-            await self._app(routed, self._limited(receive, headers), send_with_headers)
+            await self._app(routed, self._limited(scope, receive, headers), send_with_headers)
         except ClientDisconnect:
             return
         except Exception as error:
@@ -102,13 +103,12 @@ class AccessMiddleware:
             self._keys_exist = True
         return keys.identify(self._store, key) if key else None
 
-    def _limited(self, receive: Receive, headers: Headers) -> Receive:
+    def _limited(self, scope: Scope, receive: Receive, headers: Headers) -> Receive:
         limit = self._settings.max_body_bytes
         too_large = f"The body is over the limit of {limit} bytes ({variable('max_body_bytes')})."
         if int(headers.get("content-length", 0)) > limit:
             raise ProblemError(413, too_large)
-        if headers.get("content-encoding", "identity").lower() != "identity":
-            raise ProblemError(415, "Send the body as it is, with no Content-Encoding.")
+        require_known_encoding(scope["method"], scope["path"], headers)
         received = 0
 
         async def counting_receive() -> Message:

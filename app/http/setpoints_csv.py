@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime, tzinfo
 
 from solver_core import Result
-from solver_core.formats.schedule_csv import _FORMULA_START, _number
+from solver_core.formats.schedule_csv import as_text, number_text
 
 COLUMNS = ("start", "end", "kind", "id", "bus", "on", "p_kw", "q_kvar", "proved", "target_met")
 
@@ -27,7 +27,7 @@ class _Thing:
 def setpoints_csv(result: Result, end: datetime, target_met: bool | None, zone: tzinfo) -> bytes:
     """`end` is that of the last step. UTF-8, with a byte-order mark only for text beyond ASCII, as Excel needs."""
     times = [time.astimezone(zone).isoformat() for time in (*result.timestamps, end)]
-    things = [(thing, _as_text(thing.id), _as_text(thing.bus)) for thing in _things(result)]
+    things = [(thing, as_text(thing.id), as_text(thing.bus)) for thing in _things(result)]
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(COLUMNS)
@@ -35,7 +35,7 @@ def setpoints_csv(result: Result, end: datetime, target_met: bool | None, zone: 
         for thing, name, bus in things:
             q_kvar = thing.q_kvar[step] if thing.q_kvar else None
             numbers = (thing.on[step], thing.p_kw[step], q_kvar, result.bounds.proved, target_met)
-            writer.writerow([times[step], times[step + 1], thing.kind, name, bus, *map(_number, numbers)])
+            writer.writerow([times[step], times[step + 1], thing.kind, name, bus, *map(number_text, numbers)])
     text = out.getvalue()
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
@@ -50,7 +50,3 @@ def _things(result: Result) -> Iterator[_Thing]:
         yield _Thing("cap", caps.id, caps.bus, [cap is not None for cap in caps.cap_kw], caps.cap_kw)
     for offer in result.flexibility:
         yield _Thing("flexibility", offer.id, offer.bus, [kw > 0 for kw in offer.kw], offer.kw)
-
-
-def _as_text(name: str) -> str:
-    return _FORMULA_START.sub(r"\1'", name)

@@ -218,6 +218,7 @@ costs = Table(
     Column("curtailed_kwh", Double),
     Column("curtailed_without_devices_kwh", Double),
     Column("device_value", Double),
+    Column("device_value_tolerance", Double),
     Column("device_value_reason", Text),
 )
 

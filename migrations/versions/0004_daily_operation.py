@@ -48,6 +48,7 @@ def upgrade() -> None:
     for name, kind in NEW_COLUMNS.items():
         op.add_column("jobs", sa.Column(name, kind))
     op.add_column("costs", sa.Column("device_value", sa.Double))
+    op.add_column("costs", sa.Column("device_value_tolerance", sa.Double))
     op.add_column("costs", sa.Column("device_value_reason", sa.Text))
     repair_senders()
     describe_jobs()

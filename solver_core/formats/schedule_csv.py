@@ -18,8 +18,8 @@ def schedule_csv(result: Result) -> bytes:
         ("timestamp", [start.isoformat().replace("+00:00", "Z") for start in result.timestamps]),
     ]
     for owner, name, values in _columns(result):
-        prefix = _FORMULA_START.sub(r"\1'", owner)
-        columns.append((f"{prefix}.{name}", [_number(value) for value in values]))
+        prefix = as_text(owner)
+        columns.append((f"{prefix}.{name}", [number_text(value) for value in values]))
     headers, cells = zip(*columns, strict=True)
     out = io.StringIO()
     csv.writer(out).writerows([headers, *zip(*cells, strict=True)])
@@ -65,6 +65,11 @@ def _series(device: DeviceSchedule) -> Iterator[tuple[str, Sequence[float]]]:
         yield "storage.soc_end_kwh", storage.soc_kwh[1:]
 
 
-def _number(value: float | None) -> str:
+def number_text(value: float | None) -> str:
     """Six decimals at most, and never an exponent, which some control systems cannot read."""
     return "" if value is None else f"{value:z.6f}".rstrip("0").removesuffix(".")
+
+
+def as_text(name: str) -> str:
+    """With an apostrophe wherever a spreadsheet would start a formula."""
+    return _FORMULA_START.sub(r"\1'", name)

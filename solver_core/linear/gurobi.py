@@ -80,6 +80,9 @@ def _optimise(model: gurobipy.Model, seconds: float) -> int:
     with _explained_errors():
         model.Params.TimeLimit = seconds
         model.optimize()
+    # Gurobi catches Ctrl-C itself while it runs.
+    if model.Status == GRB.INTERRUPTED:
+        raise KeyboardInterrupt
     if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, *_INFEASIBLE):
         message = f"Gurobi ended with its status {model.Status}. Check the job for a value of the wrong magnitude."
         raise SolveError(JobError(code="solver_error", message=message))

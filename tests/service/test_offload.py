@@ -4,12 +4,14 @@ import asyncio
 import os
 import signal
 import sys
+import time
 
 import pytest
 
 from app.http.offload import Offload, stop_helpers
 from app.http.problems import ProblemError
 from app.settings import Settings
+from tests.service.support import quick_job
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a helper's memory")
@@ -32,3 +34,13 @@ def test_each_failure_is_a_problem_and_the_next_request_is_served(monkeypatch):
         asyncio.run(fail_in_each_way())
     finally:
         stop_helpers()
+
+
+@pytest.mark.parametrize("empty", ["embedded"], indirect=True)
+def test_uploads_that_take_every_helper_do_not_hold_up_a_report(room):
+    job_id, uploads = room.solve("scada", quick_job()), room.http.app.state.services.offload
+    for_ever = [room.http.portal.start_task_soon(uploads, time.sleep, 100) for _ in range(3)]
+    assert "</html>" in room.get("scada", f"/jobs/{job_id}/report").text
+    assert not any(upload.done() for upload in for_ever)
+    for upload in for_ever:
+        upload.cancel()

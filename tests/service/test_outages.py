@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sqlite3
 import subprocess
 import tempfile
 from contextlib import closing, contextmanager, suppress
@@ -137,6 +138,27 @@ def test_a_brokers_certificate_is_verified_unless_the_url_opts_out(request, tmp_
     assert not answers(f"{server.url.replace('127.0.0.1', 'localhost')}?ssl_ca_certs={pem}")
 
 
+@needs_server_programs
+def test_a_semicolon_in_the_brokers_password_works_and_is_never_logged(request, tmp_path, caplog):
+    server = Redis(tmp_path, password="before;after")
+    request.addfinalizer(server.crash)
+    server.start()
+    broker = Broker(Settings(broker_url=server.url))
+    assert broker.send_job("7", "day-ahead") and broker.backlog("day-ahead") == 1
+    server.crash()
+    assert not broker.send_job("8", "day-ahead")
+    assert "did not take" in caplog.text and "before" not in caplog.text and "after" not in caplog.text
+    with_standby = "redis://127.0.0.1;redis://localhost"
+    assert Settings(broker_url=with_standby).broker_url.get_secret_value() == with_standby
+
+
+def test_a_sqlite_that_is_too_old_is_refused_at_the_start(deploy, monkeypatch):
+    deployment = deploy()
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
+    done = deployment.call("jobs", "list")
+    assert done.returncode == 1 and "SQLite 3.34.1, and essop needs 3.35" in done.stderr
+
+
 @pytest.mark.parametrize("name", ["CELERY_BROKER_URL", "CELERY_BROKER_READ_URL", "CELERY_BROKER_WRITE_URL"])
 def test_another_projects_celery_variables_are_ignored_aloud(monkeypatch, caplog, name):
     monkeypatch.setenv(name, "memory://")
@@ -184,3 +206,17 @@ def test_pgbouncers_transaction_pooling_works(deploy):
         with jobs_locked(direct):
             problem(api.http.post("/jobs", json=quick_job()), 503)
         assert api.finish(quick_job())["status"] == "succeeded"
+
+
+@pytest.mark.skipif(not find_program("pgbouncer"), reason="pgbouncer is not installed")
+def test_no_setting_of_ours_reaches_another_client_of_pgbouncer(deploy):
+    def settings_seen(client):
+        names = ("lock_timeout", "enable_bitmapscan", "idle_in_transaction_session_timeout")
+        return [client.execute(f"SHOW {name}").fetchone() for name in names]
+
+    direct = deploy("celery").settings["database_url"]
+    with pgbouncer(direct) as url, deploy(database_url=url).migrate().api_alone() as http:
+        assert http.post("/jobs", json=quick_job()).status_code == 202 and http.get("/jobs").json()["items"]
+        # Each holds a transaction open, so between them they have both of the pool's sessions.
+        with psycopg.connect(url) as first, psycopg.connect(url) as second, psycopg.connect(direct) as fresh:
+            assert settings_seen(first) == settings_seen(second) == settings_seen(fresh)

@@ -1,9 +1,12 @@
 """The solver `auto` through a Gurobi licence that comes and goes."""
 
+import json
+
 import gurobipy
 import pytest
 
 import solver_core.linear.gurobi  # noqa: F401  Its annotations need the real classes, which the tests replace.
+from app.exits import EXIT_INTERRUPTED
 from solver_core import SolveError, run, solve, solvers
 from tests.service.support import small_job
 
@@ -57,3 +60,16 @@ def test_auto_falls_back_in_a_later_outage_but_a_named_solver_does_not(licence, 
     assert len(run(small_job() | {"study": {"kind": "budget_sweep", "budgets": [0, 1]}}).rows) == 2
     with pytest.raises(SolveError, match="no valid licence"):
         solve(small_job(solver="gurobi"))
+
+
+@pytest.mark.parametrize("method", ["fast", "paper"])
+def test_ctrl_c_under_gurobi_is_an_interruption(monkeypatch, essop, tmp_path, method):
+    class Interrupted(gurobipy.Model):
+        def optimize(self, *_):
+            """What Gurobi's own handler of the signal does."""
+            super().optimize(lambda model, _where: model.terminate())
+
+    monkeypatch.setattr(gurobipy, "Model", Interrupted)
+    (path := tmp_path / "job.json").write_text(json.dumps(small_job(solver="gurobi", method=method)))
+    done = essop("solve", path)
+    assert (done.returncode, done.stdout) == (EXIT_INTERRUPTED, "") and "magnitude" not in done.stderr
