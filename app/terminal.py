@@ -13,10 +13,14 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from app.report.risk import ASSUMPTIONS, IF_CORRELATED, days_name
+from app.report.assurance import draws_no_errors
+from app.report.risk import ASSUMPTIONS, IF_CORRELATED, NO_ERRORS_DRAWN, days_name
+from app.report.standing import error_standing, result_standing
+from app.report.wording import gap_in_words, warning_in_words
 from app.report.words import count
+from app.report.worth import worth_of_devices
 from essop.replies import AnyResult
-from solver_core import Iteration, Result
+from solver_core import Iteration, Job, Result
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import RECENT_DAYS, DeviceSchedule, RegulatedBusbar, Risk
@@ -27,6 +31,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\
 _MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS, _MOST_LEVERS = 100, 4, 10, 3, 6
 _MOST_BUSBARS = 4
 _UNWRAPPED_WIDTH = 240
+_TONE_STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "neutral": "bold"}
 # A header of two lines, and a cell for each step.
 StepColumn = tuple[tuple[str, str], list[str]]
 
@@ -90,11 +95,13 @@ def print_table(
     _console(stderr, unfolded).print(table)
 
 
-def print_outcome(result: AnyResult) -> None:
-    """A result's schedule and summary, or a study's table."""
+def print_outcome(result: AnyResult, job: Job | None = None) -> None:
+    """A result's schedule and summary, or a study's table. The job tells which errors the result allows for."""
+    no_errors = job is not None and draws_no_errors(job, result.fitted_uncertainty)
     if not isinstance(result, Result):
         table = result.table()
         print_table(table.title, table.headers, table.rows)
+        lines = [("Risk", NO_ERRORS_DRAWN)] if no_errors and result.kind != "loss_models" else []
     else:
         if len(result.timestamps) <= _MOST_STEPS and len(result.devices) <= _MOST_DEVICES:
             for device in result.devices:
@@ -102,15 +109,17 @@ def print_outcome(result: AnyResult) -> None:
             _print_levers(result)
         elif result.devices or result.curtailment or result.flexibility:
             _say("The schedule is too long to print. It is in the result's JSON and CSV.")
-        _say("")
-        for label, text in _summary(result):
-            _say(f"{label:<12}{text}")
+        lines = list(_summary(result, no_errors))
+    stands = result_standing(job, result)
+    _say("", f"{'Result':<12}{stands.headline}", style=_TONE_STYLES[stands.tone])
+    for label, text in lines:
+        _say(f"{label:<12}{text}")
     for warning in result.warnings:
-        _say(f"{'Warning':<12}{warning.message}", style="yellow")
+        _say(f"{'Warning':<12}{warning_in_words(warning)}", style="yellow")
 
 
 def print_error(error: JobError) -> None:
-    _say(f"essop: {error.code}: {error.message}", stderr=True)
+    _say(f"essop: {error.code}: {error.message}", stderr=True, style=_TONE_STYLES[error_standing(None, error).tone])
     if shown := error.violations[:_MOST_VIOLATIONS]:
         headers = ["Element", "Limit", "Step", "Allowed", "Worst case", "Shortfall"]
         rows = [
@@ -175,16 +184,19 @@ def _powers(values: list[float], on: list[bool]) -> list[str]:
     return [f"{value:z.1f}" if is_on else "off" for value, is_on in zip(values, on, strict=True)]
 
 
-def _summary(result: Result) -> Iterator[tuple[str, str]]:
+def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
     bounds, cost, solver, currency = result.bounds, result.cost, result.solver, result.currency
-    assurance = "proved safe for every error in the set" if bounds.proved else "safe by search, but not proved"
-    yield "Result", f"{result.termination}; {assurance}"
-    yield "Worst case", f"{bounds.upper:z.2f} {currency} (lower bound {bounds.lower:z.2f}, gap {bounds.gap:z.2%})"
+    if worth := worth_of_devices(result, lambda step: f"{result.timestamps[step]:%m-%d %H:%M} UTC"):
+        yield "Devices", f"{worth.label}: {worth.value}. {worth.detail}".replace("\xa0", " ")
+    gap = gap_in_words(bounds, currency).replace("\xa0", " ")
+    closing = f"{result.termination.replace('_', ' ')}; the lower bound is {bounds.lower:z.2f}, {gap}"
+    label = "Worst case" if bounds.objective == "worst_case" else "Objective"
+    yield label, f"{bounds.upper:z.2f} {currency} ({closing})"
     parts = f"network {cost.network_losses:z.2f}, devices {cost.device_losses:z.2f}, arbitrage {cost.arbitrage:z.2f}"
     for lever in ("curtailment", "flexibility", "starts", "wear"):
         parts += f", {lever} {amount:z.2f}" if (amount := getattr(cost, lever)) else ""
     yield "Forecast", f"{cost.total:z.2f} {currency} ({parts})"
-    if cost.saving is not None and cost.without_devices is not None and result.devices:
+    if cost.saving is not None and cost.without_devices is not None and result.devices and not worth:
         baseline = ", caps or flexibility, which may break limits" if cost.curtailment or cost.flexibility else ""
         yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device{baseline}"
     if energy := result.curtailed_energy:
@@ -203,7 +215,7 @@ def _summary(result: Result) -> Iterator[tuple[str, str]]:
     if choice := result.budget_choice:
         yield "Budget", f"{choice.budget}, chosen for a risk of at most {choice.target_pocv:.2%}"
     if result.risk:
-        yield from _risk_lines(result.risk)
+        yield from [("Risk", NO_ERRORS_DRAWN)] if no_errors else _risk_lines(result.risk)
     yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
 
 

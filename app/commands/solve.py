@@ -55,7 +55,7 @@ def solve_and_print(job: "Job", args: argparse.Namespace) -> int:
         raise
     write_files(args, job, result, None, log)
     if "-" not in (args.output, args.csv, args.report):
-        terminal.print_outcome(result)
+        terminal.print_outcome(result, job)
     return exit_code(result)
 
 

@@ -83,7 +83,7 @@ def _run(args: argparse.Namespace) -> int:
         raise (InfeasibleError if state.status == "infeasible" else SolveError)(state.error)
     assert state.result is not None
     if "-" not in (args.output, args.csv, args.report):
-        terminal.print_outcome(state.result)
+        terminal.print_outcome(state.result, job)
     return exit_code(state.result)
 
 

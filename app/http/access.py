@@ -20,9 +20,12 @@ log = logging.getLogger("essop.api")
 
 DOCS_ASSETS = "/docs/assets"
 PUBLIC_PATHS = ("/healthz", "/readyz", "/docs", "/openapi.json")
+SIGN_OUT_PATH = "/sign-out"
+# The form leaves out a file that is too large, and comes back with the rest. It reads this many times the limit.
+_FORM_OVERRUN = 20
 _READ_ONLY_METHODS = ("GET", "HEAD", "OPTIONS")
 # Chromium ignores the whole header if either scheme lacks its realm.
-_CHALLENGE = {
+CHALLENGE = {
     "WWW-Authenticate": 'Basic realm="essop: any user name, and the API key as password", Bearer realm="essop"'
 }
 _REPLY_HEADERS = [(b"x-content-type-options", b"nosniff"), (b"x-frame-options", b"DENY")]
@@ -78,18 +81,19 @@ class AccessMiddleware:
         local = self._settings.allow_anonymous or is_loopback(_host_name(headers.get("host", "")))
         if public and (local or self._keys_exist):
             return
-        caller = await run_in_threadpool(self._identify, _presented_key(headers))
+        key = _presented_key(headers)
+        caller = await run_in_threadpool(self._identify, key)
         if not self._keys_exist and not local:
             raise ProblemError(403, "Until `essop keys create` has made a key, only localhost is served.")
         if public:
             return
         if caller is None:
             detail = "Send a live API key, as `Authorization: Bearer KEY` or as the Basic password."
-            raise ProblemError(401, detail, _CHALLENGE)
+            raise ProblemError(401, f"That key is not recognised. {detail}" if key else detail, CHALLENGE)
         # With a key too: a browser attaches a Basic password to any site's form.
         if scope["method"] not in _READ_ONLY_METHODS and _is_cross_site(headers):
             raise ProblemError(403, "A page of another site may not send this request.")
-        if scope["method"] not in _READ_ONLY_METHODS and caller.read_only:
+        if scope["method"] not in _READ_ONLY_METHODS and caller.read_only and scope["path"] != SIGN_OUT_PATH:
             raise ProblemError(403, "This key is read-only.")
         scope.setdefault("state", {})["caller"] = caller
 
@@ -106,6 +110,8 @@ class AccessMiddleware:
     def _limited(self, scope: Scope, receive: Receive, headers: Headers) -> Receive:
         limit = self._settings.max_body_bytes
         too_large = f"The body is over the limit of {limit} bytes ({variable('max_body_bytes')})."
+        if scope["path"] == "/new" and headers.get("content-type", "").startswith("multipart/form-data;"):
+            limit *= _FORM_OVERRUN
         if int(headers.get("content-length", 0)) > limit:
             raise ProblemError(413, too_large)
         require_known_encoding(scope["method"], scope["path"], headers)

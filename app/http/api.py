@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException
 from app.http import problems, routes
 from app.http.access import DOCS_ASSETS, PUBLIC_PATHS, AccessMiddleware
 from app.http.dependencies import Services
+from app.http.examples import job_examples
 from app.http.misspellings import refuse_misspelt_parameters
 from essop.replies import HttpProblem
 from solver_core import Job, example_job
@@ -46,9 +47,9 @@ def _app_with_routes() -> FastAPI:
         title="essop",
         version=version("essop"),
         description=_DESCRIPTION,
+        docs_url=None,
         redoc_url=None,
         static_url=DOCS_ASSETS,
-        swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
         generate_unique_id_function=lambda route: route.name,
         # OpenTelemetry would record tracebacks, and export them if the host happened to be set up for it.
         telemetry={"tracing": False, "metrics": False, "logs": False},
@@ -71,7 +72,7 @@ def openapi_document() -> dict[str, Any]:
 
     document = app.openapi()
     job_body = document["paths"].pop("/stand-in")["post"]["requestBody"]
-    job_body["content"]["application/json"]["example"] = example_job("small")
+    job_body["content"]["application/json"] |= {"example": example_job("small"), "examples": job_examples()}
     document["paths"]["/jobs"]["post"]["requestBody"] = job_body
     document["components"]["securitySchemes"] = _SECURITY_SCHEMES
     for path, operations in document["paths"].items():

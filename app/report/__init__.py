@@ -1,10 +1,14 @@
 """The report: one HTML page that needs no network and runs no script."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from essop.replies import AnyResult
 from solver_core import Iteration, Job
 from solver_core.schema.failure import JobError
+
+if TYPE_CHECKING:
+    from app.store.keys import Caller
 
 __all__ = ["render_report"]
 
@@ -17,10 +21,12 @@ def render_report(
     *,
     job_id: str | None = None,
     timezone: str | None = None,
+    caller: "Caller | None" = None,
 ) -> str:
     """The page for a job's result or its error. With `job_id`, it links to the service's other routes for that job.
 
     `timezone` names the zone of its times, such as Europe/London. Without it they keep the offset of the job's start.
+    `caller` is the key under which the service shows it.
     """
     # The API process lists jobs with this package's templates, and has no use for matplotlib.
     from app.report.page import build_page
@@ -28,4 +34,5 @@ def render_report(
     from app.report.zones import zone_named
 
     zone = zone_named(timezone) if timezone else None
-    return render("report.html", page=build_page(job, result, error, iterations, zone), job_id=job_id, zone=zone)
+    page = build_page(job, result, error, iterations, zone)
+    return render("report.html", page=page, job_id=job_id, zone=zone, caller=caller)

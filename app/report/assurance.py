@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from app.report.blocks import Tone
 from app.report.words import count, first_few, shortened
 from solver_core import Job
 from solver_core.schema.forecast import PowerForecast, SharedError
@@ -15,25 +14,29 @@ Shares = float | Sequence[float]
 ErrorRange = tuple[Shares, Shares]
 
 
-def assurance(
-    job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None, proved: bool, headline: str
-) -> tuple[Tone, str, str]:
-    """The verdict's tone, headline and explanation."""
-    errors = [*_own_errors(job, budget, fitted), *_shared_errors(job, fitted)]
-    bands = _bands(job)
+def assurance(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None, proved: bool) -> str:
+    """The explanation that goes under a safe schedule's headline."""
+    errors, bands = errors_in_words(job, budget, fitted), _bands(job)
     if not errors:
         holds = "Every current and voltage limit holds" if proved or not bands else "A search found no limit broken"
         condition = " and ".join(["if the forecast comes true", *bands])
-        explanation = f"{holds} {condition}. The job allows for no {'forecast ' if bands else ''}error."
-        return "caution", f"{headline}, for the forecast only", explanation
-    condition = ", and ".join([*errors, *bands])
-    if proved:
-        return "good", f"{headline}, proved", f"Every current and voltage limit holds {condition}."
-    return "caution", f"{headline} by search, but not proved", f"A search found no limit broken {condition}."
+        return f"{holds} {condition}. The job allows for no {'forecast ' if bands else ''}error."
+    holds = "Every current and voltage limit holds" if proved else "A search found no limit broken"
+    return f"{holds} {', and '.join([*errors, *bands])}."
+
+
+def draws_no_errors(job: Job, fitted: FittedUncertainty | None) -> bool:
+    """Whether each random day is the forecast itself. Those days keep to no budget, so any range at all will do."""
+    return not (job.uncertainty.history or errors_in_words(job, 1, fitted))
+
+
+def errors_in_words(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None) -> list[str]:
+    """Each goes on from "Every limit holds". The budget may be one that is still to be chosen."""
+    return [*_own_errors(job, budget, fitted), *_shared_errors(job, fitted)]
 
 
 def _own_errors(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None) -> list[str]:
-    budgets, default = np.atleast_1d(budget).astype(int), job.uncertainty.deviation
+    budgets, default = np.atleast_1d(1 if budget == "auto" else budget), job.uncertainty.deviation
     if fitted:
         sizes = _sizes(_range(entry) for entry in (*fitted.forecast.loads, *fitted.forecast.generation))
         sizes = sizes and f"{sizes}, fitted from the history"
@@ -43,7 +46,9 @@ def _own_errors(job: Job, budget: int | list[int] | str, fitted: FittedUncertain
         sizes = _sizes(_range(entry, default) for entry in (*job.forecast.loads, *job.forecast.generation))
     if not budgets.any() or not sizes:
         return []
-    if budgets.min() < budgets.max():
+    if budget == "auto":
+        buses = "Γ buses"
+    elif budgets.min() < budgets.max():
         buses = f"Γ = {budgets.min()} to {budgets.max()} buses, by step,"
     else:
         buses = f"Γ = {count(int(budgets.max()), 'bus', 'buses')}"

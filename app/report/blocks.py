@@ -72,3 +72,4 @@ class Page:
     sections: list[Section]
     footer: str
     has_schedule: bool
+    job_notes: list[str]

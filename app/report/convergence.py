@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section
 from app.report.canvas import BLUE, GREY, ORANGE, PURPLE
-from app.report.words import count, number, percent
+from app.report.wording import bounded_cost, gap_in_words
+from app.report.words import count, money, number, percent
 from solver_core import Iteration, Job, Result
 
 _MOST_ROWS = 200
@@ -20,11 +21,12 @@ def solver_sections(job: Job, result: Result | None, iterations: Sequence[Iterat
         bounds, solver = result.bounds, result.solver
         blocks.append(
             f"The {solver.method} method took {count(solver.iterations, 'iteration')} and {solver.seconds:.2f} s on "
-            f"{solver.name} {solver.version}. It puts the best worst-case cost between {number(bounds.lower)} and "
-            f"{number(bounds.upper)} {result.currency}: a gap of {percent(bounds.gap, 2)}."
+            f"{solver.name} {solver.version}. It puts the best {bounded_cost(bounds)} between "
+            f"{number(bounds.lower)} and {money(bounds.upper, result.currency)}: "
+            f"{gap_in_words(bounds, result.currency)}."
         )
     if any(state.lower is not None or state.upper is not None for state in iterations):
-        blocks += [_bounds_plot(job, iterations), _log(iterations)]
+        blocks += [_bounds_plot(job, iterations, bounded_cost(result.bounds) if result else "cost"), _log(iterations)]
     if result:
         rows = [
             [f"{gap.number}: {gap.name}", f"{gap.mean:.2g}", f"{gap.max:.2g}", gap.unit]
@@ -34,8 +36,8 @@ def solver_sections(job: Job, result: Result | None, iterations: Sequence[Iterat
     return [Section("solver", "Convergence", blocks)] if blocks else []
 
 
-def _bounds_plot(job: Job, iterations: Sequence[Iteration]) -> Plot:
-    figure, (bounds, gap) = canvas.side_by_side([f"Worst-case cost, {job.prices.currency}", "Gap, %"], 110)
+def _bounds_plot(job: Job, iterations: Sequence[Iteration], cost_name: str) -> Plot:
+    figure, (bounds, gap) = canvas.side_by_side([f"{cost_name.capitalize()}, {job.prices.currency}", "Gap, %"], 110)
     steps, upper, lower, gaps = np.array([(s.iteration, s.upper, s.lower, s.gap) for s in iterations], dtype=float).T
     bounds.plot(steps, upper, "o-", color=ORANGE, markersize=5)
     bounds.plot(steps, lower, "o-", color=BLUE, markersize=3.5)

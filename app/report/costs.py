@@ -2,7 +2,7 @@
 
 from app.report.blocks import Listing, Plot, Section
 from app.report.levers import has_levers
-from app.report.words import number
+from app.report.words import money, number
 from solver_core import Job
 from solver_core.schema.result import Cost
 
@@ -13,7 +13,7 @@ def cost_parts(job: Job) -> dict[str, str]:
     parts = (
         ("network_losses", "Network losses", True),
         ("device_losses", "Device losses", job.devices),
-        ("arbitrage", "Arbitrage", job.devices),
+        ("arbitrage", "Arbitrage", job.devices and job.options.arbitrage),
         ("curtailment", "Curtailment", any(entry.curtailment for entry in job.forecast.generation)),
         ("flexibility", "Flexibility", job.flexibility),
         ("starts", "Converter starts", any(terminal.start_cost for terminal in terminals)),
@@ -29,12 +29,24 @@ def cost_sections(job: Job, cost: Cost | None) -> list[Section]:
         return []
     rows = [[label, number(getattr(cost, field))] for field, label in parts.items()]
     rows.append(["Total", number(cost.total)])
-    idle = "voltage collapse" if cost.without_devices is None else number(cost.without_devices)
-    rows.append(["Network losses with nothing done" if has_levers(job) else "With no device", idle])
-    headers = ["On the forecast", job.prices.currency]
-    blocks: list[Plot | Listing | str] = [Listing(headers, rows, total_row=len(parts))]
-    if has_levers(job):
-        blocks.append("“Nothing done” is no device, cap or flexibility, whether or not that keeps the limits.")
+    comparison, note = _comparison(job, cost)
+    listing = Listing(["On the forecast", job.prices.currency], rows + comparison, total_row=len(parts))
+    blocks: list[Plot | Listing | str] = [listing, note] if note else [listing]
     if min(cost.network_losses, cost.device_losses) < 0:
         blocks.append("Losses earn money while the price is negative.")
     return [Section("costs", "Costs", blocks)]
+
+
+def _comparison(job: Job, cost: Cost) -> tuple[list[list[str]], str]:
+    """The rows under the total, and a note on them."""
+    if cost.device_value is not None and job.devices:
+        rows = [["Cheapest safe schedule with no device", number(cost.total + cost.device_value)]]
+        doubt = money(cost.device_value_tolerance, job.prices.currency)
+        note = f"Both schedules are solved to a gap, so the value may be off by about {doubt}."
+        return [*rows, ["Value of the devices", number(cost.device_value)]], note if cost.device_value_tolerance else ""
+    idle = "voltage collapse" if cost.without_devices is None else number(cost.without_devices)
+    if has_levers(job):
+        note = "“Nothing done” is no device, cap or flexibility, whether or not that keeps the limits."
+        return [["Network losses with nothing done", idle]], note
+    is_unsafe = cost.device_value_reason == "unsafe_without_devices"
+    return [["With no device (not safe)" if is_unsafe else "With no device", idle]], ""

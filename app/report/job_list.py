@@ -7,9 +7,11 @@ from typing import Self
 from zoneinfo import ZoneInfo
 
 from app.report.blocks import Tone
-from app.report.words import ABSENT, number, percent, shortened
+from app.report.standing import standing
+from app.report.words import ABSENT, count, number, percent, shortened
 from app.report.zones import abbreviation
 from app.store.jobs import JobRecord
+from app.store.verdicts import Verdict
 from essop.states import UNFINISHED, Kind
 from solver_core import Iteration
 
@@ -44,27 +46,30 @@ class JobRow:
         if job.started_at:
             seconds = ((job.finished_at or datetime.now(UTC)) - job.started_at).total_seconds()
             run_time = f"{number(max(seconds, 0), 1)}\xa0s"
+        stands = standing(job.status, job.kind, Verdict(job.safe, job.proved, job.covers_errors, job.target_met))
         return cls(
             job.id,
             name,
             shortened(name, _NAME_WIDTH),
             KIND_NAMES[job.kind],
-            *_outcome(job),
+            stands.label,
+            stands.tone,
             f"{sent:%Y-%m-%d %H:%M:%S} {abbreviation(sent)}",
             run_time,
             job.status in UNFINISHED,
         )
 
 
-def _outcome(job: JobRecord) -> tuple[str, Tone]:
-    """Green is kept for a safe schedule. A study succeeds whatever it finds."""
-    if job.status != "succeeded":
-        return job.status, "bad" if job.status in ("infeasible", "failed") else "neutral"
-    if job.kind == "schedule":
-        return "succeeded", "good"
-    if job.safe is None:
-        return "complete", "neutral"
-    return ("safe", "good") if job.safe else ("not safe", "bad")
+def stage(iterations: Sequence[Iteration]) -> str:
+    """What a running job is doing, as far as its iterations tell."""
+    if not iterations:
+        return "It is setting up the network and the errors, and solving a first model."
+    latest = iterations[-1]
+    guarded = f"Iteration {latest.iteration} guards against {count(latest.scenarios, 'worst case')}."
+    if latest.upper is None:
+        return f"It is looking for a first safe schedule, by adding the worst cases that break a limit. {guarded}"
+    gap = "" if latest.gap is None else f" The gap between the bounds on its cost is {percent(latest.gap, 2)}."
+    return f"It has a safe schedule, and is lowering its cost, or proving it and measuring its risk.{gap}"
 
 
 @dataclass(frozen=True)
@@ -81,8 +86,8 @@ class BoundsBar:
 
 
 def bounds_bars(iterations: Sequence[Iteration]) -> list[BoundsBar]:
-    """The latest comes first. A bar that lacks a bound runs to the edge."""
-    latest = iterations[-_MOST_BARS:][::-1]
+    """The latest comes first. A bar that lacks a bound runs to the edge, and one that lacks both is left out."""
+    latest = [state for state in iterations if state.lower is not None or state.upper is not None][-_MOST_BARS:][::-1]
     known = [bound for state in latest for bound in (state.lower, state.upper) if bound is not None] or [0.0]
     middle = (min(known) + max(known)) / 2
     # A gap that is as good as closed must not fill the page's width.

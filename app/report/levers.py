@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section, Tile
 from app.report.canvas import BLUE, GREY, ORANGE, PURPLE
-from app.report.schedule import MOST_CELLS, total_kw
+from app.report.schedule import MOST_CELLS
 from app.report.timeline import Timeline
+from app.report.totals import total_kw
 from app.report.words import ABSENT, count, energy, number, shortened
 from solver_core import Job
 from solver_core.arrays import Floats

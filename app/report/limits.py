@@ -202,7 +202,7 @@ def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoadin
     ranked = sorted(feeders, key=_strain, reverse=True)
     shown = ranked[:MOST_FEEDERS]
     titles = [
-        f"{shortened(feeder.element, 60)}: " + ("loading, % of limit" if feeder.loading else "current, A (no limit)")
+        f"Feeder {shortened(feeder.element, 60)}: " + ("top loading, %" if feeder.loading else "current, A (no limit)")
         for feeder in shown
     ]
     figure, panels = canvas.time_panels(timeline, [(title, 116.0 if len(shown) <= 3 else 80.0) for title in titles])
@@ -213,7 +213,7 @@ def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoadin
             canvas.draw_limit(axes, 100)
         axes.set_ylim(max(min(bottom, 50), 0) if feeder.loading else 0, max(top, 106 if feeder.loading else 1))
     legend = _curve_keys(job) + ([Key("Limit", RED, "dashed")] if shown[0].loading else [])
-    caption = "A feeder is named after its first element. Its loading is that of its most loaded line or transformer."
+    caption = "A feeder is named after its first element. Its top loading is that of its most loaded element."
     if len(ranked) > len(shown):
         caption += f" Of the {len(ranked):,} feeders, the {len(shown)} most loaded are plotted."
     plot = Plot("Loading of each feeder over time", canvas.as_svg(figure), legend, caption=caption)

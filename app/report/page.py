@@ -31,7 +31,8 @@ def build_page(
     timeline = Timeline.of(job, zone)
     with canvas.house_style():
         if error is not None and result is None:
-            top, sections = verdict.error_verdict(timeline, error), _error_sections(job, timeline, error, iterations)
+            top = verdict.error_verdict(job, timeline, error)
+            sections = _error_sections(job, timeline, error, iterations)
         elif error is not None or result is None:
             raise ValueError("a report needs either the job's result or its error")
         elif isinstance(result, Result):
@@ -50,7 +51,7 @@ def build_page(
     clock = "and follow its clock changes" if timeline.follows_clock_changes else "throughout, whatever the clocks do"
     footer = f"essop {version('essop')}. Times are in {timeline.zone} {clock}. Steps are counted from 0."
     has_schedule = isinstance(result, Result) and bool(result.devices or result.curtailment or result.flexibility)
-    return Page(job.name or "Unnamed job", facts, top, sections, footer, has_schedule)
+    return Page(job.name or "Unnamed job", facts, top, sections, footer, has_schedule, job.notes)
 
 
 def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Section]:

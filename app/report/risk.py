@@ -14,6 +14,9 @@ IF_CORRELATED = (
     "takes the same ranges, but assumes that all buses err partly together (a correlation of 0.3), as they do when "
     "the weather is misjudged."
 )
+NO_ERRORS_DRAWN = (
+    "No forecast errors were drawn, since the job gives them no size. So the random days say nothing of the risk."
+)
 
 
 def basis_of(job: Job) -> str:
@@ -25,9 +28,11 @@ def days_name(basis: str) -> str:
     return "past days" if basis == "history" else "random days"
 
 
-def risk_tiles(risk: Risk | None) -> list[Tile]:
+def risk_tiles(risk: Risk | None, no_errors: bool) -> list[Tile]:
     if risk is None:
         return []
+    if no_errors:
+        return [Tile("Risk", "Not measured", "No errors were drawn")]
     confidence = f"At most {percent(risk.pocv_upper_95)}, with 95\xa0% confidence"
     tiles = [Tile(_label(risk), f"{round(risk.pocv * risk.samples):,} of {risk.samples:,}", confidence)]
     if risk.pocv_recent is not None:
@@ -39,9 +44,11 @@ def risk_tiles(risk: Risk | None) -> list[Tile]:
     return tiles
 
 
-def risk_notes(risk: Risk | None) -> list[str]:
+def risk_notes(risk: Risk | None, no_errors: bool) -> list[str]:
     if risk is None:
         return []
+    if no_errors:
+        return [NO_ERRORS_DRAWN]
     notes = [f"“{_label(risk)}” (PoCV) {ASSUMPTIONS[risk.basis]}"]
     if risk.missing_readings:
         notes[0] += f" The history lacks {count(risk.missing_readings, 'reading')}."

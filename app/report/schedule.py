@@ -9,11 +9,10 @@ from app.report import canvas
 from app.report.blocks import Key, Listing, Plot
 from app.report.canvas import GREEN, GREY, INK, ORANGE, RED, SERIES_COLOURS
 from app.report.timeline import Timeline
+from app.report.totals import total_kw
 from app.report.words import ABSENT, bus_name, count, number, shortened
 from solver_core import Job
-from solver_core.arrays import Floats
 from solver_core.schema.device import Device, Storage
-from solver_core.schema.forecast import PowerForecast
 from solver_core.schema.result import DeviceSchedule
 
 MOST_DEVICES = 6
@@ -55,13 +54,6 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
         if tabulate:
             blocks.append(_set_points(job, schedule, timeline))
     return blocks if tabulate else [*blocks, "The set-points are too many to list here. They are in the JSON."]
-
-
-def total_kw(job: Job, entries: Sequence[PowerForecast]) -> Floats:
-    profiles, total = job.forecast.profiles, np.zeros(len(job.prices.per_mwh))
-    for entry in entries:
-        total += np.multiply(entry.p_kw, 1.0 if entry.profile is None else profiles[entry.profile])
-    return total
 
 
 def _throughput_kva(schedule: DeviceSchedule) -> float:

@@ -1,5 +1,9 @@
 """The templates, with escaping always on."""
 
+import base64
+import hashlib
+from importlib import resources
+
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
@@ -10,6 +14,10 @@ from app.report.zones import zone_choices
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'self'"
 )
+# The page of an unfinished job may run this one script, and no other.
+_FOLLOWER = resources.files("app.report").joinpath("templates/follow.js").read_text(encoding="utf-8")
+_FOLLOWER_DIGEST = base64.b64encode(hashlib.sha256(_FOLLOWER.encode()).digest()).decode()
+FOLLOWING_POLICY = f"{CONTENT_SECURITY_POLICY}; script-src 'sha256-{_FOLLOWER_DIGEST}'; connect-src 'self'"
 
 
 def _shown(value: object) -> object:
@@ -26,7 +34,8 @@ _templates = Environment(
 )
 # `entered` is for a field's value, which must go back to the service as it came, with no escapes spelt out.
 _templates.globals.update(count=count, shortened=shortened, zone_choices=zone_choices, entered=escape)
+_templates.globals["follower"] = Markup(_FOLLOWER)
 
 
-def render(template: str, **values: object) -> str:
-    return _templates.get_template(template).render(policy=CONTENT_SECURITY_POLICY, **values)
+def render(template: str, policy: str = CONTENT_SECURITY_POLICY, **values: object) -> str:
+    return _templates.get_template(template).render(policy=policy, **values)

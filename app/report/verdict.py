@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from app.report import levers
-from app.report.assurance import assurance
+from app.report.assurance import assurance, draws_no_errors
 from app.report.blocks import Tile, Verdict
 from app.report.limits import name, remedy
-from app.report.risk import days_name, risk_notes, risk_tiles
+from app.report.risk import NO_ERRORS_DRAWN, days_name, risk_notes, risk_tiles
+from app.report.standing import error_standing, result_standing
 from app.report.timeline import Timeline
+from app.report.wording import in_words, warning_in_words
 from app.report.words import LIMIT_NAMES, enough_power, money, percent, quantity, shortened
+from app.report.worth import states_device_value, worth_of_devices
 from solver_core import Job, Result, StudyResult
 from solver_core.schema.failure import JobError
 from solver_core.schema.result import Cost, Headroom
@@ -23,17 +24,17 @@ _STUDY_QUESTIONS = {
     "stochastic": "Schedules made for a few sampled days, compared with the robust schedule.",
 }
 _EARLY_STOPS = {"time_limit": "The time limit struck", "stalled": "The search stalled"}
+# Half of the last digit that the tile shows.
+_SAME_PU = 5e-4
 
 
 def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
-    bounds, currency = result.bounds, result.currency
+    bounds, currency, fitted = result.bounds, result.currency, result.fitted_uncertainty
     budget = result.budget_choice.budget if result.budget_choice else job.uncertainty.budget
-    in_use = levers.levers_in_use(result.curtailment, result.flexibility)
-    headline = "Safe schedule" if job.devices or in_use else "The network keeps its limits"
-    tone, headline, explanation = assurance(job, budget, result.fitted_uncertainty, bounds.proved, headline)
-    explanation += _reliance(in_use)
-    warnings = [notice.message for notice in result.warnings]
-    if choice := result.budget_choice:
+    explanation = assurance(job, budget, fitted, bounds.proved)
+    explanation += _reliance(levers.levers_in_use(result.curtailment, result.flexibility))
+    warnings, no_errors = list(map(warning_in_words, result.warnings)), draws_no_errors(job, fitted)
+    if (choice := result.budget_choice) and not no_errors:
         basis = choice.confirmation.basis
         explanation += (
             f" Γ was chosen for a violation on at most {percent(choice.target_pocv, 2)} of days; on "
@@ -43,63 +44,57 @@ def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
     if stop := _EARLY_STOPS.get(result.termination):
         spare = money(bounds.upper - bounds.lower, currency)
         warnings.insert(0, f"{stop} at a gap of {percent(bounds.gap, 2)}. Another schedule might cost {spare} less.")
+    worth = worth_of_devices(result, timeline.label)
+    # Bounds on the forecast's cost say nothing of the worst case.
+    worst = bounds.upper if bounds.objective == "worst_case" else None
     tiles = [
-        *_tiles(job, timeline, result.cost, bounds.upper, result.headroom),
+        *([worth] if worth else []),
+        *_tiles(job, timeline, result.cost, worst, result.headroom),
         *levers.lever_tiles(job, timeline, result.curtailment, result.flexibility),
         *levers.curtailment_avoided_tiles(job, result.curtailed_energy),
-        *risk_tiles(result.risk),
+        *risk_tiles(result.risk, no_errors),
     ]
-    notes = risk_notes(result.risk)
-    if result.fitted_uncertainty:
+    notes = risk_notes(result.risk, no_errors)
+    if fitted:
         notes.append("The fitted errors are in the result's JSON, as fitted_uncertainty, ready to paste into a job.")
-    return Verdict(tone, headline, explanation, tiles, warnings, notes)
+    stands = result_standing(job, result)
+    return Verdict(stands.tone, stands.headline, explanation, tiles, warnings, notes)
 
 
-def error_verdict(timeline: Timeline, error: JobError) -> Verdict:
-    if error.code == "cancelled":
-        return Verdict("neutral", "Cancelled: there is no schedule", error.message)
+def error_verdict(job: Job, timeline: Timeline, error: JobError) -> Verdict:
+    stands, message = error_standing(job, error), in_words(error.message)
     if error.code != "infeasible":
-        return Verdict("bad", "Failed: there is no schedule", f"{error.message} (Code: {error.code}.)")
+        code = "" if error.code == "cancelled" else f" (Code: {error.code}.)"
+        return Verdict(stands.tone, stands.headline, message + code)
     tiles = _violation_tiles(timeline, error.violations)
     if error.largest_feasible_budget is not None:
         detail = "A safe schedule exists for fewer errors at once"
+        detail += ", but misses the target" if job.uncertainty.budget == "auto" else ""
         tiles.append(Tile("Largest feasible budget", f"Γ = {error.largest_feasible_budget}", detail))
     elif error.forecast_feasible is False:
         tiles.append(Tile("Largest feasible budget", "None", "It fails even with Γ = 0"))
-    headline = "Infeasible: no safe schedule exists" if error.proved else "Infeasible: no safe schedule was found"
-    return Verdict("bad", headline, error.message, tiles, error.device_faults)
+    return Verdict(stands.tone, stands.headline, message, tiles, list(map(in_words, error.device_faults)))
 
 
 def study_verdict(job: Job, timeline: Timeline, study: StudyResult) -> Verdict:
-    warnings = [notice.message for notice in study.warnings]
-    if isinstance(study, EvaluationResult):
-        return _evaluation_verdict(job, timeline, study, warnings)
-    explanation = f"{_STUDY_QUESTIONS[study.kind]} A study gives no schedule to dispatch."
-    if study.termination == "time_limit":
-        return Verdict("caution", "Study cut short by its time limit", explanation, warnings=warnings)
-    return Verdict("neutral", "Study complete", explanation, warnings=warnings)
-
-
-def _evaluation_verdict(job: Job, timeline: Timeline, study: EvaluationResult, warnings: list[str]) -> Verdict:
+    stands, warnings = result_standing(job, study), list(map(warning_in_words, study.warnings))
+    no_errors = draws_no_errors(job, study.fitted_uncertainty)
+    if not isinstance(study, EvaluationResult):
+        explanation = f"{_STUDY_QUESTIONS[study.kind]} A study gives no schedule to dispatch."
+        warnings += [NO_ERRORS_DRAWN] if no_errors and study.kind != "loss_models" else []
+        return Verdict(stands.tone, stands.headline, explanation, warnings=warnings)
     caps, purchases = study.evaluated_curtailment, study.evaluated_flexibility
-    last_tiles = [*levers.lever_tiles(job, timeline, caps, purchases), *risk_tiles(study.risk)]
     if study.safe:
-        tone, headline, explanation = assurance(
-            job, job.uncertainty.budget, study.fitted_uncertainty, study.proved, "The given schedule is safe"
-        )
+        explanation = assurance(job, job.uncertainty.budget, study.fitted_uncertainty, study.proved)
         explanation += _reliance(levers.levers_in_use(caps, purchases))
-        tiles = [*_tiles(job, timeline, study.cost, study.worst_case_cost, study.headroom), *last_tiles]
-        return Verdict(tone, headline, explanation, tiles, warnings, risk_notes(study.risk))
-    found = ["the network's limits"] if study.violations else []
-    found += [f"the limits of a device{' or an offer' if job.flexibility else ''}"] if study.device_faults else []
-    return Verdict(
-        "bad",
-        "The given schedule is not safe: do not dispatch it",
-        f"It breaks {', and '.join(found)}.",
-        [*_violation_tiles(timeline, study.violations), *last_tiles],
-        [*study.device_faults, *warnings],
-        risk_notes(study.risk),
-    )
+        tiles = _tiles(job, timeline, study.cost, study.worst_case_cost, study.headroom)
+    else:
+        found = ["the network's limits"] if study.violations else []
+        found += [f"the limits of a device{' or an offer' if job.flexibility else ''}"] if study.device_faults else []
+        explanation, tiles = f"It breaks {', and '.join(found)}.", _violation_tiles(timeline, study.violations)
+    tiles += [*levers.lever_tiles(job, timeline, caps, purchases), *risk_tiles(study.risk, no_errors)]
+    warnings = [*map(in_words, study.device_faults), *warnings]
+    return Verdict(stands.tone, stands.headline, explanation, tiles, warnings, risk_notes(study.risk, no_errors))
 
 
 def _reliance(levers_in_use: Sequence[str]) -> str:
@@ -114,7 +109,7 @@ def _tiles(
     if cost:
         detail = "Negative is a profit" if cost.total < 0 else "At market prices"
         tiles.append(Tile("Cost on the forecast", money(cost.total, currency), detail))
-    if cost and job.devices and cost.saving is not None:
+    if cost and job.devices and cost.saving is not None and not states_device_value(cost):
         label = "Saving" if cost.saving >= 0 else "Extra cost"
         against = "Against doing nothing, safe or not" if levers.has_levers(job) else "Against having no device"
         tiles.append(Tile(label, money(abs(cost.saving), currency), against))
@@ -129,14 +124,19 @@ def _tiles(
 
 
 def _headroom_tiles(timeline: Timeline, headroom: Headroom) -> Iterator[Tile]:
-    if rated := {feeder.element: feeder.loading.worst_case for feeder in headroom.feeders if feeder.loading}:
-        head = max(rated, key=lambda element: max(rated[element]))
-        step = int(np.argmax(rated[head]))
-        yield Tile(
-            "Worst-case loading", percent(rated[head][step]), f"Feeder {shortened(head, 30)}, {timeline.label(step)}"
-        )
+    if currents := [limit for limit in headroom.tightest if limit.limit == "current"]:
+        most = min(currents, key=lambda limit: limit.headroom)
+        where = f"{shortened(most.element, 30)}, {timeline.label(most.step)}"
+        yield Tile("Worst-case loading", percent(1 - most.headroom), where)
     lowest, highest = min(headroom.lowest_voltage_pu.worst_case), max(headroom.highest_voltage_pu.worst_case)
-    yield Tile("Worst-case voltages", f"{lowest:.3f}–{highest:.3f}", "Lowest and highest, pu")
+    detail = f"Lowest{_bus_at(lowest, 'low_voltage', headroom)} and highest{_bus_at(highest, 'high_voltage', headroom)}"
+    yield Tile("Worst-case voltages, pu", f"{lowest:.3f}–{highest:.3f}", detail)
+
+
+def _bus_at(v_pu: float, kind: str, headroom: Headroom) -> str:
+    """A result names the buses that are nearest to their limits, and the extreme may lie at another."""
+    limits = (limit for limit in headroom.tightest if limit.limit == kind and abs(limit.worst_case - v_pu) < _SAME_PU)
+    return next((f" ({shortened(name(limit), 24)})" for limit in limits), "")
 
 
 def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> list[Tile]:

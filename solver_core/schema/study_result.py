@@ -128,9 +128,10 @@ class LossModelsResult(StudyOutcome):
             "network_losses": "Network losses",
             "device_losses": "Device losses",
             "arbitrage": "Arbitrage",
-            "total": "Total",
-            "saving": "Saving",
         }
+        levers = {"curtailment": "Curtailment", "flexibility": "Flexibility", "starts": "Starts", "wear": "Wear"}
+        names |= {name: label for name, label in levers.items() if any(getattr(each.cost, name) for each in columns)}
+        names |= {"total": "Total", "saving": "Saving"}
         rows = [
             [f"{label} ({self.currency})", *(_number(getattr(column.cost, name)) for column in columns)]
             for name, label in names.items()

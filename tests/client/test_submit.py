@@ -68,7 +68,7 @@ def test_the_python_example_runs_as_printed(capsys):
 def test_the_summary_or_the_json_goes_to_standard_output(submit, keyed, monkeypatch):
     monkeypatch.setenv("ESSOP_URL", "overridden")
     code, out, err = submit(quick_job(), "--url", keyed.url)
-    assert code == 0 and "proved safe" in out and f"{keyed.url}/jobs/" in err
+    assert code == 0 and "keeps its limits, proved" in out and f"{keyed.url}/jobs/" in err
     code, out, _ = submit(quick_job(), "--url", f"{keyed.url}/", "-o", "-")
     assert code == 0 and Result.model_validate_json(out).bounds.proved
 

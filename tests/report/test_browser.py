@@ -107,6 +107,8 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     page.go_back()
     page.get_by_label("Site", exact=True).select_option(label="No device: check the network alone")
     page.get_by_role("button", name="Schedule").press("Enter")
+    page.get_by_text("The job has changed since you last saw it").wait_for()
+    page.get_by_role("button", name="Schedule").press("Enter")
     rows = page.locator("#violations tbody tr")
     rows.first.wait_for()
     broken = {tuple(row.split("\t")[1:4:2]) for row in rows.all_inner_texts()}
@@ -167,7 +169,7 @@ def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service)
     assert service.finish(job_id)["status"] == "succeeded"
 
     page.goto(service.url)
-    page.locator("tr", has_text=job_id).get_by_role("link", name="Report").click()
+    page.locator("tr", has_text=job_id).get_by_role("link", name="small").click()
     assert page.locator(".verdict h2").inner_text() == "Safe schedule, proved"
     with page.expect_download() as download:
         page.get_by_role("link", name="Schedule CSV").click()
@@ -220,5 +222,5 @@ def test_a_browser_logs_in_with_the_key_as_its_password(browser, keyed):
 def test_a_jobs_name_stays_text_on_the_root_page(open_page, service):
     job_id = service.finish(awkward(quick_job()))["id"]
     page = open_page(service.url, home=f"{service.url}/")
-    assert page.locator("tr", has_text=job_id).locator("span").first.inner_text() == AWKWARD["name"]
+    assert page.locator("tr", has_text=job_id).get_by_role("link").get_attribute("title") == AWKWARD["name"]
     assert page.locator("script").count() == 0

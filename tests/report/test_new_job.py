@@ -7,6 +7,7 @@ import pytest
 
 from app.http.routes.imports import JobUpload
 from app.http.routes.new_job import kept_files
+from app.http.routes.new_job.sections import ALL_FIELDS
 from app.store import keys
 from essop import samples
 from solver_core.formats.inputs import InputFile
@@ -84,7 +85,7 @@ def test_a_refused_file_is_kept_until_an_option_gets_past_it_and_its_note_is_see
             | {"first_bus": "Other buses"},
         ),
         (
-            {"site": "other", "first_bus": "Mill", "second_bus": "<Moon>", "budget": "auto"},
+            {"site": "other", "first_bus": "Mill", "second_bus": "<Moon>", "budget": "3", "target_pocv": "5"},
             {"second_bus": "<Moon>", "target_pocv": "auto"},
         ),
     ],
@@ -94,12 +95,20 @@ def test_each_fault_stands_beside_its_field_and_nothing_is_lost(form, changes, f
     assert refused.status == 422 and set(refused.faults) == set(faults)
     assert [name for name, words in faults.items() if words not in refused.faults[name]] == []
     expected = form.fields | {name: [value] for name, value in changes.items()}
-    assert {name for name in expected if refused.fields[name] != expected[name]} <= {"token", "seen"}
+    entered = [name for name in expected if name.removeprefix("kept_") in ALL_FIELDS]
+    assert [name for name in entered if refused.fields[name] != expected[name]] == []
+    assert "seen" not in refused.fields
 
 
 def test_the_downloaded_job_holds_the_choices(form):
-    choices = {"site": "2", "power_kw": "", "capacity_kwh": "", "budget": "Auto", "target_pocv": "5 %"}
-    reply = form.send("download", **choices, shared_loads="4")
+    choices = {
+        "site": '["Mill", "Riverside"]',
+        "power_kw": "",
+        "capacity_kwh": "",
+        "budget": "Auto",
+        "target_pocv": "5 %",
+    }
+    reply = form.press("update", **choices, shared_loads="4").send("download")
     assert reply.headers["content-disposition"] == 'attachment; filename="job.json"'
     terminals = [{"bus": bus, "rating_kva": 400} for bus in ("Riverside", "Mill")]
     assert reply.json()["devices"] == [{"id": "sop", "terminals": terminals}]
@@ -115,7 +124,9 @@ def test_what_a_new_file_states_replaces_the_suggestions_but_not_what_was_typed(
 
 def test_a_double_click_sends_one_job_and_the_report_takes_the_files_zone(form, service):
     choices = {"name": str(uuid.uuid4()), "site": "none", "timezone": "Europe/London"}
-    first, second, changed = (form.send("schedule", **choices, budget=budget) for budget in "112")
+    seen = form.press("update", **choices, budget="1")
+    first, second = seen.send("schedule"), seen.send("schedule")
+    changed = seen.press("schedule", budget="2").send("schedule")
     assert first.headers["location"] == second.headers["location"] != changed.headers["location"]
     assert first.next_request.url.params["timezone"] == "Europe/London"
     assert len(service.http.get("/jobs", params={"name": choices["name"]}).json()["items"]) == 2
@@ -147,7 +158,8 @@ def test_the_pages_keep_to_the_keys_the_cross_site_rule_and_the_limits(deploy):
         assert job_id not in http.get("/", auth=stranger).text
         for path in ("/", "/new", f"/jobs/{job_id}/report"):
             pages = [http.get(path, auth=key, headers={"Accept": "text/html"}).text for key in (owner, reader)]
-            assert ['method="post"' in page for page in pages] == [True, False]
+            assert [page.count('method="post"') for page in pages] == [2, 1]
+            assert "Key: owner Sign out" in Document(pages[0]).text and "wall (read-only)" in Document(pages[1]).text
 
         full = sample_form(http).press("schedule")
         assert full.status == 429 and "ESSOP_MAX_QUEUED_JOBS" in full.text

@@ -34,11 +34,13 @@ def test_the_verdict_and_costs_come_first(page):
     assert page.sections["verdict"].startswith("Safe schedule, proved")
     assert "Γ = 2 buses" in page.sections["verdict"] and "±10 % to ±30 %" in page.sections["verdict"]
     cost, peak = result.cost, max(max(feeder.loading.worst_case) for feeder in result.headroom.feeders)
-    for label, value in (("on the forecast", cost.total), ("Saving", cost.saving), ("case cost", result.bounds.upper)):
+    assert "Value of the devices Needed for safety" in page.sections["verdict"]
+    assert "Saving" not in page.sections["verdict"]
+    for label, value in (("on the forecast", cost.total), ("case cost", result.bounds.upper)):
         assert f"{label} {value:.2f} GBP" in page.sections["verdict"]
-    assert f"loading {100 * peak:.1f} % Feeder town-cable, 15 Jan 16:00" in page.sections["verdict"]
+    assert f"loading {100 * peak:.1f} % town-cable, 15 Jan 16:00" in page.sections["verdict"]
     parts = (cost.network_losses, cost.device_losses, cost.arbitrage, cost.total, cost.without_devices)
-    labels = ("Network losses", "Device losses", "Arbitrage", "Total", "With no device")
+    labels = ("Network losses", "Device losses", "Arbitrage", "Total", "With no device (not safe)")
     assert page.rows[1:6] == [[label, f"{part:.2f}"] for label, part in zip(labels, parts, strict=True)]
 
 

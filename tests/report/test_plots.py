@@ -51,8 +51,8 @@ def test_the_schedule_is_plotted_step_by_step(panels):
 def test_loading_voltage_and_bounds_are_plotted_against_their_limits(panels):
     _, result, _, log = small_outcome()
     for feeder in result.headroom.feeders:
-        assert_shows(panels[f"{feeder.element}: loading"], feeder.loading, 100)
-        assert has_line(panels[f"{feeder.element}: loading"], [0, 1], [100, 100])
+        assert_shows(panels[f"Feeder {feeder.element}: top loading"], feeder.loading, 100)
+        assert has_line(panels[f"Feeder {feeder.element}: top loading"], [0, 1], [100, 100])
     voltage = panels["Highest and lowest voltage in the network"]
     assert_shows(voltage, result.headroom.lowest_voltage_pu)
     assert_shows(voltage, result.headroom.highest_voltage_pu)
@@ -143,5 +143,5 @@ def test_a_large_job_gives_a_page_of_bounded_size_that_says_what_it_left_out():
     page = Document(render_report(parse_job(data), result.model_copy(update=changes), None, log))
     assert page.tags.count("svg") == 11 and len(page.html) < 600_000
     assert "Of the 40 devices" in page.text and "Of the 301 feeders" in page.text and "Left out for room" in page.text
-    assert "town-cable: loading, % of limit" in page.plot_labels
+    assert "Feeder town-cable: top loading, %" in page.plot_labels
     assert {device["id"] for device in data["devices"]} <= {row[0] for row in page.rows}

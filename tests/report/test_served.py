@@ -76,7 +76,7 @@ def test_the_list_filters_tells_kinds_apart_and_shows_an_unsafe_evaluation_in_re
         return Document(service.http.get("/", params={"name": name, "kind": "", "status": ""} | filters).text)
 
     page = listed()
-    assert [row[1:3] for row in page.rows[1:]] == [["Study: evaluation", "not safe"], ["Schedule", "succeeded"]]
+    assert [row[1:3] for row in page.rows[1:]] == [["Study: evaluation", "not safe"], ["Schedule", "safe, proved"]]
     tones = [value for _, value in page.attributes if str(value).startswith("status ")]
     assert tones == ["status bad", "status good"]
     assert ("title", name) in page.attributes

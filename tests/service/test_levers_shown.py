@@ -96,7 +96,7 @@ def test_the_summary_shows_the_band_each_cost_and_the_energy_curtailed(result, c
     print_outcome(result)
     shown, energy = capsys.readouterr().out, result.curtailed_energy
     assert all(f"{name} {getattr(result.cost, name):.2f}" in shown for name in COSTS)
-    assert "primary: held within 1.0150 to 1.0250 pu" in shown and "with no device, caps or flexibility" in shown
+    assert "primary: held within 1.0150 to 1.0250 pu" in shown and "Value of the devices" in shown
     assert (
         f"{energy.with_devices_kwh:.1f} kWh of the forecast; with no device, {energy.without_devices_kwh:.1f}" in shown
     )

@@ -22,15 +22,19 @@ router = APIRouter(prefix="/imports", tags=["imports"])
 _MOST_FILES = 8
 
 
-def _left_empty(schema: dict[str, Any]) -> None:
-    """Swagger UI fills a field that has no example with "string" or its first choice, and then sends that."""
-    for name, field in schema["properties"].items():
-        if name not in schema.get("required", ()) and field.get("type") != "boolean":
+def _for_swagger(schema: dict[str, Any]) -> None:
+    """The required fields come first, and the other files next. The rest start empty, or Swagger UI would fill each
+    with "string" or its first choice, and then send that."""
+    required, fields = schema.get("required", ()), schema["properties"]
+    order = sorted(fields, key=lambda name: (name not in required, "contentMediaType" not in str(fields[name])))
+    schema["properties"] = {name: fields[name] for name in order}
+    for name, field in fields.items():
+        if name not in required and field.get("type") != "boolean":
             field["example"] = [] if field.get("anyOf", [field])[0].get("type") == "array" else ""
 
 
 class _Form(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, json_schema_extra=_left_empty)
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, json_schema_extra=_for_swagger)
 
     decimal: DecimalMark | None = None
     """The decimal mark, where a file leaves 1,234 in doubt."""
@@ -104,7 +108,22 @@ class PricesUpload(_PriceOptions):
     """Times and prices, in CSV, a workbook, JSON or ENTSO-E's XML."""
 
 
-class JobUpload(_NetworkOptions, _PriceOptions):
+class JobOptions(_NetworkOptions, _PriceOptions):
+    """How to read a job's files."""
+
+    period_ending_in: list[str] = []
+    """Times end their steps in these files, or in `prices`, `forecast` or `history`."""
+    sum_over: list[str] = []
+    """Add up rows that differ only in these columns."""
+    forecast_unit: str | None = None
+    """Such as MW or kWh, where a forecast or history names none."""
+    forecast_day: date | None = None
+    """The day to take from a forecast that lacks `day`."""
+    interpolate_forecast: bool = False
+    """Fill gaps in a forecast from their neighbours."""
+
+
+class JobUpload(JobOptions):
     """The files that make up a job."""
 
     network: list[UploadFile]
@@ -117,16 +136,6 @@ class JobUpload(_NetworkOptions, _PriceOptions):
     """Past measurements, and any past forecasts, by bus or feeder head."""
     devices: UploadFile | None = None
     """JSON: a device, a list of them, or an object with `devices`, `uncertainty` and `options`."""
-    period_ending_in: list[str] = []
-    """Times end their steps in these files, or in `prices`, `forecast` or `history`."""
-    sum_over: list[str] = []
-    """Add up rows that differ only in these columns."""
-    forecast_unit: str | None = None
-    """Such as MW or kWh, where a forecast or history names none."""
-    forecast_day: date | None = None
-    """The day to take from a forecast that lacks `day`."""
-    interpolate_forecast: bool = False
-    """Fill gaps in a forecast from their neighbours."""
 
 
 class Imported(Output):
@@ -163,7 +172,10 @@ async def read_prices(form: Annotated[PricesUpload, File()], settings: SettingsD
 
 @router.post("/job", summary="Assemble a job", openapi_extra=_repeated(JobUpload))
 async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
-    """Gives a whole job, ready for POST /jobs, with the forecast lined up with the prices by timestamp."""
+    """Gives a whole job, with the forecast lined up with the prices by timestamp. POST /jobs takes the reply as it is.
+
+    `essop samples` writes files to try, for the day 2026-01-15.
+    """
     network, forecast, history = [
         await _files(getattr(form, name), name) for name in ("network", "forecast", "history")
     ]
@@ -174,10 +186,14 @@ async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, of
     return Imported(job=imported.job, notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
+def refuse_too_many(files: int, field: str) -> None:
+    if files > _MOST_FILES:
+        raise refusal(field, f"this field takes {_MOST_FILES} files at most, but {files} were sent")
+
+
 async def _files(given: list[UploadFile] | UploadFile | None, field: str) -> list[InputFile]:
     uploads = given if isinstance(given, list) else [given] if given else []
-    if len(uploads) > _MOST_FILES:
-        raise refusal(field, f"this field takes {_MOST_FILES} files at most, but {len(uploads)} were sent")
+    refuse_too_many(len(uploads), field)
     return [await _file(upload) for upload in uploads]
 
 

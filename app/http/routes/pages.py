@@ -6,19 +6,20 @@ from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlencode
 from uuid import UUID
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from pydantic import BaseModel, ConfigDict, model_validator
 from starlette.concurrency import run_in_threadpool
 
-from app.http.browser import ViewerDep
+from app.http.browser import PAGE_HEADERS, ViewerDep
 from app.http.dependencies import CallerDep, OffloadDep, OwnJob, StoreDep
 from app.http.problems import ProblemError, documented
 from app.http.routes.jobs import JobName, cancel_job
 from app.report import render_report
-from app.report.job_list import KIND_NAMES, JobRow, bounds_bars
-from app.report.templating import render
+from app.report.job_list import KIND_NAMES, JobRow, bounds_bars, stage
+from app.report.templating import FOLLOWING_POLICY, render
 from app.store import jobs
+from app.store.keys import Caller
 from essop.replies import parse_result
 from essop.states import UNFINISHED, Kind, Status
 from solver_core import Iteration, Job
@@ -32,10 +33,13 @@ class ListFilter(BaseModel):
 
     name: JobName | None = None
     """Only jobs with exactly this name."""
+    search: JobName | None = None
+    """Only jobs whose name holds this text, in any case."""
     kind: Kind | None = None
     """Only schedules, or only studies of this kind."""
-    status: Status | None = None
-    """Only jobs with this status."""
+    status: Status | Literal["safe", "not safe"] | None = None
+    """Only jobs with this status. `safe` is schedules and safe evaluations; `not safe`, infeasible jobs and unsafe
+    evaluations."""
     before: UUID | None = None
     """Only jobs older than this one."""
 
@@ -52,10 +56,21 @@ class ListFilter(BaseModel):
 @router.get("/")
 def get_job_list(
     store: StoreDep, caller: CallerDep, viewer: ViewerDep, chosen: Annotated[ListFilter, Query()]
-) -> HTMLResponse:
+) -> Response:
     """This key's recent jobs, with links to their reports."""
-    before = str(chosen.before) if chosen.before else None
-    listing = jobs.page(store, caller.owner_id, chosen.status, before, name=chosen.name, kind=chosen.kind)
+    if viewer.clean_address:
+        return viewer.redirect(viewer.clean_address)
+    status = None if chosen.status == "safe" or chosen.status == "not safe" else chosen.status
+    listing = jobs.page(
+        store,
+        caller.owner_id,
+        status,
+        str(chosen.before) if chosen.before else None,
+        name=chosen.name,
+        kind=chosen.kind,
+        safe=chosen.status == "safe" if chosen.status and not status else None,
+        search=chosen.search,
+    )
     html = render(
         "jobs.html",
         rows=[JobRow.of(job, viewer.zone) for job in listing.items],
@@ -63,9 +78,9 @@ def get_job_list(
         next=listing.next,
         chosen=chosen,
         kinds=KIND_NAMES,
-        statuses=get_args(Status),
+        statuses=("safe", "not safe", *get_args(Status)),
         zone=viewer.zone,
-        read_only=caller.read_only,
+        caller=caller,
     )
     return viewer.page(html)
 
@@ -78,20 +93,26 @@ async def get_report(
     offload: OffloadDep,
     viewer: ViewerDep,
     refresh: Annotated[bool, Query(description="Whether the page of an unfinished job reloads itself.")] = True,
-) -> HTMLResponse:
+) -> Response:
     """The outcome of a finished job, as one page of plots that works offline.
 
     Until the job ends the status is 409, and for a browser the body is a page that shows the progress.
     """
+    if viewer.clean_address:
+        return viewer.redirect(viewer.clean_address)
     if job.status in UNFINISHED and not viewer.is_browser:
         raise ProblemError(409, f"The job has no report until it ends: its status is {job.status}.")
     iterations = await run_in_threadpool(jobs.iterations, store, job.id)
     if job.status in UNFINISHED:
         values = {"job": job, "row": JobRow.of(job, viewer.zone), "bars": bounds_bars(iterations)}
+        html = render(
+            "progress.html", FOLLOWING_POLICY, **values, stage=stage(iterations), refresh=refresh, caller=caller
+        )
         # Still 409, so that no script saves this page as the report.
-        return viewer.page(render("progress.html", **values, refresh=refresh, read_only=caller.read_only), 409)
+        return viewer.page(html, 409, PAGE_HEADERS | {"Content-Security-Policy": FOLLOWING_POLICY})
     documents = await run_in_threadpool(jobs.documents, store, job.id)
-    return viewer.page(await offload(_report, job.id, documents, iterations, viewer.zone.key if viewer.zone else None))
+    timezone = viewer.zone.key if viewer.zone else None
+    return viewer.page(await offload(_report, job.id, documents, iterations, timezone, caller))
 
 
 class _CancelOrigin(ListFilter):
@@ -108,8 +129,10 @@ def cancel_from_page(
     return RedirectResponse(f"../../../?{origin.query(back=None)}" if origin.back == "list" else "../report", 303)
 
 
-def _report(job_id: str, documents: jobs.Documents, iterations: Sequence[Iteration], timezone: str | None) -> str:
+def _report(
+    job_id: str, documents: jobs.Documents, iterations: Sequence[Iteration], timezone: str | None, caller: Caller
+) -> str:
     result = parse_result(documents.result) if documents.result else None
     error = JobError.model_validate_json(documents.error) if documents.error else None
     job = Job.model_validate_json(documents.request)
-    return render_report(job, result, error, iterations, job_id=job_id, timezone=timezone)
+    return render_report(job, result, error, iterations, job_id=job_id, timezone=timezone, caller=caller)

@@ -21,6 +21,8 @@ class FormField:
     widget: Widget = "number"
     # The value and the text of each entry of a select.
     choices: tuple[tuple[str, str], ...] = ()
+    # A pattern for the paths of the job that it sets, so that their faults stand beside it.
+    sets: str = ""
 
     @property
     def takes_files(self) -> bool:
@@ -53,40 +55,22 @@ def _import_fields() -> dict[str, FormField]:
     # The route's descriptions of these point to other routes.
     for name, upload in (("network", NetworkUpload), ("prices", PricesUpload)):
         fields[name] = replace(fields[name], hint=_import_field(name, upload.model_fields["file"]).hint)
-    fields["network"] = replace(fields["network"], hint=fields["network"].hint.replace(" (repeat the field)", ""))
-    fields["day"] = replace(fields["day"], hint="The day to schedule.")
-    return fields
+    network = fields["network"].hint.replace(" (repeat the field)", "")
+    hints = {
+        "network": f"{network} Or an earlier job, which may stand alone.",
+        "day": "The day to schedule.",
+        "history": f"{fields['history'].hint} The errors to withstand are then fitted from them.",
+    }
+    return fields | {name: replace(fields[name], hint=hint) for name, hint in hints.items()}
 
 
 IMPORT_FIELDS = _import_fields()
 MAIN_FIELDS = [IMPORT_FIELDS[name] for name in ("network", "prices", "forecast", "day")]
-MORE_FIELDS = sorted(
-    (field for field in IMPORT_FIELDS.values() if field not in MAIN_FIELDS),
-    key=lambda field: (not field.takes_files, field.widget == "checkbox"),
-)
-
-DESIGN_GROUPS = {
-    "Soft open point": [
-        FormField("site", "Site", "An open point of the network, numbered as in the diagram.", "select"),
-        FormField("rating_kva", "Each converter's rating, kVA"),
-    ],
-    "Buses of your own choice": [
-        FormField("first_bus", "First bus", "Only with the site “Other buses”.", "text"),
-        FormField("second_bus", "Second bus", "Leave it empty for a battery at one bus.", "text"),
-    ],
-    "Battery": [
-        FormField("power_kw", "Power, kW", "Empty the power and the capacity for no battery."),
-        FormField("capacity_kwh", "Capacity, kWh"),
-        FormField("charge_percent", "Charge at the start and end, %", "If empty, the cheapest is chosen."),
-    ],
-    "Forecast errors": [
-        FormField("deviation", "Largest error at a bus, ± %", "Or auto, to fit it from a history.", "text"),
-        FormField("budget", "Budget Γ, buses", "How many may be at their largest error at once. Or auto.", "text"),
-        FormField("target_pocv", "Days that may break a limit, %", "Only with the budget auto, which then meets it."),
-        FormField("shared_loads", "Error shared by all loads, ± %", "Optional, on top of each bus's own."),
-        FormField("shared_generation", "Error shared by all generators, ± %", "Optional, such as misjudged cloud."),
-    ],
-    "Job": [FormField("name", "Name", "The list finds jobs by it, so keep one for each site.", "text")],
+_HISTORY_FIELDS = [field for name, field in IMPORT_FIELDS.items() if "history" in name]
+FOLDED_IMPORT_FIELDS = {
+    "A history of past days": _HISTORY_FIELDS,
+    "More files, and how to read them": sorted(
+        (field for field in IMPORT_FIELDS.values() if field not in (*MAIN_FIELDS, *_HISTORY_FIELDS)),
+        key=lambda field: (not field.takes_files, field.widget == "checkbox"),
+    ),
 }
-DESIGN_FIELDS = {field.name: field for fields in DESIGN_GROUPS.values() for field in fields}
-ALL_FIELDS = IMPORT_FIELDS | DESIGN_FIELDS
