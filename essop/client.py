@@ -21,6 +21,7 @@ from pydantic import BaseModel, ValidationError
 from essop.replies import HttpProblem, IterationLog, JobPage, JobState, LatestSchedule
 from essop.states import FINISHED, Kind, Status
 from solver_core import InvalidJobError, Iteration, Job
+from solver_core.schema.types import json_form
 
 __all__ = ["Client", "ServiceError", "UnreachableError"]
 
@@ -92,7 +93,7 @@ class Client:
         key = str(uuid.uuid4()) if idempotency_key is None else idempotency_key
         if not (0 < len(key) <= 200 and key.isascii() and key.isprintable() and key == key.strip()):
             raise ValueError("the idempotency key must be 1 to 200 ASCII characters, with no space at either end")
-        body = job.model_dump_json(exclude_none=True) if isinstance(job, Job) else dumps(dict(job))
+        body = job.model_dump_json(exclude_none=True) if isinstance(job, Job) else dumps(dict(job), default=json_form)
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
         try:
             return self._read(JobState, self._post_job(body.encode(), headers, query))

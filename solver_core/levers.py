@@ -29,8 +29,11 @@ class Offers:
         return float((self.price * kw).sum())
 
     def schedules(self, kw: Floats) -> list[FlexibilitySchedule]:
-        rows = zip(self.ids, self.buses, (kw + 0.0).tolist(), strict=True)
-        return [FlexibilitySchedule(id=name, bus=bus, kw=bought) for name, bus, bought in rows]
+        rows = zip(self.ids, self.buses, (kw + 0.0).tolist(), self.into_network[:, 0], strict=True)
+        return [
+            FlexibilitySchedule(id=name, bus=bus, kw=bought, direction="less_demand" if sign > 0 else "more_demand")
+            for name, bus, bought, sign in rows
+        ]
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,8 @@ class FlexibilitySchedule(Output):
     """The id of its bus."""
     kw: list[float]
     """The change in demand, in the offer's direction, in kW: 0 or more."""
+    direction: Literal["less_demand", "more_demand"] | None = None
+    """The offer's direction; null in a result from before this field existed."""
 
 
 class CurtailedEnergy(Output):

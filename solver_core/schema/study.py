@@ -113,6 +113,8 @@ class GivenFlexibility(Input):
     """The change in demand in each step, in the offer's direction, in kW."""
     bus: Id | None = None
     """The id of its bus, as a result lists it. Not used."""
+    direction: Literal["less_demand", "more_demand"] | None = None
+    """The offer's direction, as a result lists it. Not used."""
 
 
 class Evaluation(Input):

@@ -1,5 +1,6 @@
 """The base model and the field types that every part of a job shares."""
 
+from datetime import date
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
@@ -28,8 +29,25 @@ def _storable(text: str) -> str:
     return text
 
 
+def _native(value: Any) -> Any:
+    """A NumPy scalar as Python's own. It is known by its attributes, so that validation never imports NumPy."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def json_form(value: Any) -> Any:
+    """For `json.dumps(default=...)`: what else Python's callers may put in a job, such as NumPy's arrays."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if isinstance(value, date):
+        return value.isoformat()
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"a {type(value).__name__} cannot be part of a job")
+
+
 def _whole(value: Any) -> Any:
     """Many JSON writers cannot tell 3 from 3.0."""
+    value = _native(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -39,7 +57,8 @@ def _number_as_text(value: Any) -> Any:
 
 
 def series_form(value: Any) -> str:
-    return MANY if isinstance(value, list | tuple) else ONE
+    """Pydantic takes any array, such as NumPy's or a pandas Series, where it takes a list."""
+    return MANY if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0 else ONE
 
 
 Text = Annotated[str, Field(max_length=1000), AfterValidator(_storable)]
@@ -49,7 +68,7 @@ Id = Annotated[
     AfterValidator(_storable),
     BeforeValidator(_number_as_text, json_schema_input_type=str | int),
 ]
-Flag = Annotated[bool, Field(strict=True)]
+Flag = Annotated[bool, Field(strict=True), BeforeValidator(_native)]
 Count = Annotated[int, Field(strict=True, ge=0, le=int(LARGEST_NUMBER)), BeforeValidator(_whole)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 NonNegative = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=LARGEST_NUMBER)]

@@ -239,7 +239,12 @@ def test_a_tap_that_counts_downwards_has_the_same_range():
 def test_storage_is_a_fixed_load():
     net = small()
     pp.create_storage(net, 3, -0.5, 1)
-    assert import_network(saved(net)).forecast["loads"][-1] == {"bus": "3", "p_kw": -500, "deviation": 0}
+    assert import_network(saved(net)).forecast["loads"][-1] == {
+        "id": "storage 0",
+        "bus": "3",
+        "p_kw": -500,
+        "deviation": 0,
+    }
 
 
 def test_what_cannot_be_modelled_is_named_whether_refused_or_skipped():

@@ -12,6 +12,8 @@ from solver_core.formats.networks.pandapower_taps import regulate_taps, saved_ta
 from solver_core.formats.refusal import listing, quoted
 from solver_core.formats.tables.numerals import tidy
 
+# The names of the rows that essop.to_pandapower adds begin with these.
+SET_POINT, ADDED_ENTRY = "essop set-point: ", "essop forecast: "
 _UNBALANCED = {"asymmetric_load": "loads", "asymmetric_sgen": "generation"}
 _READ = {*"bus ext_grid gen line trafo switch shunt ward load sgen storage motor".split(), *_UNBALANCED}  # noqa: SIM905
 _NOT_ELEMENTS = ("bus_geodata", "line_geodata", "controller", "measurement", "poly_cost", "pwl_cost", "group")
@@ -107,7 +109,9 @@ class _NetReader:
     def active(self, table: str) -> Iterator[tuple[PandapowerRow, str]]:
         """The elements that are in service on a bus that is, each with that bus."""
         for element in self.rows(table):
-            if element.in_service and element.reference("bus") not in self.dead:
+            if (element.text("name") or "").startswith(SET_POINT):
+                self.draft.note("the set-points of an earlier schedule, which to_pandapower added, were left out.")
+            elif element.in_service and element.reference("bus") not in self.dead:
                 yield element, element.reference("bus")
             else:
                 self.idle.append(element.id)
@@ -129,7 +133,7 @@ class _NetReader:
             else:
                 self.draft.unsupported(generator.id, "voltage-controlled generator", "fixed power, no reactive power")
                 p_kw = 1e3 * self.within_limits(generator, "p_mw") * generator.number("scaling", 1)
-                self.draft.add_power("generation", bus, p_kw, 0, rated_kw=_rating_kw(generator, p_kw))
+                self.draft.add_power("generation", bus, p_kw, 0, id=generator.id, rated_kw=_rating_kw(generator, p_kw))
 
     def warming(self, line: PandapowerRow) -> float:
         """The factor on a line's resistance at 20 °C."""
@@ -237,7 +241,7 @@ class _NetReader:
         for ward, bus in self.active("ward"):
             powers = {"q_kvar": -1e3 * ward.number("qz_mvar"), "p_kw": 1e3 * ward.number("pz_mw")}
             self.draft.add("shunts", id=ward.id, bus=bus, **powers)
-            self.draft.add_power("loads", bus, 1e3 * ward.number("ps_mw"), 1e3 * ward.number("qs_mvar"))
+            self.draft.add_power("loads", bus, 1e3 * ward.number("ps_mw"), 1e3 * ward.number("qs_mvar"), id=ward.id)
 
     def read_powers(self) -> None:
         batteries = []
@@ -248,7 +252,8 @@ class _NetReader:
                 # A battery follows its set point. A load's sn_mva is often only its saved power, so it is no rating.
                 deviation = 0 if table == "storage" else None
                 rated_kw = _rating_kw(element, p_kw) if table == "sgen" else None
-                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element), deviation=deviation, rated_kw=rated_kw)
+                more = {"id": element.id, "deviation": deviation, "rated_kw": rated_kw}
+                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element), **more)
                 batteries += [element.id] if table == "storage" else []
                 varies = any(element.optional(name) for name in element.values if str(name).startswith("const_"))
                 if varies and self.options.flag("voltage_depend_loads", True):
@@ -258,7 +263,8 @@ class _NetReader:
         for motor, bus in self.active("motor"):
             shaft_kw = 1e3 * motor.number("pn_mech_mw") * motor.number("scaling", 1)
             p_kw = shaft_kw * motor.number("loading_percent", 100) / motor.positive("efficiency_percent", 100)
-            self.draft.add_power("loads", bus, p_kw, p_kw * math.tan(math.acos(min(1, motor.positive("cos_phi")))))
+            q_kvar = p_kw * math.tan(math.acos(min(1, motor.positive("cos_phi"))))
+            self.draft.add_power("loads", bus, p_kw, q_kvar, id=motor.id)
 
     def read_unbalanced_powers(self) -> None:
         summed = []
@@ -269,7 +275,7 @@ class _NetReader:
                     factor * sum(element.number(name.format(phase)) for phase in "abc")
                     for name in ("p_{}_mw", "q_{}_mvar")
                 )
-                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element))
+                self.draft.add_power(part, bus, p_kw, q_kvar, _profile(element), id=element.id)
                 summed.append(element.id)
         if summed:
             self.draft.note(
