@@ -88,11 +88,11 @@ def celery_settings() -> Iterator[dict[str, str]]:
 class Process:
     """An `essop` command that runs until it is stopped."""
 
-    def __init__(self, arguments: list[str], environment: dict[str, str], log_path: Path) -> None:
+    def __init__(self, command: list[str], environment: dict[str, str], log_path: Path) -> None:
         self.log_path = log_path
         with log_path.open("wb") as log:
             self.popen = subprocess.Popen(
-                [ESSOP, *arguments],
+                command,
                 env=environment,
                 cwd=log_path.parent,
                 stdin=subprocess.DEVNULL,
@@ -189,6 +189,8 @@ class Deployment:
         directory.mkdir(parents=True, exist_ok=True)
         self.directory = directory
         self.processes: list[Process] = []
+        # The source of another release, which the processes that are started from now on run in place of this one.
+        self.program: Path | None = None
         self.settings = {"data_dir": directory / "data", **settings}
         defaults = {name: field.get_default(call_default_factory=True) for name, field in Settings.model_fields.items()}
         self.resolved = Settings(**defaults | self.settings)
@@ -198,12 +200,14 @@ class Deployment:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("ESSOP_")}
         # Dozens of processes would each compile the source again.
         inherited.pop("PYTHONDONTWRITEBYTECODE", None)
+        if self.program:
+            inherited["PYTHONPATH"] = str(self.program)
         return inherited | {f"ESSOP_{name.upper()}": str(value) for name, value in (self.settings | settings).items()}
 
     def run(self, *arguments: object, input: str | None = None, **settings: object) -> subprocess.CompletedProcess[str]:
         """A command that ends by itself."""
         return subprocess.run(
-            [ESSOP, *map(str, arguments)],
+            self._command(arguments),
             env=self.environment(**settings),
             input=input,
             capture_output=True,
@@ -256,7 +260,10 @@ class Deployment:
                 process.http.close()
         self.store.close()
 
+    def _command(self, arguments: Sequence[object]) -> list[str]:
+        return [*([sys.executable, "-P", "-m", "app"] if self.program else [ESSOP]), *map(str, arguments)]
+
     def _start(self, kind: type[Started], arguments: list[str], settings: Json) -> Started:
         log_path = self.directory / f"{len(self.processes)}-{arguments[0]}.log"
-        self.processes.append(process := kind(arguments, self.environment(**settings), log_path))
+        self.processes.append(process := kind(self._command(arguments), self.environment(**settings), log_path))
         return process

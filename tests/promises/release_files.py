@@ -3,6 +3,8 @@
 import gzip
 import json
 import re
+import tarfile
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,6 +33,17 @@ class Release:
             return self.read("postgresql.json")
         Path(deployment.store.engine.url.database).write_bytes(self.read("sqlite.sqlite3"))
         return self.read("sqlite.json")
+
+    @contextmanager
+    def running(self, deployment):
+        """Within this, the deployment's commands and new processes are the release's."""
+        deployment.program = deployment.directory / self.commit
+        with tarfile.open(self.folder / "program.tar.xz") as archive:
+            archive.extractall(deployment.program, filter="data")
+        try:
+            yield
+        finally:
+            deployment.program = None
 
     def __str__(self):
         return self.commit

@@ -1,6 +1,7 @@
 """Submit jobs while everything is killed in turn, on private servers, and check that none is lost or stored twice.
 
-`python -m tests.service.fault_run` is the full run: 2,000 jobs from two keys, and 36 faults.
+`python -m tests.service.fault_run` is the full run: 2,000 jobs from two keys, 36 faults, and in their middle an
+upgrade from the latest release.
 """
 
 import argparse
@@ -9,7 +10,7 @@ import random
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import httpx
@@ -18,6 +19,7 @@ import psutil
 from app.store import StoreUnavailableError
 from harness.deployment import Deployment, until
 from harness.servers import free_port, private_servers
+from tests.promises.release_files import LATEST
 from tests.service.support import bearer, problem, small_job
 
 # Faults come far more often here than in service, so one job may well meet several.
@@ -28,8 +30,11 @@ LANE = ("--lane", "day-ahead")
 class FaultRun:
     def __init__(self, deployment, postgres, broker, seed):
         self.deployment, self.postgres, self.broker, self.random = deployment, postgres, broker, random.Random(seed)
-        self.port, self.frozen = free_port(), []
-        self.keys = [deployment.create_key(name) for name in ("planning", "scada")]
+        self.port, self.frozen, self.ended_before_upgrade = free_port(), [], set()
+        self.release = ExitStack()
+        self.release.enter_context(LATEST.running(deployment))
+        assert deployment.run("migrate").returncode == 0
+        self.keys = [deployment.run("keys", "create", name).stdout.split()[0] for name in ("planning", "scada")]
         self.workers = [deployment.worker(*LANE) for _ in range(2)]
         self.api = self._serve().wait_until_ready(workers=2)
         self.url, self.posts, self.accepted_without_broker = self.api.url, [], []
@@ -93,9 +98,24 @@ class FaultRun:
         self._thaw()
         until(lambda: not any(map(_has_job, self.workers)))
 
+    def upgrade(self):
+        """The worst way: by force, with the old release at work. Its processes are then killed."""
+        self.release.close()
+        assert "is still running" in self.deployment.run("migrate").stderr
+        self._thaw()
+        until(lambda: self.deployment.run("migrate", "--force").returncode == 0)
+        self.ended_before_upgrade = {job_id for (job_id,) in self.deployment.sql("SELECT job_id FROM results")}
+        for _ in range(len(self.workers)):
+            self.kill_whole_worker()
+        self.kill_api()
+        # The next fault may freeze the solvers, and a worker takes no job until its own has started.
+        for lane in [until(worker.lane) for worker in self.workers]:
+            until(lambda pid=lane.pid: self.deployment.sql("SELECT id FROM workers WHERE pid = :pid", pid=pid))
+
     def run(self, jobs, rounds):
         """The ids of the accepted jobs. Each fault strikes with a batch of them on its way."""
         plan = [(n, fault) for n in range(rounds) for fault in self.random.sample(self.faults, len(self.faults))]
+        plan.insert(len(plan) // 2, (0, self.upgrade))
         with ThreadPoolExecutor(2) as pool:
             for index, (round_number, fault) in enumerate(plan):
                 # Even rounds strike a job that is held in mid-solve. Odd rounds strike at a random instant.
@@ -184,7 +204,7 @@ def fault_run(directory, jobs, rounds, seed=0):
     """Raises AssertionError if a job was lost or stored twice. Returns the number of jobs by their attempts."""
     with private_servers() as (postgres, broker):
         urls = {"database_url": postgres.url.replace("@", ":a-password@"), "broker_url": broker.url}
-        with closing(Deployment(directory, **urls, **SETTINGS).migrate()) as deployment:
+        with closing(Deployment(directory, **urls, **SETTINGS)) as deployment:
             run = FaultRun(deployment, postgres, broker, seed)
             accepted = run.run(jobs, rounds)
             sql = deployment.sql
@@ -198,11 +218,15 @@ def fault_run(directory, jobs, rounds, seed=0):
             succeeded = [(job_id, "succeeded") for job_id in sorted(accepted)]
             assert sql("SELECT id::text, status FROM jobs ORDER BY id") == succeeded
             assert sql("SELECT bucket, jobs FROM tallies WHERE measure = 'outcome'") == [("succeeded", jobs)]
-            results = [json.loads(document) for (document,) in sql("SELECT document FROM results")]
-            assert len(results) == jobs and all(result["devices"] == results[0]["devices"] for result in results)
-            rows_each = {"terminal_schedules": 12, "storage_schedules": 6}
-            for table, rows in (rows_each | {"iterations": results[0]["solver"]["iterations"]}).items():
-                assert sql(f"SELECT count(*) FROM {table}") == [(jobs * rows,)]
+            results = {job_id: json.loads(document) for job_id, document in sql("SELECT job_id, document FROM results")}
+            for of_one_release in (run.ended_before_upgrade, results.keys() - run.ended_before_upgrade):
+                assert len({json.dumps(results[job_id]["devices"]) for job_id in of_one_release}) == 1
+            rows_each = {"results": 1, "terminal_schedules": 12, "storage_schedules": 6, "costs": 1, "audit_trail": 1}
+            for table, rows in rows_each.items():
+                assert sql(f"SELECT count(*) FROM {table}") == [(jobs * rows,)], table
+            iterations = sum(result["solver"]["iterations"] for result in results.values())
+            assert sql("SELECT count(*) FROM iterations") == [(iterations,)]
+            assert sql("SELECT count(*) FROM jobs WHERE proved AND submitted_by IS NOT NULL") == [(jobs,)]
             run.api.wait_until_ready(workers=2)
             for output in (process.output() for process in deployment.processes):
                 assert not any(word in output for word in ("Traceback", "a-password", broker.password)), output
