@@ -114,8 +114,12 @@ def print_outcome(result: AnyResult, job: Job | None = None) -> None:
     _say("", f"{'Result':<12}{stands.headline}", style=_TONE_STYLES[stands.tone])
     for label, text in lines:
         _say(f"{label:<12}{text}")
-    for warning in result.warnings:
-        _say(f"{'Warning':<12}{warning_in_words(warning)}", style="yellow")
+    print_warnings(map(warning_in_words, result.warnings))
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        _say(f"{'Warning':<12}{warning}", style="yellow")
 
 
 def print_error(error: JobError) -> None:

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from essop.appraisal import appraise
+    from essop.appraisal import Appraisal, appraise
     from essop.client import Client, ServiceError, UnreachableError
     from essop.files import from_pandapower, import_job, to_pandapower
     from essop.replanning import replan
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "Appraisal",
     "Client",
     "InfeasibleError",
     "InvalidJobError",
@@ -53,7 +54,7 @@ __all__ = [
     "to_pandapower",
 ]
 _HOMES = {
-    "essop.appraisal": ("appraise",),
+    "essop.appraisal": ("Appraisal", "appraise"),
     "essop.client": ("Client", "ServiceError", "UnreachableError"),
     "essop.files": ("from_pandapower", "import_job", "to_pandapower"),
     "essop.replanning": ("replan",),

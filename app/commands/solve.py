@@ -7,6 +7,7 @@ import gc
 import json
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -101,9 +102,13 @@ def check_destinations(args: argparse.Namespace, is_study: bool) -> None:
     """Before the solve, so that a mistyped path does not waste it."""
     if args.csv and is_study:
         raise CommandError("--csv writes a schedule, and a study has none; use -o", EXIT_BAD_INPUT)
-    taken = {Path(getattr(args, "job", "-")).resolve()}
-    for name in (args.output, args.csv, args.report):
-        if name in (None, "-"):
+    require_writable([args.output, args.csv, args.report], inputs=[getattr(args, "job", "-")])
+
+
+def require_writable(outputs: Iterable[str | None], inputs: Iterable[str | Path]) -> None:
+    taken = {Path(name).resolve() for name in inputs}
+    for name in outputs:
+        if name is None or name == "-":
             continue
         path = Path(name).resolve()
         if path in taken and not path.is_char_device():

@@ -44,7 +44,7 @@ def parse_job(data: object) -> Job:
     try:
         job, faults = Job.model_validate(data), []
     except ValidationError as error:
-        faults = [_fault(detail, data) for detail in error.errors(include_url=False)]
+        faults = validation_faults(Job, error, data)
         job = _salvage(Job, data)
     if job is not None:
         faults += job_faults(job, incomplete=[fault.field for fault in faults])
@@ -53,8 +53,13 @@ def parse_job(data: object) -> Job:
     return job
 
 
-def _fault(detail: ErrorDetails, data: object) -> Fault:
-    path, ids, model = _locate(detail["loc"], data)
+def validation_faults(root: type[BaseModel], error: ValidationError, data: object) -> list[Fault]:
+    """What Pydantic found wrong with this data for this model, in a user's words."""
+    return [_fault(root, detail, data) for detail in error.errors(include_url=False)]
+
+
+def _fault(root: type[BaseModel], detail: ErrorDetails, data: object) -> Fault:
+    path, ids, model = _locate(root, detail["loc"], data)
     message = _MESSAGES.get(detail["type"])
     if detail["type"] == "extra_forbidden":
         message = "is not a known field" + _suggestion(str(detail["loc"][-1]), list(model.model_fields))
@@ -91,11 +96,10 @@ def _printable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _locate(location: Sequence[str | int], data: Any) -> tuple[str, list[str], type[BaseModel]]:
+def _locate(root: type[BaseModel], location: Sequence[str | int], data: Any) -> tuple[str, list[str], type[BaseModel]]:
     """An error's path, the id of the element that it lies in, and the model that owns its last field."""
     path, ids = "", []
-    owner: type[BaseModel] = Job
-    candidates: list[type[BaseModel]] = [Job]
+    owner, candidates = root, [root]
     for key in location:
         if key in (ONE, MANY, WORD):
             continue

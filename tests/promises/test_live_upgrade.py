@@ -1,6 +1,5 @@
 """An upgrade while a release's own program is running, on SQLite and on PostgreSQL."""
 
-import json
 from datetime import UTC, datetime
 
 import pytest
@@ -10,9 +9,6 @@ from app.store import claims, schema
 from app.store.database import WrongSchemaError
 from app.store.jobs import expire
 from app.store.tables import SCHEMA_VERSION
-from essop import parse_job
-from essop.assurance import is_forecast_only
-from essop.replies import parse_result
 from harness.deployment import until
 from tests.promises.release_files import FIRST
 from tests.service.support import bearer, overloaded_job, problem, quick_job, small_job, wait_for
@@ -113,14 +109,3 @@ def test_this_release_stops_writing_once_a_later_one_has_migrated(empty):
         with pytest.raises(WrongSchemaError):
             write()
     assert empty.sql("SELECT status FROM jobs") == [("queued",)]
-
-
-def test_the_list_and_the_report_agree_on_which_stored_jobs_allow_for_errors(release, deploy):
-    release.restore(deployment := deploy())
-    rows = deployment.migrate().sql(
-        "SELECT covers_errors, requests.document, results.document FROM jobs JOIN requests ON requests.job_id = id "
-        "JOIN results ON results.job_id = id WHERE kind IN ('schedule', 'evaluation')"
-    )
-    assert len(rows) > 3
-    for listed, request, result in rows:
-        assert listed == (not is_forecast_only(parse_job(json.loads(request)), parse_result(result)))

@@ -1,0 +1,127 @@
+"""The days' jobs. Each is read when it is needed and then dropped, so that a year takes little memory."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import solver_core
+from essop.appraisal.designs import Design
+from solver_core import InvalidJobError, Job, parse_job
+from solver_core.formats.job_json import read_job_json
+from solver_core.schema.failure import Fault
+
+Json = dict[str, Any]
+JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class GivenDay:
+    """What is kept of a job between its solves. `label` names it in a fault."""
+
+    source: JobSource
+    label: str
+    start: datetime
+    length: timedelta
+    currency: str
+
+    @property
+    def date(self) -> date:
+        """That of its middle, since a local day may start at 23:00 UTC on the day before."""
+        return (self.start + self.length / 2).date()
+
+
+class BareJob:
+    """A day's job with no device, as it is solved."""
+
+    def __init__(self, source: JobSource, label: str) -> None:
+        job = _without_devices(source, label)
+        if job.uncertainty.budget != "auto":
+            job.options.risk_samples = 0
+        job.options.attach_least_violating = False
+        self._job = job.model_dump(mode="json", exclude_none=True, exclude={"name", "notes"})
+        self._digest = _digest(self._job)
+
+    def with_design(self, design: Design | None) -> tuple[str, Json]:
+        """The job, and a key that changes with anything that could change its result."""
+        devices = [device.model_dump(mode="json", exclude_none=True) for device in design.devices] if design else []
+        return _digest([_engine_digest(), self._digest, devices]), self._job | {"devices": devices}
+
+
+def check_days(jobs: Iterable[JobSource], designs: Sequence[Design]) -> list[GivenDay]:
+    """Raises InvalidJobError for any bad job, and for a design that suits none of them, before anything is solved."""
+    if isinstance(jobs, str | os.PathLike | Mapping | Job):
+        raise InvalidJobError([Fault(field="jobs", message="must be a list of jobs, or of their files")])
+    days, faults = [], []
+    misfits: dict[int, list[Fault]] = {index: [] for index in range(len(designs))}
+    for number, source in enumerate(jobs):
+        label = os.fspath(source) if isinstance(source, str | os.PathLike) else f"jobs[{number}]"
+        try:
+            job = _without_devices(source, label)
+        except InvalidJobError as error:
+            faults += error.faults
+            continue
+        length = timedelta(minutes=job.horizon.step_minutes * len(job.prices.per_mwh))
+        days.append(GivenDay(source, label, job.horizon.start, length, job.prices.currency))
+        misfits = {
+            index: earlier or found
+            for index, earlier in misfits.items()
+            if (found := _design_faults(job, designs[index], f"designs[{index}]"))
+        }
+    if not days and not faults:
+        faults.append(Fault(field="jobs", message="must not be empty"))
+    faults += [
+        Fault(field=f"{day.label}: prices.currency", message=f"is {day.currency}, but the first job's is {first}")
+        for day in days
+        if day.currency != (first := days[0].currency)
+    ]
+    if faults := faults + [fault for found in misfits.values() for fault in found]:
+        raise InvalidJobError(faults)
+    return days
+
+
+def _without_devices(source: JobSource, label: str) -> Job:
+    try:
+        job = parse_job(_less_devices(source))
+    except InvalidJobError as error:
+        raise InvalidJobError(_under(label, ": ", error.faults)) from None
+    if job.study:
+        raise InvalidJobError(
+            [Fault(field=f"{label}: study", message="a study has no schedule to appraise; remove it")]
+        )
+    return job
+
+
+def _less_devices(source: JobSource) -> object:
+    if isinstance(source, Job):
+        return source.model_copy(update={"devices": []})
+    data = read_job_json(Path(source).read_bytes()) if isinstance(source, str | os.PathLike) else source
+    return {**data, "devices": []} if isinstance(data, Mapping) else data
+
+
+def _design_faults(job: Job, design: Design, path: str) -> list[Fault]:
+    try:
+        parse_job(job.model_copy(update={"devices": design.devices}))
+    except InvalidJobError as error:
+        return _under(path, ".", error.faults)
+    return []
+
+
+def _under(owner: str, joint: str, faults: Sequence[Fault]) -> list[Fault]:
+    return [fault.model_copy(update={"field": joint.join(filter(None, (owner, fault.field)))}) for fault in faults]
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+@cache
+def _engine_digest() -> str:
+    """Another release may give another result, whatever its version number says."""
+    sources = sorted(Path(solver_core.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
