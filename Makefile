@@ -9,7 +9,7 @@ PARALLEL := --numprocesses auto --maxprocesses 6 --dist loadfile --no-loadscope-
 QUICK := tests/engine/test_validation.py tests/engine/test_power_flow.py tests/promises/test_interfaces.py \
 	tests/service/test_store.py tests/service/test_sharing.py tests/service/test_upgrade.py
 
-.PHONY: run test quick lint bench openapi pins
+.PHONY: run test quick lint bench openapi pins lowest
 
 run: .venv/installed
 	$(BIN)/essop serve --demo $(ARGS)
@@ -38,6 +38,13 @@ pins:
 	$(PYTHON) -m venv --clear build/pins
 	build/pins/bin/python -m pip install --quiet --no-compile --editable '.[gurobi,scip,dev]'
 	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/lowest/constraints.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/constraints.txt --editable '.[gurobi,scip,dev]'
+	build/lowest/bin/pytest $(PARALLEL) -m 'not slow' $(ARGS)
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "essop needs Python 3.11 or later, and none is on the PATH." >&2; exit 1; }

@@ -21,6 +21,7 @@ class _Relay(BaseHTTPRequestHandler):
         proxy = self.server
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         proxy.requests.append((self.command, self.headers.get("Idempotency-Key")))
+        proxy.encodings.append(self.headers.get("Content-Encoding"))
         fault = proxy.script.pop(0) if proxy.script else proxy.afterwards
         if isinstance(fault, tuple):
             return self._answer(*fault)
@@ -47,6 +48,7 @@ def proxy(keyed):
     """Each request meets the next of `script`, and then `afterwards`: None, "lose the reply" or (status, headers)."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Relay) as server:
         server.upstream, server.script, server.afterwards, server.requests = keyed.http, [], None, []
+        server.encodings = []
         server.url = f"http://127.0.0.1:{server.server_port}/essop"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

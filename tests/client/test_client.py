@@ -129,3 +129,13 @@ def test_a_refusal_carries_its_status(key, job_id, status):
     with Client(api_key=key) as client, pytest.raises(ServiceError) as refusal:
         client.get(job_id)
     assert refusal.value.status == status
+
+
+def test_a_large_job_is_packed_until_the_service_refuses_that(proxy):
+    large = quick_job() | {"notes": ["x" * 1000] * 100}
+    with Client(proxy.url) as client:
+        sent = [client.submit(quick_job()), client.submit(large)]
+        proxy.script = [(415, {})]
+        sent += [client.submit(large), client.submit(large)]
+    assert proxy.encodings == [None, "gzip", "gzip", None, None]
+    assert len({state.id for state in sent}) == 4

@@ -129,3 +129,11 @@ def test_bad_input_exits_2_and_queues_nothing(submit, jobs_named, job, arguments
     code, _, err = submit(job | {"name": "bad input"}, *arguments)
     assert code == 2 and words in err
     assert jobs_named("bad input") == []
+
+
+def test_the_examples_of_a_days_work_run(keyed):
+    examples = re.findall(r"^```python\n(.*?)^```", MANUAL.with_name("daily.md").read_text(), re.DOTALL | re.MULTILINE)
+    names = {}
+    exec("\n".join(examples), names)
+    with names["client"]:
+        assert names["afternoon"].result.devices[0].storage.soc_kwh[0] == pytest.approx(610)

@@ -18,11 +18,6 @@ def test_the_python_example_runs_and_every_public_name_is_documented(capsys):
     assert [name for name in solver_core.__all__ if f"`{name}" not in page] == []
 
 
-def test_the_example_of_planning_again_at_noon_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/levers.md").read_text(encoding="utf-8"), re.DOTALL)[1], {})
-    assert capsys.readouterr().out.split() == ["True", "610.0"]
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_has_its_file_and_heading(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):

@@ -207,3 +207,32 @@ def test_the_command_writes_the_same_job(morning, essop, tmp_path):
     ]:
         done = essop("replan", *files, *flags)
         assert done.returncode == 2 and words in done.stderr
+
+
+def test_a_final_charge_that_is_out_of_reach_moves_to_the_nearest(morning):
+    job, result = morning
+    job = copy.deepcopy(job)
+    job["devices"][0]["storage"] |= {"power_kw": 20, "dcdc_rating_kw": 40, "soc_final_kwh": 300}
+    evening = solve(replan(job, result, at=result.timestamps[5], soc_kwh={"es-sop": 100}))
+    assert evening.bounds.proved and "soc_final_moved" in [warning.code for warning in evening.warnings]
+    assert evening.devices[0].storage.soc_kwh[-1] == pytest.approx(100 + 20 * 4, abs=0.5)
+
+
+def test_an_imported_job_is_planned_again(essop, tmp_path):
+    essop("samples", tmp_path)
+    files = {name: tmp_path / f"{name}.csv" for name in ("buses", "branches", "prices", "forecast")}
+    flags = [
+        "--network",
+        files["buses"],
+        files["branches"],
+        "--prices",
+        files["prices"],
+        "--forecast",
+        files["forecast"],
+    ]
+    job = json.loads(
+        essop("import", "job", *flags, "--devices", tmp_path / "devices.json", "--day", "2026-01-15").stdout
+    )
+    result = solve(job)
+    afternoon = solve(replan(job, result, at="2026-01-15T12:00Z", soc_kwh={"sop": 500}))
+    assert afternoon.bounds.proved and afternoon.timestamps == result.timestamps[12:]
