@@ -58,6 +58,7 @@ _style_lock = threading.Lock()
 # Users' text cannot match these: matplotlib has escaped its "<".
 _PATH_DATA = re.compile(r'<path d="[^"]*"')
 _GROUP_ID = re.compile(r'<g id="[^"]*"')
+_PINNED = {part: re.compile(rf'<g id="{part}">(.*?)</g>', re.DOTALL) for part in ("axis", "title")}
 _NEEDLESS_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
 _FONT_FAMILY = re.compile(r"(<text [^>]*?)font-family:[^;\"]*;? ?")
 
@@ -79,7 +80,7 @@ def add_panel(figure: Figure, title: str, left: float, top: float, width: float,
     """`top` is measured from the figure's top edge."""
     total = figure.get_figheight() * 72
     axes = figure.add_axes((left / WIDTH, 1 - (top + height) / total, width / WIDTH, height / total))
-    figure.text(left / WIDTH, 1 - (top - 6) / total, visible(title), weight="bold")
+    figure.text(left / WIDTH, 1 - (top - 6) / total, visible(title), weight="bold", gid="title")
     axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height / 13), 2), 9), steps=[1, 2, 5, 10]))
     return axes
 
@@ -107,7 +108,7 @@ def time_panels(
         # Line by line, since matplotlib centres a block of lines by the widths in its own font.
         for row, line in enumerate(label.splitlines()):
             figure.text(x, baseline - 11 * row / height, line, color=GREY, ha="center")
-    figure.text((left - 30) / WIDTH, baseline, abbreviation(timeline.start), color=GREY, ha="right")
+    figure.text((left - 30) / WIDTH, baseline, abbreviation(timeline.start), color=GREY, ha="right", gid="axis")
     return figure, stack
 
 
@@ -144,10 +145,33 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
 
 
 def as_svg(figure: Figure, overlay: Markup | None = None) -> Markup:
-    """An element for the page, which sets its size and font. `overlay` is more SVG, in points from the top left."""
+    """Elements for the page, which sets their size and font. `overlay` is more SVG, in points from the top left.
+
+    Where the panels share a left edge, their titles and the labels of their axes come as a second drawing, which
+    the page holds in place while the first scrolls.
+    """
+    lefts = {WIDTH * axes.get_position().x0 for axes in figure.axes if axes.axison}
+    for label in (label for axes in figure.axes if axes.axison for label in axes.get_yticklabels()):
+        label.set_gid("axis")
+    body, height, pinned = _drawn(figure), figure.get_figheight() * 72, ""
+    if len(lefts) == 1:
+        left, texts = lefts.pop(), {}
+        for part, pattern in _PINNED.items():
+            texts[part], body = "".join(pattern.findall(body)), pattern.sub("", body)
+        # The cover is narrower below the panels, where the first label of time reaches past their edge.
+        cover = f"M0 0H{left - 1:g}V{height - _AXIS_ROOM + 2:g}h-27V{height:g}H0z"
+        pinned = (
+            f'<svg class="pinned" viewBox="0 0 {left:g} {height:g}" style="width: {100 * left / WIDTH:g}%; '
+            f'--left: {left:g}px"><path d="{cover}"/>{texts["axis"]}'
+            f'<g class="titles">{texts["title"]}</g></svg>'
+        )
+    body = _GROUP_ID.sub("<g", body)
+    return Markup(f'<svg viewBox="0 0 {WIDTH:g} {height:g}">{body}{overlay or ""}</svg>{pinned}')
+
+
+def _drawn(figure: Figure) -> str:
     out = io.StringIO()
     figure.savefig(out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")), transparent=True)
     body = out.getvalue().partition("</defs>")[2].rpartition("</svg>")[0]
     body = _PATH_DATA.sub(lambda path: " ".join(_NEEDLESS_DIGITS.sub("", path[0]).split()), body)
-    body = _FONT_FAMILY.sub(r"\1", _GROUP_ID.sub("<g", body))
-    return Markup(f'<svg viewBox="0 0 {WIDTH:g} {figure.get_figheight() * 72:g}">{body}{overlay or ""}</svg>')
+    return _FONT_FAMILY.sub(r"\1", body)

@@ -97,6 +97,29 @@ def tightest_listings(timeline: Timeline, tightest: Sequence[TightLimit], number
 
 def violations_section(job: Job, timeline: Timeline, violations: Sequence[Violation], subject: str) -> Section:
     numbers = marks(violations)
+    introduction = f"{subject} these violations, worst first. {causes_key(violations)}"
+    plot = _violations_plot(timeline, violations, numbers)
+    listings = violation_listings(timeline, violations, numbers, with_reach=bool(job.devices))
+    return Section("violations", "Where and when", [introduction, plot, *listings])
+
+
+def prevented_sections(job: Job, timeline: Timeline, violations: Sequence[Violation]) -> list[Section]:
+    """The limits that would be broken with no device."""
+    if not violations:
+        return []
+    subject = "the best use of caps and flexibility that was found leaves" if has_levers(job) else "the network has"
+    introduction = (
+        f"With no device, {subject} these violations. Only the worst few limits are listed, each in its worst step. "
+        f"{causes_key(violations)}"
+    )
+    blocks = violation_listings(timeline, violations, {}, with_reach=False)
+    return [Section("prevented", "What the devices prevent", [introduction, *blocks])]
+
+
+def violation_listings(
+    timeline: Timeline, violations: Sequence[Violation], numbers: dict[Place, int], with_reach: bool
+) -> list[Listing | str]:
+    """The worst few, the rest folded away, and notes on the columns. With no `numbers` there is no column of marks."""
     headers = [*_where_headers(timeline), "Allowed", "Worst case", "Shortfall", "Driven by errors at"]
     rows = [
         [
@@ -112,7 +135,7 @@ def violations_section(job: Job, timeline: Timeline, violations: Sequence[Violat
         for row, found in zip(rows, violations, strict=True):
             row.append(f"{enough_power(found.relief.kw)} {remedy(found.relief)}" if found.relief else ABSENT)
         notes.append("“Cleared by” is one change of active power that would clear that violation, taken by itself.")
-    if job.devices and any(found.within_reach is not None for found in violations):
+    if with_reach and any(found.within_reach is not None for found in violations):
         headers.append("Within reach")
         for row, found in zip(rows, violations, strict=True):
             row.append({True: "yes", False: "no", None: ABSENT}[found.within_reach])
@@ -123,13 +146,13 @@ def violations_section(job: Job, timeline: Timeline, violations: Sequence[Violat
         notes.append(
             "For a tap range, “allowed” is the end tap's ratio, and the worst case is the ratio that is needed."
         )
-    words = (0, 1, 2, 3, 8, 9, 10)
-    introduction = f"{subject} these violations, worst first. {causes_key(violations)}"
-    blocks: list[Plot | Listing | str] = [introduction, _violations_plot(timeline, violations, numbers)]
-    blocks.append(Listing(headers, rows[:_OPEN_ROWS], words))
+    words: tuple[int, ...] = (0, 1, 2, 3, 8, 9, 10)
+    if not numbers:
+        headers, rows, words = headers[1:], [row[1:] for row in rows], tuple(column - 1 for column in words[1:])
+    listings = [Listing(headers, rows[:_OPEN_ROWS], words)]
     if rest := rows[_OPEN_ROWS:]:
-        blocks.append(Listing(headers, rest, words, f"The next {count(len(rest), 'violation')}"))
-    return Section("violations", "Where and when", [*blocks, *notes])
+        listings.append(Listing(headers, rest, words, f"The next {count(len(rest), 'violation')}"))
+    return [*listings, *notes]
 
 
 def _where_headers(timeline: Timeline) -> list[str]:
@@ -164,9 +187,9 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
     for found in violations:
         if place(found) in numbers:
             rows.setdefault((place(found), found.limit), []).append(found)
-    names = [f"{shortened(name(first), 22)}: {LIMIT_NAMES[first.limit]}" for first, *_ in rows.values()]
-    left = max(canvas.LEFT, 12 + 5.2 * max(map(len, names)))
-    figure, (axes,) = canvas.time_panels(timeline, [("Steps of the listed violations", 20.0 * len(rows))], left)
+    names = [f"{shortened(name(first), 22)}\n{LIMIT_NAMES[first.limit]}" for first, *_ in rows.values()]
+    left = max(canvas.LEFT, 12 + 5.2 * max(len(line) for lines in names for line in lines.splitlines()))
+    figure, (axes,) = canvas.time_panels(timeline, [("Steps of the listed violations", 26.0 * len(rows))], left)
     for row, broken in enumerate(rows.values()):
         # The outline keeps one step of a long horizon in sight.
         axes.broken_barh([(found.step, 1) for found in broken], (row - 0.3, 0.6), color=RED, linewidth=0.6)

@@ -57,6 +57,7 @@ def build_page(
 def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Section]:
     blocks = schedule_blocks(job, timeline, result.devices)
     return [
+        *limits.prevented_sections(job, timeline, result.prevented_violations),
         *cost_sections(job, result.cost),
         Section("schedule", "Schedule" if job.devices else "Prices and forecast", blocks),
         *lever_sections(job, timeline, result.curtailment, result.flexibility),

@@ -24,9 +24,11 @@ def worth_of_devices(result: Result, time_of: Callable[[int], str]) -> Tile | No
         return Tile(_LABEL, money(cost.device_value, result.currency), "Against the cheapest safe schedule with none")
     if cost.device_value_reason == "time_limit":
         return Tile(_LABEL, ABSENT, "Not known: the time limit struck before the job was solved without them")
-    detail = "No schedule is safe without them"
+    # With caps or offers to choose, that is the finding of a search.
+    has_levers = result.curtailment or result.flexibility
+    detail = "No safe schedule was found without them" if has_levers else "The network is not safe without them"
     if result.prevented_violations:
-        detail += f". They prevent {_violation(result.prevented_violations[0], time_of)}"
+        detail += f". In the worst case they prevent {_violation(result.prevented_violations[0], time_of)}"
     return Tile(_LABEL, "Needed for safety", detail)
 
 

@@ -131,7 +131,9 @@ class LossModelsResult(StudyOutcome):
         }
         levers = {"curtailment": "Curtailment", "flexibility": "Flexibility", "starts": "Starts", "wear": "Wear"}
         names |= {name: label for name, label in levers.items() if any(getattr(each.cost, name) for each in columns)}
-        names |= {"total": "Total", "saving": "Saving"}
+        # The saving is against a network that buys nothing, and so may break its limits.
+        buys = {"curtailment", "flexibility"} & names.keys()
+        names |= {"total": "Total"} if buys else {"total": "Total", "saving": "Saving"}
         rows = [
             [f"{label} ({self.currency})", *(_number(getattr(column.cost, name)) for column in columns)]
             for name, label in names.items()

@@ -12,19 +12,8 @@ from tests.formats.support import SAMPLES, sample
 from tests.report.support import AWKWARD, TUTORIAL, awkward, outcome
 from tests.service.support import quick_job, slow_study, small_job
 
-playwright = pytest.importorskip("playwright.sync_api")
-
-NO_NETWORK = [
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    "--no-proxy-server",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-quic",
-    "--disable-gpu",
-    "--disable-software-rasterizer",
-]
 CLIPPED_LABELS = """() => [...document.querySelectorAll("svg text")].filter(text => {
-    const inner = text.getBoundingClientRect(), outer = text.ownerSVGElement.getBoundingClientRect();
+    const inner = text.getBoundingClientRect(), outer = text.closest(".plot").getBoundingClientRect();
     return inner.left < outer.left || inner.right > outer.right || inner.top < outer.top || inner.bottom > outer.bottom;
 }).map(text => text.textContent)"""
 CUT_OFF_WITHOUT_A_CUE = """() => [...document.querySelectorAll("html, main *")].filter(box =>
@@ -33,12 +22,6 @@ CUT_OFF_WITHOUT_A_CUE = """() => [...document.querySelectorAll("html, main *")].
 ).map(box => box.outerHTML.slice(0, 80))"""
 # The statuses of a form with faults and of a job's progress.
 EXPECTED_STATUS = re.compile("status of (422|409)")
-
-
-@pytest.fixture(scope="module")
-def browser(chromium):
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium, args=NO_NETWORK)
 
 
 @pytest.fixture
@@ -119,7 +102,12 @@ def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_p
     job_id = service.submit(slow_study() | {"name": "W" * 1000})
     try:
         progress = open_page(f"{service.url}/jobs/{job_id}/report", home=f"{service.url}/")
-        progress.locator(".bounds").wait_for()
+        cancel = progress.get_by_role("button", name="Cancel the job")
+        cancel.focus()
+        # The page renews its verdict, and leaves the focus where it is.
+        progress.evaluate("document.getElementById('verdict').className = 'old'")
+        progress.locator("#verdict:not(.old) ~ #bounds .bounds").wait_for()
+        assert cancel.evaluate("button => button == document.activeElement")
         listing = open_page(service.url, home=f"{service.url}/")
         listing.get_by_label("Kind").select_option("budget_sweep")
         listing.get_by_label("Time zone").select_option("Asia/Tokyo")
@@ -142,7 +130,7 @@ def test_a_saved_report_is_whole_with_no_network(open_page, tmp_path):
     assert page.title() == f"{AWKWARD['name']} – essop report"
     assert page.locator("h3").inner_text() == AWKWARD["es-sop"]
     assert AWKWARD["estate"] in page.locator("svg text").all_text_contents()
-    boxes = [plot.bounding_box() for plot in page.locator("svg").all()]
+    boxes = [plot.bounding_box() for plot in page.locator(".plot").all()]
     assert len(boxes) == 6 and all(box["width"] > 900 and box["height"] > 120 for box in boxes)
     assert page.evaluate(CLIPPED_LABELS) == []
 
@@ -153,6 +141,12 @@ def test_a_saved_report_is_whole_with_no_network(open_page, tmp_path):
 
     page.set_viewport_size({"width": 390, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+    page.evaluate("document.querySelectorAll('.scroll').forEach(box => box.scrollLeft = box.scrollWidth)")
+    plot = page.locator("#schedule figure").last
+    held = [plot.get_by_text("Charge, kWh"), plot.get_by_text("DC-DC"), set_points.locator("td").first]
+    for box in (each.bounding_box() for each in held):
+        assert 0 <= box["x"] < box["x"] + box["width"] <= 390 and box["height"] >= 11
+    assert plot.get_by_text("Wed 14 Jan").bounding_box()["x"] < 0
 
 
 @pytest.mark.slow

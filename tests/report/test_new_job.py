@@ -1,7 +1,6 @@
 """The form at /new, filled in and sent as a browser would."""
 
 import uuid
-from html.parser import HTMLParser
 
 import pytest
 
@@ -11,45 +10,9 @@ from app.http.routes.new_job.sections import ALL_FIELDS
 from app.store import keys
 from essop import samples
 from solver_core.formats.inputs import InputFile
+from tests.report.form import Form, sample_form
 from tests.report.support import Document
 from tests.service.support import problem, small_job
-
-
-class Form(HTMLParser):
-    """The fields that a browser would send from this reply, and the faults that stand beside each."""
-
-    def __init__(self, http, reply):
-        super().__init__()
-        self.http, self.status, self.text = http, reply.status_code, Document(reply.text).text
-        self.names, self.fields, self.faults, self._name, self._in_fault = set(), {}, {}, "", False
-        self.feed(reply.text)
-
-    def handle_starttag(self, tag, attributes):
-        found = dict(attributes)
-        self._in_fault = found.get("class") == "fault"
-        if tag in ("input", "select", "textarea"):
-            self.names.add(found["name"])
-            self._name = found.get("id", self._name)
-        if tag == "input" and found.get("type") not in ("file", "checkbox"):
-            self.fields.setdefault(found["name"], []).append(found["value"])
-        elif "checked" in found or "selected" in found:
-            self.fields[self._name] = [found.get("value", "on")]
-
-    def handle_data(self, data):
-        if self._in_fault and data.strip():
-            self.faults[self._name] = self.faults.get(self._name, "") + data
-
-    def send(self, action, files=(), **changes):
-        # A file chooser that was left alone.
-        parts = [*files, ("forecast", ("", b""))]
-        return self.http.post("/new", data=self.fields | changes | {"action": action}, files=parts)
-
-    def press(self, action, files=(), **changes):
-        return Form(self.http, self.send(action, files, **changes))
-
-
-def sample_form(http):
-    return Form(http, http.get("/new")).press("samples")
 
 
 @pytest.fixture(scope="module")

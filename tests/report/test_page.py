@@ -30,7 +30,16 @@ def awkward_outcome():
 
 def test_the_verdict_and_costs_come_first(page):
     result = small_outcome()[1]
-    assert list(page.sections)[1:] == ["verdict", "costs", "schedule", "loading", "voltage", "network", "solver"]
+    assert list(page.sections)[1:] == [
+        "verdict",
+        "prevented",
+        "costs",
+        "schedule",
+        "loading",
+        "voltage",
+        "network",
+        "solver",
+    ]
     assert page.sections["verdict"].startswith("Safe schedule, proved")
     assert "Γ = 2 buses" in page.sections["verdict"] and "±10 % to ±30 %" in page.sections["verdict"]
     cost, peak = result.cost, max(max(feeder.loading.worst_case) for feeder in result.headroom.feeders)
@@ -41,7 +50,7 @@ def test_the_verdict_and_costs_come_first(page):
     assert f"loading {100 * peak:.1f} % town-cable, 15 Jan 16:00" in page.sections["verdict"]
     parts = (cost.network_losses, cost.device_losses, cost.arbitrage, cost.total, cost.without_devices)
     labels = ("Network losses", "Device losses", "Arbitrage", "Total", "With no device (not safe)")
-    assert page.rows[1:6] == [[label, f"{part:.2f}"] for label, part in zip(labels, parts, strict=True)]
+    assert page.rows[3:8] == [[label, f"{part:.2f}"] for label, part in zip(labels, parts, strict=True)]
 
 
 def test_the_set_points_are_the_results(page):
@@ -96,7 +105,7 @@ def test_an_infeasible_job_shows_where_and_when_and_never_its_unsafe_schedule():
     assert page.sections["verdict"].startswith("Infeasible: no safe schedule")
     figures = [f"{value:.2f} A" for value in (60, worst.worst_case, worst.worst_case - 60)]
     assert page.rows[1][:8] == ["1", "town-cable", "current", "15 Jan 16:00", "4", *figures]
-    assert "town-cable: current" in page.plot_labels
+    assert {"town-cable", "current"} <= set(page.plot_labels)
     assert error.unsafe_schedule and "schedule" not in page.sections
     assert render_report(job, None, error.model_copy(update={"unsafe_schedule": None}), log) == page.html
 
@@ -190,7 +199,7 @@ def test_names_and_ids_stay_text(page, awkward_outcome):
 def test_names_and_ids_stay_text_in_an_infeasible_job(page):
     odd = report(awkward(overloaded_job()))
     assert set(odd.tags) <= set(page.tags)
-    assert f"{AWKWARD['town-cable']}: current" in odd.plot_labels and AWKWARD["town-cable"] in odd.sections["verdict"]
+    assert AWKWARD["town-cable"] in odd.plot_labels and AWKWARD["town-cable"] in odd.sections["verdict"]
 
 
 def test_invisible_characters_are_spelt_out():

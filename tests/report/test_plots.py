@@ -141,7 +141,7 @@ def test_a_large_job_gives_a_page_of_bounded_size_that_says_what_it_left_out():
         "headroom": result.headroom.model_copy(update={"feeders": loadings}),
     }
     page = Document(render_report(parse_job(data), result.model_copy(update=changes), None, log))
-    assert page.tags.count("svg") == 11 and len(page.html) < 600_000
+    assert page.tags.count("figure") == 11 and len(page.html) < 600_000
     assert "Of the 40 devices" in page.text and "Of the 301 feeders" in page.text and "Left out for room" in page.text
     assert "Feeder town-cable: top loading, %" in page.plot_labels
     assert {device["id"] for device in data["devices"]} <= {row[0] for row in page.rows}

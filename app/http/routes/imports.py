@@ -7,6 +7,7 @@ from fastapi import APIRouter, File, UploadFile
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from app.http.dependencies import OffloadDep, SettingsDep
+from app.http.intake import refuse_oversized
 from app.settings import Settings
 from solver_core.formats.assembly import assemble_job
 from solver_core.formats.inputs import DateOrder, DecimalMark, InputFile, ReadOptions
@@ -159,8 +160,7 @@ def _repeated(form: type[_Form]) -> dict[str, Any]:
 @router.post("/network", summary="Read a network", openapi_extra=_repeated(NetworkUpload))
 async def read_network(form: Annotated[NetworkUpload, File()], settings: SettingsDep, offload: OffloadDep) -> Imported:
     """Gives a job's `network` and `forecast`, and the normally open points as candidate SOP sites."""
-    imported = await offload(import_network, await _files(form.file, "file"), form.options(settings))
-    return Imported(job=imported.job_part(), notes=imported.notes, candidate_sites=imported.candidate_sites)
+    return await offload(_network_within_limits, settings, await _files(form.file, "file"), form.options(settings))
 
 
 @router.post("/prices", summary="Read a day's prices", openapi_extra=_repeated(PricesUpload))
@@ -180,9 +180,20 @@ async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, of
         await _files(getattr(form, name), name) for name in ("network", "forecast", "history")
     ]
     prices, devices = await _file(form.prices), await _file(form.devices) if form.devices else None
-    imported = await offload(
-        assemble_job, network, prices, form.day, forecast, devices, form.options(settings), history
-    )
+    options = form.options(settings)
+    return await offload(_job_within_limits, settings, network, prices, form.day, forecast, devices, options, history)
+
+
+def _network_within_limits(settings: Settings, files: list[InputFile], options: ReadOptions) -> Imported:
+    imported = import_network(files, options)
+    refuse_oversized(part := imported.job_part(), settings)
+    return Imported(job=part, notes=imported.notes, candidate_sites=imported.candidate_sites)
+
+
+def _job_within_limits(settings: Settings, *arguments: Any) -> Imported:
+    """The arguments are those of `assemble_job`."""
+    imported = assemble_job(*arguments)
+    refuse_oversized(imported.job, settings)
     return Imported(job=imported.job, notes=imported.notes, candidate_sites=imported.candidate_sites)
 
 
