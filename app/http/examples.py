@@ -4,9 +4,6 @@ from typing import Any
 
 from solver_core import example_job
 
-# The name under which every example is sent, so that the routes that look for a name find them.
-JOB_NAME = example_job("small")["name"]
-
 
 def job_examples() -> dict[str, dict[str, Any]]:
     """A schedule, and each kind of study. The study comes first in its job, where it is seen."""

@@ -97,7 +97,7 @@ def _errors(job: Job) -> str:
     uncertainty = job.uncertainty
     if not (errors := errors_in_words(job, uncertainty.budget, None)):
         return "None: the schedule will be safe for the forecast only"
-    text = f"Safe {', and '.join(errors)}"
+    text = f"To be safe {', and '.join(errors)}"
     if uncertainty.target_pocv is not None:
         text += f". Γ is chosen so that at most {percent(uncertainty.target_pocv, 2)} of days break a limit"
     return text

@@ -20,7 +20,8 @@ def zone_named(name: str) -> ZoneInfo:
     if wanted in known:
         return ZoneInfo(known[wanted])
     nearest = [found for found in sorted(known) if found.endswith(f"/{wanted}")]
-    nearest += difflib.get_close_matches(wanted[:60], known, n=1)
+    # Only among places: MST is close to BST in its spelling alone.
+    nearest += difflib.get_close_matches(wanted[:60], [found for found in known if "/" in found], n=1)
     advice = f"did you mean {known[nearest[0]]}?" if nearest else "give a name such as Europe/London"
     raise ValueError(f"{name[:60]!r} is not a time zone; {advice}")
 

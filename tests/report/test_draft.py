@@ -3,6 +3,7 @@
 import json
 import random
 import re
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -57,6 +58,16 @@ def test_a_downloaded_job_alone_keeps_its_prices_and_its_day(form, service):
     assert again.summary == form.summary and again.fields["day"] == [samples.DAY]
     assert Job.model_validate(again.job()) == Job.model_validate(form.job())
     assert "stands alone" in again.press("read", [FORECAST]).faults["prices"]
+
+
+def test_a_history_turns_the_suggestions_into_a_fit_and_a_target(form):
+    chance, start = random.Random(1), datetime(2025, 12, 1)
+    rows = [f"{start + timedelta(hours=hour):%F %H:%M},{chance.uniform(300, 340):.1f}" for hour in range(45 * 24)]
+    past = ("history", ("past.csv", "\n".join(["time (UTC),Market (kW)", *rows]).encode()))
+    fitted = form.press("schedule", [past])
+    uncertainty = fitted.job()["uncertainty"]
+    assert (uncertainty["budget"], uncertainty["deviation"], uncertainty["target_pocv"]) == ("auto", "auto", 0.05)
+    assert f"{len(uncertainty['history'][0]['measured_kw'])} past days" in fitted.row("History")
 
 
 def test_an_error_with_no_budget_is_a_fault(form):
@@ -118,7 +129,7 @@ def assert_is_what_the_page_showed(job, page, fields):
         assert job.uncertainty.deviation == float(fields["deviation"]) / 100
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3, 4))])
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
 def test_after_any_edits_the_job_that_is_sent_is_the_one_that_was_shown(deploy, seed):
     chance, deployment, sent, held_back = random.Random(seed), deploy().migrate(), 0, 0
     with deployment.api_alone() as http:

@@ -118,4 +118,5 @@ def test_the_reply_of_an_import_is_submitted_as_it_is(service):
 
 def test_a_bad_address_gives_a_browser_a_page(service):
     reply = service.http.get("/?timezone=BST", headers=AS_BROWSER)
-    assert reply.status_code == 422 and reply.headers["content-type"].startswith("text/html") and "BST" in reply.text
+    assert reply.status_code == 422 and reply.headers["content-type"].startswith("text/html")
+    assert "give a name such as Europe/London" in reply.text
