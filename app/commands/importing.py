@@ -4,14 +4,17 @@ import argparse
 import json
 import os
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from app.arguments import keep_abbreviations
+from app.arguments import Subcommands, keep_abbreviations
+from app.exits import EXIT_BAD_INPUT, CommandError
 
 if TYPE_CHECKING:
+    from solver_core.formats.assembly import JobFiles
     from solver_core.formats.inputs import InputFile, ReadOptions
     from solver_core.formats.networks.draft import CandidateSite
 
@@ -19,7 +22,7 @@ _NETWORK_HELP = "pandapower's JSON or workbook, a MATPOWER .m case, or tables of
 _PRICES_HELP = "times and prices, in CSV, a workbook, JSON or ENTSO-E's XML"
 
 
-def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def register(subparsers: Subcommands) -> None:
     summary = "read a network, prices and forecasts from their own files"
     parser = subparsers.add_parser("import", help=summary, description=f"{summary.capitalize()}.")
     kinds = parser.add_subparsers(title="what to import", metavar="KIND", required=True)
@@ -36,7 +39,9 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     job.add_argument("--network", required=True, nargs="+", metavar="FILE", help=f"{_NETWORK_HELP}; or a job")
     job.add_argument("--prices", required=True, metavar="FILE", help=_PRICES_HELP)
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "FILE"}
-    job.add_argument("--forecast", **several, help="tables of times, with a series for each bus or profile")
+    job.add_argument(
+        "--forecast", **several, help="tables of times, with a series for each bus, feeder head or profile"
+    )
     job.add_argument("--history", **several, help="past measurements, and any past forecasts, by bus or feeder head")
     job.add_argument("--devices", metavar="FILE", help="JSON: a device, a list, or devices, uncertainty and options")
     job.set_defaults(run=_import_job)
@@ -54,13 +59,22 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         add("--period-ending", action="store_true", help="times end their steps")
         add("--where", **repeatable, metavar="COLUMN=VALUE", help="keep only these rows; repeatable")
         add("--date-order", choices=("day-first", "month-first"), help="how to read 01/02/2026")
+    held = "each value holds until the next row, in this file"
+    prices.add_argument("--changes-only", **repeatable, metavar="NAME", help=held, nargs="?", const="prices")
     add = job.add_argument
+    add("--changes-only", **repeatable, metavar="NAME", help=f"{held}, or in prices, forecast or history")
     add(
         "--period-ending-in",
         **repeatable,
         metavar="NAME",
         help="times end their steps in this file, or in prices, forecast or history; repeatable",
     )
+    add("--forecast-from-history", action="store_true", help="make the day's forecast as the past days' were made")
+    add("--no-reverse-flow", action="store_true", help="a feeder that is measured in A or kVA never exports")
+    add("--curtail", type=float, metavar="PRICE", help="let the schedule cap generators, at this price per MWh")
+    add("--curtail-only", **repeatable, metavar="PATTERN", help="only those whose id or group matches; repeatable")
+    add("--last-day", type=_day, metavar="YYYY-MM-DD", help="make a job for each day from --day to this one")
+    add("--folder", type=Path, metavar="DIR", help="write each day's job there, as YYYY-MM-DD.json")
     add("--sum-over", **repeatable, metavar="COLUMN", help="add up rows that differ only in this column; repeatable")
     add("--forecast-unit", metavar="UNIT", help="such as MW or kWh, where a forecast or history names none")
     add("--forecast-day", type=_day, metavar="YYYY-MM-DD", help="the day to take from a forecast that lacks --day")
@@ -72,6 +86,10 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
             metavar="COLUMN=TARGET",
             help="read a column as that profile or bus, or a sheet as loads, generation or capacitors; repeatable",
         )
+        for flag in ("open", "close"):
+            text = f"{flag} these branches, transformers or switches"
+            command.add_argument(f"--{flag}", nargs="+", action="extend", default=[], metavar="ID", help=text)
+        command.add_argument("--base-mva", type=float, metavar="MVA", help="the base of MATPOWER's tables")
         command.add_argument("--regulate-taps", action="store_true", help="read tap controllers as regulation")
         command.add_argument(
             "--skip-unsupported", action="store_true", help="go on past elements that cannot be modelled, naming each"
@@ -84,7 +102,10 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     for command, flag, shortest in (
         (prices, "--timezone", "--t"),
         (prices, "--price-column", "--p"),
+        (prices, "--currency", "--c"),
+        (job, "--currency", "--c"),
         (job, "--help", "--h"),
+        (job, "--network", "--n"),
         (job, "--forecast", "--f"),
         (job, "--interpolate", "--i"),
         (job, "--timezone", "--t"),
@@ -116,14 +137,50 @@ def _import_prices(args: argparse.Namespace) -> int:
 
 
 def _import_job(args: argparse.Namespace) -> int:
-    from solver_core.formats.assembly import assemble_job
+    from solver_core.formats.assembly import JobFiles
 
+    if args.last_day and not args.folder:
+        raise CommandError("--last-day makes several jobs, so it needs --folder DIR", EXIT_BAD_INPUT)
     network, forecast, history = (
         [_read(path) for path in paths or ()] for paths in (args.network, args.forecast, args.history)
     )
     devices = None if args.devices is None else _read(args.devices)
-    imported = assemble_job(network, _read(args.prices), args.day, forecast, devices, _options(args), history)
+    days = args.day, args.last_day or args.day
+    files = JobFiles(network, _read(args.prices), days, forecast, devices, _options(args), history)
+    if args.folder:
+        return _write_each_day(files, args.folder)
+    imported = files.job_for(args.day)
     return _print(imported.job, imported.notes, None if devices else imported.candidate_sites)
+
+
+def _write_each_day(files: "JobFiles", folder: Path) -> int:
+    """Prints each file's path. The notes that every job has are shown once, and the others are left in their jobs."""
+    from solver_core.schema.errors import InvalidJobError
+
+    folder.mkdir(parents=True, exist_ok=True)
+    notes: Counter[str] = Counter()
+    failed = []
+    for day in files.days:
+        path = folder / f"{day}.json"
+        try:
+            imported = files.job_for(day)
+        except InvalidJobError as error:
+            failed.append(day)
+            stale = f" {path} is still that of an earlier import." if path.exists() else ""
+            _say(f"No job for {day}: {'; '.join(map(str, error.faults[:3]))}.{stale}")
+            continue
+        # Whoever reads the folder never sees half a job.
+        partial = path.with_suffix(".partial")
+        partial.write_text(_as_json(imported.job) + "\n", encoding="utf-8")
+        partial.replace(path)
+        print(path, flush=True)
+        notes.update(imported.notes)
+    written = len(files.days) - len(failed)
+    for note in (note for note, count in notes.items() if count == written):
+        _say(f"Note: {note}")
+    others = sum(count < written for count in notes.values())
+    _say(f"Wrote {written} of {len(files.days)} days." + (f" {others} more notes are in their jobs." if others else ""))
+    return EXIT_BAD_INPUT if failed else 0
 
 
 def _read(path: str) -> "InputFile":
@@ -147,9 +204,13 @@ def _print(job: dict[str, Any], notes: Sequence[str], sites: "Sequence[Candidate
         lines.append(f"Candidate SOP sites (normally open points): {len(sites) or 'none'}")
         lines += [f"  {site.element}: buses {' and '.join(site.buses)}" for site in sites]
     for line in lines:
-        # Ids come from the file, and must not steer the terminal.
-        print("".join(character if character.isprintable() else " " for character in line), file=sys.stderr)
+        _say(line)
     return 0
+
+
+def _say(line: str) -> None:
+    """Ids come from the file, and must not steer the terminal."""
+    print("".join(character if character.isprintable() else " " for character in line), file=sys.stderr)
 
 
 def _as_json(value: object, indent: str = "") -> str:

@@ -2,13 +2,13 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
+from app.arguments import Subcommands
 from app.exits import EXIT_BAD_INPUT, CommandError
 from essop import samples
 
 
-def register(subparsers: Any) -> None:
+def register(subparsers: Subcommands) -> None:
     summary = "write a sample network, prices, forecast and device into a folder"
     parser = subparsers.add_parser("samples", help=summary, description=f"{summary.capitalize()}.")
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="it is made if it does not exist")

@@ -41,6 +41,14 @@ class ReadOptions:
     forecast_day: date | None = None
     interpolate_forecast: bool = False
     regulate_taps: bool = False
+    open: Sequence[str] = ()
+    close: Sequence[str] = ()
+    base_mva: float | None = None
+    changes_only: Sequence[str] = ()
+    no_reverse_flow: bool = False
+    forecast_from_history: bool = False
+    curtail: float | None = None
+    curtail_only: Sequence[str] = ()
 
 
 DEFAULTS = ReadOptions()

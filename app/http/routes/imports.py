@@ -70,6 +70,12 @@ class _NetworkOptions(_Form):
     """Read the network's tap controllers as `regulation`."""
     map: list[str] = []
     """COLUMN=TARGET: read a column as that profile or bus, or a sheet as `loads`, `generation` or `capacitors`."""
+    open: list[str] = []
+    """The ids of branches, transformers or switches to open."""
+    close: list[str] = []
+    """The ids of branches, transformers or switches to close."""
+    base_mva: float | None = None
+    """The base of a MATPOWER case that is given as tables, in MVA."""
 
 
 class _PriceOptions(_Form):
@@ -93,6 +99,8 @@ class _PriceOptions(_Form):
     """Times end their steps."""
     where: list[str] = []
     """COLUMN=VALUE: keep only these rows."""
+    changes_only: list[str] = []
+    """Each value holds until the next row in these files, or in `prices`, `forecast` or `history`."""
 
 
 class NetworkUpload(_NetworkOptions):
@@ -122,6 +130,14 @@ class JobOptions(_NetworkOptions, _PriceOptions):
     """The day to take from a forecast that lacks `day`."""
     interpolate_forecast: bool = False
     """Fill gaps in a forecast from their neighbours."""
+    forecast_from_history: bool = False
+    """Make the day's forecast as the past days' were made."""
+    no_reverse_flow: bool = False
+    """A feeder that is measured in A or kVA never exports."""
+    curtail: float | None = None
+    """Let the schedule cap generators, at this price per MWh."""
+    curtail_only: list[str] = []
+    """Only the generators whose id or group matches one of these patterns, such as PV*."""
 
 
 class JobUpload(JobOptions):
@@ -132,7 +148,7 @@ class JobUpload(JobOptions):
     prices: UploadFile
     """As for /imports/prices."""
     forecast: list[UploadFile] | UploadFile | None = None
-    """Tables of times, with a series for each bus or profile."""
+    """Tables of times, with a series for each bus, feeder head or profile."""
     history: list[UploadFile] = []
     """Past measurements, and any past forecasts, by bus or feeder head."""
     devices: UploadFile | None = None

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from solver_core.formats.inputs import Entry, ReadOptions
+from solver_core.formats.job_notes import OF_THE_NETWORK, job_notes
+from solver_core.formats.networks.switching import switch_elements
 from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
 from solver_core.formats.tables.numerals import tidy
+from solver_core.formats.tables.sheet import Sheet
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.network import Bus, Network
@@ -37,20 +40,28 @@ class CandidateSite(Output):
 
 @dataclass(frozen=True)
 class ImportedNetwork:
-    """An entry of `forecast` may name a profile that has no values yet. A forecast table can supply them."""
+    """An entry of `forecast` may name a profile that has no values yet. A forecast table can supply them.
+
+    `profile_sheets` reads such tables that came inside the network's own file.
+    """
 
     network: Entry
     forecast: Entry
     candidate_sites: list[CandidateSite]
     notes: list[str]
+    profile_sheets: Callable[[], list[Sheet]] | None = None
 
     def job_part(self) -> dict[str, Any]:
-        """The job's `network` and `forecast`, valid as they stand."""
-        forecast = {
-            part: [{key: value for key, value in entry.items() if key != "profile"} for entry in self.forecast[part]]
-            for part in _FORECAST_PARTS
-        }
-        return {"network": self.network, "forecast": forecast}
+        """The job's `network`, `forecast` and `notes`, valid as they stand."""
+        forecast = {part: [with_profile_as_group(entry) for entry in self.forecast[part]] for part in _FORECAST_PARTS}
+        notes = {"notes": job_notes(self.notes)} if self.notes else {}
+        return {"network": self.network, "forecast": forecast, **notes}
+
+
+def with_profile_as_group(entry: Entry) -> Entry:
+    """A profile with no values cannot stand in a job. As the entry's group, its name serves a later forecast."""
+    kept = {key: value for key, value in entry.items() if key != "profile"}
+    return kept | {"group": entry["profile"]} if "profile" in entry and "group" not in entry else kept
 
 
 @dataclass
@@ -63,6 +74,7 @@ class Draft:
     phase_shift_degrees: dict[str, float] = field(default_factory=dict)
     source_angle_degrees: dict[str, float] = field(default_factory=dict)
     coupler_ratings_a: dict[str, float] = field(default_factory=dict)
+    profile_sheets: Callable[[], list[Sheet]] | None = None
     _unsupported: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, part: str, **values: object) -> None:
@@ -83,6 +95,8 @@ class Draft:
         self._unsupported[cause, fallback].append(element)
 
     def finish(self, options: ReadOptions) -> ImportedNetwork:
+        for done in switch_elements(self.parts, options):
+            self.note(done)
         self._merge_coupled_sources()
         network, faults = self._validated_with_rated_couplers()
         topology = trace(network) if network else None
@@ -104,7 +118,8 @@ class Draft:
             {part: self.parts[part] for part in _NETWORK_PARTS if self.parts[part]},
             {part: self.parts[part] for part in _FORECAST_PARTS},
             candidate_sites(network, topology.energised),
-            list(dict.fromkeys(self.notes)),
+            [OF_THE_NETWORK + note for note in dict.fromkeys(self.notes)],
+            self.profile_sheets,
         )
 
     def _merge_coupled_sources(self) -> None:
@@ -186,6 +201,8 @@ class Draft:
 
     def _in_the_users_terms(self, found: Fault) -> Fault:
         """The user has never seen network.branches[3], but knows the element's id."""
+        if found.message.startswith("a loop is closed"):
+            found = fault(found.field, f"{found.message} with --open ID", found.ids)
         place = re.fullmatch(r"\w+\.(\w+)\[(\d+)\]\.?(.*)", found.field)
         if not place:
             return fault(self.where, f"{found.field.split('.')[-1]}: {found.message}", found.ids)

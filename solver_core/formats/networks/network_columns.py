@@ -175,7 +175,8 @@ def _refuse_a_near_miss(table: Table, column: Column, kind: Kind, matched: set[s
             continue
         if "" not in quantity.units and {column.key, key.removesuffix("pu")} & set(quantity.names.split()):
             problem = "is in a unit that is not read" if column.unit or key.endswith("pu") else "has no unit"
-            raise refusal(table.where, f"column {column} {problem}: give it as {quoted(target)}")
+            advice = f"put its own unit in its header, or convert its values and name it {quoted(target)}"
+            raise refusal(table.where, f"column {column} {problem}: {advice}")
     spellings = {name: target for name, (target, _) in _spellings(kind).items() if target in open_quantities}
     if nearest := difflib.get_close_matches(key, [name for name in spellings if len(name) > 4], 1, _NEAR_MISS):
         advice = f"name it {quoted(spellings[nearest[0]])} if it is that, or else remove it"

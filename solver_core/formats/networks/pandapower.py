@@ -3,11 +3,12 @@
 import cmath
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks.draft import Draft
-from solver_core.formats.networks.pandapower_tables import PandapowerRow, is_frame, rows_of
+from solver_core.formats.networks.pandapower_tables import PandapowerRow, is_frame, profile_sheets, rows_of
 from solver_core.formats.networks.pandapower_taps import regulate_taps, saved_tap
 from solver_core.formats.refusal import listing, quoted
 from solver_core.formats.tables.numerals import tidy
@@ -78,6 +79,8 @@ class _NetReader:
         self.read_powers()
         self.read_unbalanced_powers()
         self.name_the_rest(regulate)
+        if isinstance(profiles := self.net.get("profiles"), dict) and profiles:
+            self.draft.profile_sheets = partial(profile_sheets, profiles, self.draft.where)
 
     def rows(self, table: str) -> list[PandapowerRow]:
         return rows_of(self.net, table, self.draft.where)
@@ -284,7 +287,7 @@ class _NetReader:
 
     def name_the_rest(self, regulate: bool) -> None:
         """Any other table with a bus in it holds elements, whether this version of pandapower is known or not."""
-        unused = ["profiles"] if self.net.get("profiles") else []
+        unused = []
         for table, frame in self.net.items():
             if table in _READ or table.startswith(("res_", "_")) or table.endswith("geodata") or not is_frame(frame):
                 continue

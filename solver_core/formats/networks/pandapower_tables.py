@@ -6,7 +6,7 @@ from typing import Any
 
 from solver_core.formats.job_json import parse_json
 from solver_core.formats.refusal import quoted, refusal
-from solver_core.formats.tables.sheet import Cell, Sheet, cell_text
+from solver_core.formats.tables.sheet import Cell, Row, Sheet, cell_text
 
 _VERSION_1 = (
     "this network is from pandapower 1.x, whose powers are in kW and of another sign: "
@@ -115,6 +115,22 @@ def net_from_workbook(sheets: list[Sheet]) -> dict[str, Any] | None:
 
 def _workbook_value(cell: Cell) -> object:
     return _WORKBOOK_WORDS.get(cell, cell) if isinstance(cell, str) else cell
+
+
+def profile_sheets(profiles: dict[str, Any], where: str) -> list[Sheet]:
+    """SimBench's tables of multipliers, each under its own name: load, renewables, powerplants and storage."""
+    sheets = []
+    for name in filter(lambda name: is_frame(profiles[name]), profiles):
+        records = rows_of(profiles, name, where)
+        if records and len(records[0].values) > 1:
+            rows = [Row(0, [str(column) for column in records[0].values])]
+            rows += [Row(n, list(map(_profile_cell, record.values.values()))) for n, record in enumerate(records, 1)]
+            sheets.append(Sheet(f"{where}, profiles {quoted(name)}", name, rows, ",", name))
+    return sheets
+
+
+def _profile_cell(value: object) -> Cell:
+    return value if isinstance(value, float) else "" if value is None else str(value)
 
 
 def rows_of(net: dict[str, Any], table: str, where: str) -> list[PandapowerRow]:

@@ -47,6 +47,7 @@ def regulate_taps(units: list[PandapowerRow], controllers: list[PandapowerRow], 
     rules: dict[str, list[PandapowerRow]] = {unit.index: [] for unit in units}
     for index, rule in (pair for row in controllers if row.in_service for pair in _tap_rules(row)):
         rules.get(index, []).append(rule)
+    steered = {index for row in controllers if row.in_service for index in _steered_controllers(row)}
     controlled = [u for u in units if u.id in entries and (rules[u.index] or u.optional_flag("autoTap"))]
     if controlled and not wanted:
         names = listing(unit.id for unit in controlled)
@@ -56,6 +57,12 @@ def regulate_taps(units: list[PandapowerRow], controllers: list[PandapowerRow], 
     for unit in controlled if wanted else []:
         if not rules[unit.index] and unit.optional("autoTapSetp") is None:
             draft.note(f"{unit.id} has autoTap but no autoTapSetp, so its tap stays as saved.")
+            continue
+        if rules[unit.index] and _changer_type(unit) is None:
+            draft.note(f"{unit.id} has no tap_changer_type, so its tap stays as saved, as in pandapower.")
+            continue
+        if any(rule.index in steered for rule in rules[unit.index]):
+            draft.unsupported(unit.id, "tap controller whose set point another controller moves", _FROZEN)
             continue
         found = [_regulation(unit, rule, draft) for rule in rules[unit.index] or [_simbench_rule(unit, draft)]]
         if any(other != found[0] for other in found):
@@ -75,23 +82,43 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list) else value
 
 
-def _tap_rules(row: PandapowerRow) -> Iterator[tuple[str, PandapowerRow]]:
-    """A tap controller's settings for each of its transformers, by that one's index."""
+def _saved_controller(row: PandapowerRow) -> tuple[str, dict[str, Any]]:
+    """The name of a controller's class, and its attributes."""
     saved = row.values.get("object", row.values.get("controller"))
     saved = parse_json(saved, row.where) if isinstance(saved, str) and saved.startswith("{") else saved
-    if not isinstance(saved, dict) or "TapControl" not in str(saved.get("_class")):
-        return
-    state = parse_json(saved["_object"], row.where) if isinstance(saved.get("_object"), str) else saved.get("_object")
-    if not isinstance(state, dict):
+    if not isinstance(saved, dict):
+        return "", {}
+    kind, state = str(saved.get("_class")), saved.get("_object")
+    state = parse_json(state, row.where) if isinstance(state, str) and state.startswith("{") else state
+    if isinstance(state, dict):
+        return kind, {key: _plain(value) for key, value in state.items()}
+    if "TapControl" in kind:
         raise refusal(row.where, f"{row.id} is not laid out as pandapower writes it", [row.id])
-    state = {key: _plain(value) for key, value in state.items()}
+    return kind, {}
+
+
+def _steered_controllers(row: PandapowerRow) -> list[str]:
+    """The indexes of the controllers whose settings this one changes, as VmSetTapControl does."""
+    _, state = _saved_controller(row)
+    for table, index in (("output_element", "output_element_index"), ("element", "element_index")):
+        if state.get(table) == "controller":
+            indexes = state.get(index)
+            return [str(each) for each in (indexes if isinstance(indexes, list) else [indexes])]
+    return []
+
+
+def _tap_rules(row: PandapowerRow) -> Iterator[tuple[str, PandapowerRow]]:
+    """A tap controller's settings for each of its transformers, by that one's index."""
+    kind, state = _saved_controller(row)
+    if "TapControl" not in kind or "output_element" in state:
+        return
     if state.get("element", state.get("trafotable", "trafo")) != "trafo":
         return
     indexes = state.get("element_index", state.get("tid"))
     indexes = indexes if isinstance(indexes, list) else [indexes]
     for position, index in enumerate(indexes):
         own = {k: v[position] if isinstance(v, list) and len(v) == len(indexes) else v for k, v in state.items()}
-        rule = PandapowerRow(row.where, row.table, row.index, own | {"class": saved["_class"], "unit": index})
+        rule = PandapowerRow(row.where, row.table, row.index, own | {"class": kind, "unit": index})
         yield rule.reference("unit"), rule
 
 

@@ -8,6 +8,7 @@ from solver_core.formats.job_json import parse_json
 from solver_core.formats.networks.draft import Draft, ImportedNetwork
 from solver_core.formats.networks.foreign import foreign_format
 from solver_core.formats.networks.matpower import read_matpower
+from solver_core.formats.networks.matpower_tables import is_matpower_tables, read_matpower_tables
 from solver_core.formats.networks.network_tables import read_network_tables
 from solver_core.formats.networks.pandapower import read_pandapower
 from solver_core.formats.networks.pandapower_tables import net_from_json, net_from_workbook
@@ -61,6 +62,8 @@ def _read_into(draft: Draft, files: Sequence[InputFile], reading: Reading) -> No
         read_pandapower(net, draft, options)
     elif is_ukgds(sheets):
         read_ukgds(sheets, draft, options)
+    elif is_matpower_tables(sheets):
+        read_matpower_tables(sheets, draft, options)
     else:
         read_network_tables(sheets, draft, reading)
 

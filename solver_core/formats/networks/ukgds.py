@@ -20,14 +20,15 @@ from solver_core.formats.tables.table import Table, key_of
 
 _Record = dict[str, float]
 
+_SEQUENCE = "(?:positive(?:andnegative)?sequence)?"
 _STATUS = {"status": r"(?:\w+)?status"}
 _POWER = {"bus": r"\w*bus(?:number)?", "p": "realpower(?:output)?", "q": "reactivepower(?:output)?", **_STATUS}
 _ELEMENT = {
     "from": "frombus(?:number)?",
     "to": "tobus(?:number)?",
-    "r": "(?:positivesequence)?resistance",
-    "x": "(?:positivesequence)?reactance",
-    "b": "(?:positivesequence)?(?:shunt|charging)?susceptance",
+    "r": f"{_SEQUENCE}resistance",
+    "x": f"{_SEQUENCE}reactance",
+    "b": f"{_SEQUENCE}(?:shunt|charging)?susceptance",
     "rating": "rating(?:one|1)?",
     **_STATUS,
 }
@@ -48,7 +49,7 @@ _SHEETS = {
     "loads": (_POWER, "bus p q"),
     "generators": (_POWER, "bus p q"),
     "branches": (_ELEMENT, "from to r x"),
-    "transformers": (_ELEMENT | {"tap": "(?:actual|current)?tapratio"}, "from to r x tap"),
+    "transformers": (_ELEMENT | {"tap": "(?:actual|current|starting)?tapratio"}, "from to r x tap"),
 }
 _BUS_TYPES = {"pq": 1, "pv": 2, "slack": 3, "swing": 3}
 _ISOLATED = 4
@@ -61,7 +62,8 @@ def is_ukgds(sheets: list[Sheet]) -> bool:
 
 
 def _marked(sheet: Sheet, mark: str) -> Row | None:
-    return next((row for row in sheet.rows if key_of(cell_text(row.at(0))) == mark), None)
+    """The last such row, as a sheet may open with a legend that has the same marks."""
+    return next((row for row in sheet.rows[::-1] if key_of(cell_text(row.at(0))) == mark), None)
 
 
 def read_ukgds(sheets: list[Sheet], draft: Draft, options: ReadOptions) -> None:

@@ -9,6 +9,8 @@ from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.layouts import TimeTable
 from solver_core.formats.series.meanings import (
+    APPARENT_UNITS,
+    CURRENT_UNITS,
     POWER_UNITS,
     SHARE_UNITS,
     Meaning,
@@ -24,6 +26,7 @@ from solver_core.formats.tables.table import Column, key_of
 CATCH_ALL = {"loads": "load", "generation": "generation"}
 # Multipliers are near 1. A column far above this holds powers, or percentages.
 LARGEST_MULTIPLIER = 20
+_UNITS_READ = {*POWER_UNITS, *APPARENT_UNITS, *CURRENT_UNITS}
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Channel:
     """One series. `label` is how the user knows it, and `map_key` how --map does.
 
     `adds` is true where others for the same place are to be added to it. `could_be_shares` is true where only its
-    size shows that it holds powers, and not multipliers.
+    size shows that it holds powers, and not multipliers. `quality` are the columns that flag its readings.
     """
 
     label: str
@@ -43,6 +46,7 @@ class Channel:
     is_mapped: bool
     adds: bool
     rows_flag: str | None
+    quality: tuple[Column, ...] = ()
     could_be_shares: bool = False
 
     @property
@@ -50,8 +54,11 @@ class Channel:
         return self.times.table.where
 
     @property
-    def factor(self) -> float:
-        return (POWER_UNITS | SHARE_UNITS).get(self.meaning.unit or "", 1)
+    def target(self) -> str:
+        """What --map would say to read it as it is now read."""
+        usual = "loads" if self.place.kind == "bus" and not self.is_mapped else None
+        part = CATCH_ALL[self.meaning.part] if self.meaning.part and self.meaning.part != usual else None
+        return " ".join(filter(None, (self.place.name, part, self.meaning.role)))
 
     @property
     def is_energy(self) -> bool:
@@ -105,9 +112,9 @@ class Statements:
                 self.where, f"the file's title says {titles[0]}, but --map gives {channel.label} in {stated[0]}"
             )
         if flag := self.reading.options.forecast_unit:
-            if key_of(flag) not in POWER_UNITS:
-                raise refusal("forecast_unit", f"{quoted(flag)} is not known: use W, kW, MW, Wh, kWh or MWh")
-            wanted = fitting([key_of(flag)])
+            if (flagged := "amps" if flag == "A" else key_of(flag)) not in _UNITS_READ:
+                raise refusal("forecast_unit", f"{quoted(flag)} is not known: use W, kW, MW, Wh, kWh, MWh, kVA or A")
+            wanted = fitting([flagged])
             if stated and wanted[0] not in stated:
                 advice = "give each column's unit with --map instead"
                 raise refusal(
@@ -117,9 +124,9 @@ class Statements:
         if len(stated) > 1:
             advice = f"say which is that of {channel.label} with --forecast-unit"
             raise refusal(self.where, f"the file names the units {listing(stated)}: {advice}")
-        if stated and stated[0] not in POWER_UNITS:
+        if stated and stated[0] not in _UNITS_READ:
             problem = f"is for {channel.place.kind} {quoted(channel.place.name)}, but in {quoted(stated[0])}"
-            advice = f"give it in kW, MW, kWh or kvar, or {channel.how_to_leave_out}"
+            advice = f"convert it to kW, MW, kWh or kvar, or {channel.how_to_leave_out}"
             raise refusal(self.where, f"{channel.label} {problem}: {advice}")
         if stated and not channel.meaning.unit and not flag:
             self.reading.note(self.where, f"columns with no unit were read in {_shown(stated[0])}, as the file says.")
@@ -175,7 +182,9 @@ def _shown(unit: str) -> str:
 
 
 def note_assumed_units(channels: list[Channel], reading: Reading) -> None:
-    for where, labels in _by_file(c for c in channels if c.place.kind != "profile" and c.meaning.unit is None):
+    for where, labels in _by_file(
+        c for c in channels if c.place.kind != "profile" and not (c.meaning.unit or c.meaning.count)
+    ):
         reading.note(
             where, f"with no unit named, kW or kvar was taken for {listing(labels, 5)}. --forecast-unit sets another."
         )

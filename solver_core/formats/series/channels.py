@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
-from solver_core.formats.inputs import InputFile, Reading
+from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.channel import CATCH_ALL, Channel, Statements
-from solver_core.formats.series.layouts import find_time_table
+from solver_core.formats.series.layouts import TimeTable
 from solver_core.formats.series.meanings import (
     POWER_UNITS,
     Found,
@@ -16,11 +16,13 @@ from solver_core.formats.series.meanings import (
     Names,
     hinted_by,
     meaning_of,
+    unit_of,
 )
 from solver_core.formats.series.prices import ImportedPrices
+from solver_core.formats.series.quality import holds_quality, quality_columns_for
 from solver_core.formats.series.time_index import TimeIndex
 from solver_core.formats.tables.numerals import is_blank
-from solver_core.formats.tables.sheet import Row
+from solver_core.formats.tables.sheet import Row, file_title
 from solver_core.formats.tables.table import Column, columns_named, columns_of, key_of
 
 FORECAST_SHEETS, HISTORY_SHEETS = ("forecast", "profile"), ("history", "measure")
@@ -44,20 +46,22 @@ class ChannelReader:
 
     def __init__(
         self,
-        file: InputFile,
+        source: TimeTable,
         names: Names,
         has_entry: Callable[[str, str], bool],
         prices: ImportedPrices,
         reading: Reading,
         is_history: bool = False,
     ) -> None:
-        self.source = find_time_table(file, HISTORY_SHEETS if is_history else FORECAST_SHEETS, reading)
+        self.source = source
         self.is_history = is_history
         self.table, self.where = self.source.table, self.source.table.where
         self.names, self.prices, self.reading = names, prices, reading
         self.targets = dict(reading.pairs("map"))
         self.mapped = self._mapped_columns()
         self.columns = [c for c in self.source.data_columns if self.mapped.get(c) != "" and self.table.has_values(c)]
+        self.flags = [column for column in self.columns if self._flags_readings(column)]
+        self.columns = [column for column in self.columns if column not in self.flags]
         self.numeric = [column for column in self.columns if self.table.holds_numbers(column)]
         names_a_site = any(names.site(column, words_may_lead=False) for column in self.numeric)
         self.statements = Statements(self.source, reading, has_entry, names_a_site)
@@ -69,30 +73,37 @@ class ChannelReader:
         candidates = [c for c in self.source.data_columns if self.mapped.get(c) != "" and c not in summed]
         placed = {column: found for column in candidates if (found := self._place_of(column))}
         site = self._site_column(placed, summed)
+        # A file that is all about one place names it as a column of sites would.
+        whole = self._site_of_the_file(placed, site)
+        if whole:
+            site, placed = None, {}
         apart = {site, *summed}
         kinds = [c for c in self.columns if c not in apart and c not in placed and self._says_what_rows_hold(c)]
-        values = self._value_columns(site) if site else list(placed)
+        values = self._value_columns(site) if site or whole else list(placed)
         used = {*apart, *kinds, *values}
         self.unused = [column for column in self.columns if column not in used]
         sites = {text: self._site_named(text) for text in self.table.distinct(site)} if site else {}
         strangers = [quoted(text) for text, at in sites.items() if at is None]
+        sites |= {whole: self._site_named(whole)} if whole else {}
         # Spellings of one bus are one site. Sites that --map joins stay apart, to be added up.
         first_spelling: dict[Found | None, str] = {}
         spellings = {t: t if t in self.targets else first_spelling.setdefault(at, t) for t, at in sites.items() if at}
         groups: dict[tuple[str | None, tuple[str, ...]], list[Row]] = defaultdict(list)
         for row in self.table.rows if values else []:
-            name = spellings.get(self.table.text(row, site)) if site else None
+            name = spellings.get(self.table.text(row, site)) if site else whole
             if name or not site:
                 groups[name, tuple(self.table.text(row, column) for column in (*kinds, *summed))].append(row)
 
         channels = []
         for (name, cells), rows in groups.items():
-            times = TimeIndex(self.source, self.reading, self.prices.start.date(), rows, self.prices.clock)
+            indexes = {ends: self._times_of(rows, ends) for ends in set(map(self._ends_its_steps, values))}
             said = dict(zip(kinds, cells, strict=False))
             for column in values:
                 at = sites[name] if name else placed[column]
                 assert at is not None
-                channels.append(self._channel(column, times, at, said, name, bool(summed)))
+                times = indexes[self._ends_its_steps(column)]
+                channel = self._channel(column, times, at, said, name, bool(summed))
+                channels.append(replace(channel, quality=quality_columns_for(column, values, self.flags)))
         if site and strangers:
             self._account_for_sites(site, list(dict.fromkeys(strangers)), bool(channels))
         if not channels:
@@ -101,18 +112,66 @@ class ChannelReader:
                 "no column is named after a bus or a profile, or is named load or generation: it has "
                 f"{listing(offered, 8)}"
             )
-            example = quoted(f"{offered[0].title}=BUS generation (kW)")
-            raise refusal(self.where, f"{problem}. Say what one holds, as in --map {example} or --map COLUMN=PROFILE")
+            raise refusal(self.where, f"{problem}. {self._how_to_place(offered[0])}")
         return channels
+
+    def _how_to_place(self, column: Column) -> str:
+        """The column keeps its own unit and kind, so the advice adds neither."""
+        place, name = "BUS" if not self.is_history else "BUS_OR_FEEDER", column.title
+        if hinted_by(column).part is None and column.key in ("value", "values") and len(self.numeric) == 1:
+            name = file_title(self.source.file_name)
+        advice = f"Say where one belongs with --map {quoted(f'{name}={place}')}"
+        if hinted_by(column).part is None:
+            advice += f" for a load, or --map {quoted(f'{name}={place} generation')}"
+        return advice if self.is_history else f"{advice}; multipliers take --map {quoted(f'{column.title}=PROFILE')}"
+
+    def _flags_readings(self, column: Column) -> bool:
+        if not holds_quality(column) or column in self.mapped or self.names.profile(column) or self.names.site(column):
+            return False
+        return not any((meaning_of(text) or Meaning()).role == "forecast" for text in self.table.distinct(column))
+
+    def _site_of_the_file(self, placed: dict[Column, Found], site: Column | None) -> str | None:
+        """The name under which --map, or else the file's own name, gives the place of all its columns."""
+        title = file_title(self.source.file_name)
+        stem = re.sub(r"\.[A-Za-z]+$", "", title)
+        for name in (name for name in (self.source.file_name, title) if self.targets.get(name)):
+            if not any(key_of(name) == column.key for column in self.mapped) and self._site_named(name):
+                return name
+        specific = [
+            column
+            for column, found in placed.items()
+            if column in self.mapped or found.place.name not in CATCH_ALL.values() or not hinted_by(column).unit
+        ]
+        if site or specific or not self.numeric:
+            return None
+        # Less a date, as in L1_2026-02.
+        for name in (stem, re.sub(r"[ _-]+(?:19|20)\d\d(?:[_-]?\d\d){0,2}$", "", stem)):
+            if (found := self.names.site(_as_column(name))) and self._site_named(name) == found:
+                self.reading.note(
+                    self.where, f"it was read as {found.place.kind} {quoted(found.place.name)}, by its name."
+                )
+                return name
+        return None
+
+    def _ends_its_steps(self, column: Column) -> bool:
+        pattern = self.source.convention.ending_columns
+        return self.reading.options.period_ending or bool(pattern and re.fullmatch(pattern, column.key))
+
+    def _times_of(self, rows: list[Row], ends: bool) -> TimeIndex:
+        reading = replace(self.reading, options=replace(self.reading.options, period_ending=ends))
+        return TimeIndex(self.source, reading, self.prices.start.date(), rows, self.prices.clock)
 
     def _mapped_columns(self) -> dict[Column, str]:
         mapped = {}
         for name, target in self.targets.items():
-            # Only a whole name will do, as the same flag goes to every file.
+            # Only a whole name will do, as the same flag goes to every file, unless it is FILE:COLUMN.
+            given = name
+            for prefix in (self.source.file_name, file_title(self.source.file_name)):
+                name = name.removeprefix(f"{prefix}:")
             found = columns_named(self.source.data_columns, name)
             for column in (c for c in found if key_of(name) in (key_of(c.title), c.key) or c.title == f"column {name}"):
-                mapped[column] = target
-                self.reading.applied.add(("map", name))
+                mapped[column] = mapped.get(column, target) if given == name else target
+                self.reading.applied.add(("map", given))
         self.reading.applied.add(("map", "*"))
         return mapped
 
@@ -129,6 +188,8 @@ class ChannelReader:
     def _named(self, column: Column) -> Found | None:
         profile = self.names.profile(column)
         site = self.names.site(column, words_may_lead=profile is None)
+        if profile and site and site.place.kind == "branch" and not site.meaning.unit:
+            return profile
         if profile and site and site.is_plain:
             raise refusal(self.where, f"column {column} names both a bus and a profile: add kW to it for the bus")
         return site if site and (site.meaning.unit or not profile) else profile
@@ -197,9 +258,9 @@ class ChannelReader:
             )
         return next((column for column in labels if is_named(column, _BUS_WORDS if specific else _SITE_WORDS)), None)
 
-    def _value_columns(self, site: Column) -> list[Column]:
+    def _value_columns(self, site: Column | None) -> list[Column]:
         numeric = [column for column in self.numeric if column is not site]
-        if profiles := [c for c in numeric if (at := self.names.profile(c)) and meaning_of(c.title) is None and at]:
+        if site and (profiles := [c for c in numeric if self.names.profile(c) and meaning_of(c.title) is None]):
             problem = f"column {site} names buses, but {listing(profiles)} would scale every bus with that profile"
             raise refusal(
                 self.where, f"{problem}: if that is meant, leave it out with --map {quoted(site.title + '=')}"
@@ -208,8 +269,11 @@ class ChannelReader:
         values = values or [c for c in numeric if hinted_by(c).unit in POWER_UNITS] or numeric
         unknown = [c for c in values if c not in self.mapped and meaning_of(f"{c.name} {c.unit}") is None]
         if not values or len(unknown) > 1:
-            advice = f"say which with --map {quoted((numeric or [site])[0].title + '=load (kW)')}"
-            raise refusal(self.where, f"column {site} names the sites, but no one column holds their power: {advice}")
+            offered = (unknown or numeric or self.table.columns)[0]
+            kind = CATCH_ALL.get(hinted_by(offered).part or "", "power")
+            problem = f"column {site} names the sites" if site else "the file is for one place"
+            advice = f"say which with --map {quoted(f'{offered.title}={kind}')}"
+            raise refusal(self.where, f"{problem}, but no one column holds the power: {advice}")
         return values
 
     def _account_for_sites(self, site: Column, strangers: list[str], any_known: bool) -> None:
@@ -231,14 +295,17 @@ class ChannelReader:
         label += "".join(f", {quoted(text)}" for text in said.values())
         own = Meaning()
         if site is not None or column in self.mapped:
-            own = meaning_of(f"{column.name} {column.unit}") or hinted_by(column)
+            own = meaning_of(f"{column.name} {unit_of(column)}") or hinted_by(column)
             if column.unit and not own.unit and meaning_of(column.unit) is None and len(column.unit) < 5:
                 own = replace(own, unit=column.unit if column.unit != "i" else None)
         asked = (meaning_of(self.mapped.get(column, "")) if site is not None else None) or Meaning()
         # What the user says of a column's part and role overrules its words, but never its unit.
         if is_mapped:
             given = asked.filled_from(at.meaning)
-            own = replace(own, part=given.part or own.part, role=given.role or own.role)
+            if own.part and given.part not in (None, own.part) and own.part == hinted_by(column).part:
+                problem = f"{label} reads as {CATCH_ALL[own.part]}, but was taken as {CATCH_ALL[str(given.part)]}"
+                self.reading.note(self.where, f"{problem}, as --map says.")
+            own = replace(own, part=given.part or own.part, role=given.role or own.role, count=given.count or own.count)
         stated: Meaning | None = at.meaning
         for more in (own, asked, *(_kind_of_row(*pair) for pair in said.items())):
             stated = stated and stated.joined(more)

@@ -10,7 +10,10 @@ from solver_core.formats.tables.table import Table
 
 @dataclass(frozen=True)
 class Convention:
-    """`marks` are patterns, each of which a header's key or a cell of the first row must match."""
+    """`marks` are patterns, each of which a header's key, a cell of the first row or a remark must match.
+
+    `units` are by a pattern of the column's key. The times end the steps of the columns that match `ending_columns`.
+    """
 
     source: str
     marks: tuple[str, ...]
@@ -20,9 +23,11 @@ class Convention:
     sum_over: str | None = None
     # The stamp is that of one sample, which stands for the hour that it falls in.
     whole_hours: bool = False
+    ending_columns: str | None = None
 
     def remarks_on(self, table: Table) -> list[str]:
-        own = (f"{column.title} in {self.units[column.key]}" for column in table.columns if column.key in self.units)
+        units = self.units.items()
+        own = (f"{c.title} in {unit}" for c in table.columns for key, unit in units if re.fullmatch(key, c.key))
         return [*self.remarks, *own]
 
 
@@ -42,6 +47,12 @@ _CONVENTIONS = (
         {"totalconsumptionactiveimport": "Wh", "totalconsumptionreactiveimport": "varh"},
         sum_over="lv_feeder_id",
     ),
+    Convention("Open-Meteo", (".*utc_offset_seconds.*",), ending_columns=".*(?:radiation|irradiance)(?!.*instant).*"),
+    Convention(
+        "Solcast",
+        ("periodend", r"pvpower(?:advanced|rooftop)\d*|(?:ghi|gti|dni)\d*"),
+        units={r"pvpoweradvanced\d*": "MW", r"pvpowerrooftop\d*": "kW", r"(?:ghi|gti|dni|dhi)\d*": "W/m²"},
+    ),
     Convention("PVGIS", (r"\d{8}:\d{4}",), ("times in UTC",), {"p": "W"}, whole_hours=True),
     Convention(
         "Octopus", ("valueexcvat|valueincvat", "validfrom"), units={"valueexcvat": "p/kWh", "valueincvat": "p/kWh"}
@@ -50,8 +61,8 @@ _CONVENTIONS = (
 _ELEXON_HEADER = "Record,Data Provider,Settlement Date,Settlement Period,Price (GBP/MWh),Volume (MWh)"
 
 
-def convention_of(table: Table) -> Convention:
-    seen = [column.key for column in table.columns] + [cell_text(cell) for cell in table.rows[0].cells]
+def convention_of(table: Table, remarks: list[str]) -> Convention:
+    seen = [column.key for column in table.columns] + [cell_text(cell) for cell in table.rows[0].cells] + remarks
     fitting = (c for c in _CONVENTIONS if all(any(re.fullmatch(mark, text) for text in seen) for mark in c.marks))
     return next(fitting, NO_CONVENTION)
 

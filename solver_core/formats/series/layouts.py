@@ -41,6 +41,7 @@ class TimeTable:
     remarks: Remarks
     convention: Convention
     chosen: list[Column]
+    file_name: str
 
     @property
     def data_columns(self) -> list[Column]:
@@ -49,12 +50,15 @@ class TimeTable:
 
 def find_time_table(file: InputFile, sheet_words: tuple[str, ...], reading: Reading) -> TimeTable:
     """The file's one table of times. Of several sheets, the one whose name holds one of `sheet_words`."""
-    sheets = read_sheets(file, reading.options, reading.notes)
+    return time_table_among(file.name, read_sheets(file, reading.options, reading.notes), sheet_words, reading)
+
+
+def time_table_among(name: str, sheets: list[Sheet], sheet_words: tuple[str, ...], reading: Reading) -> TimeTable:
     splits = [(sheet, header_and_rows(sheet)) for sheet in sheets]
     found = [(sheet, *split) for sheet, split in splits if split]
     if not found:
-        raise refusal(file.name, "no table of times was found: it needs a column of times, like 2026-01-31 18:30")
-    sheet, header, rows = _choose_sheet(file, found, sheet_words, reading)
+        raise refusal(name, "no table of times was found: it needs a column of times, like 2026-01-31 18:30")
+    sheet, header, rows = _choose_sheet(name, found, sheet_words, reading)
     rows = less_remarks(sheet, header, rows, reading)
     inside = {row.number for row in (header, *rows)}
     header, rows = with_both_header_rows(sheet, header, rows)
@@ -73,13 +77,13 @@ def find_time_table(file: InputFile, sheet_words: tuple[str, ...], reading: Read
         # Its first header cell, or that of its totals, may be all that names the unit.
         lines += [c.title for c in table.columns if "total" in c.words] + [f"in {table.columns[0].unit}"]
         table = Table(sheet, *turned, reading.options, reading.notes)
-    convention = convention_of(table)
+    convention = convention_of(table, lines)
     if understood := convention.remarks_on(table):
         reading.note(table.where, f"read in the layout of {convention.source}: {'; '.join(understood)}.")
     chosen = _keep_wanted_rows(table, reading)
     times = find_time_columns(table, reading)
     lines += [f"in {times.main.unit}"] if re.search("[kKMG][wW]", times.main.unit) else []
-    return TimeTable(table, times, Remarks([*understood, *lines]), convention, chosen)
+    return TimeTable(table, times, Remarks([*understood, *lines]), convention, chosen, name)
 
 
 def _is_a_sheet_of_notes(sheet: Sheet) -> bool:
@@ -91,7 +95,7 @@ def _is_a_sheet_of_notes(sheet: Sheet) -> bool:
 
 
 def _choose_sheet(
-    file: InputFile, found: list[tuple[Sheet, Row, list[Row]]], words: tuple[str, ...], reading: Reading
+    file_name: str, found: list[tuple[Sheet, Row, list[Row]]], words: tuple[str, ...], reading: Reading
 ) -> tuple[Sheet, Row, list[Row]]:
     if len(found) == 1:
         return found[0]
@@ -102,12 +106,12 @@ def _choose_sheet(
             return found[names.index(wanted)]
     if found[0][0].list_name is not None and len(found[0][2]) > len(found[1][2]):
         others = listing(map(quoted, names[1:]))
-        reading.note(file.name, f"the longest list, {quoted(names[0])}, was read, and not {others}.")
+        reading.note(file_name, f"the longest list, {quoted(names[0])}, was read, and not {others}.")
         return found[0]
     named = [entry for entry, name in zip(found, names, strict=True) if any(word in key_of(name) for word in words)]
     if len(named) != 1:
         advice = f"choose with --where {quoted('sheet=' + names[0])}"
-        raise refusal(file.name, f"the sheets {listing(map(quoted, names))} all hold times: {advice}")
+        raise refusal(file_name, f"the sheets {listing(map(quoted, names))} all hold times: {advice}")
     return named[0]
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -15,7 +15,10 @@ _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 POWER_UNITS = {prefix + unit: k for prefix, k in _PREFIXES.items() for unit in ("w", "wh", "var", "varh")}
 # The factor from each unit to a multiplier. A panel gives its rated power at 1,000 W/m².
 SHARE_UNITS = {"pu": 1.0, "percent": 0.01, "wm2": 1e-3}
-UNREAD_UNITS = ("kva", "mva", "amps", "amperes")
+# The factor from each unit to kVA or amperes, from which only the network can tell the power.
+APPARENT_UNITS, CURRENT_UNITS = {"kva": 1.0, "mva": 1e3}, {"amps": 1.0, "amperes": 1.0, "kiloamps": 1e3}
+# Among other words, these would be letters like any other.
+_CURRENT_SYMBOLS = {"A": "amps", "kA": "kiloamps"}
 _UNIT_IN_PROSE = re.compile(
     r"(?<!/)(?<!/ )(?<!per )(?<!eur )(?<!gbp )\b(?:[kmg](?:wh?|varh?)|[km]va|amps|amperes|(?:kilo"
     r"|mega)?watts?(?:.hours?)?)\b(?! ?/ ?m)"
@@ -27,12 +30,18 @@ _SPELLED = {"kilo": "k", "mega": "m", "watts?": "w", "hours?": "h", "perunit": "
 
 @dataclass(frozen=True)
 class Meaning:
-    """Each is None where the words leave it open. `role` tells a past forecast from a measurement."""
+    """Each is None where the words leave it open. `role` tells a past forecast from a measurement.
+
+    `count` is "running" for a total that keeps rising, and "step" for each step's own energy. `sign` is "negated"
+    where the file counts the power as negative.
+    """
 
     part: str | None = None
     axis: str | None = None
     unit: str | None = None
     role: str | None = None
+    count: str | None = None
+    sign: str | None = None
 
     def joined(self, other: "Meaning") -> "Meaning | None":
         """Both together, or None if they disagree."""
@@ -60,7 +69,9 @@ _VOCABULARY: dict[str, Meaning] = {
         ("measured", "measurement", "measurements", "actual", "actuals", "metered", "observed"),
         Meaning(role="measured"),
     ),
-    **{name: _unit(name) for name in (*POWER_UNITS, *SHARE_UNITS, *UNREAD_UNITS)},
+    **{name: _unit(name) for name in (*POWER_UNITS, *SHARE_UNITS, *APPARENT_UNITS, *CURRENT_UNITS)},
+    **dict.fromkeys(("running", "cumulative", "counter", "zählerstand", "meterstand"), Meaning(count="running")),
+    **{"perstep": Meaning(count="step"), "negated": Meaning(sign="negated")},
     **{"watts": _unit("w"), "watthours": _unit("wh"), "kwhhh": _unit("kwh"), "kwhh": _unit("kw"), "mwhh": _unit("mw")},
 }
 
@@ -82,9 +93,13 @@ def _parsed(key: str) -> Meaning | None:
     return None
 
 
+def unit_of(column: Column) -> str:
+    return _CURRENT_SYMBOLS.get(column.unit, column.unit)
+
+
 def hinted_by(column: Column) -> Meaning:
     """What the known words say in a header that also has others. A lone letter counts only as its unit."""
-    found = meaning_of(column.unit) or Meaning()
+    found = meaning_of(unit_of(column)) or Meaning()
     words = words_of(column.name)
     for word in (word for word in words if len(word) > 1 or word == words[-1] == "w" != words[0]):
         found = found.filled_from(_VOCABULARY.get(word, Meaning()))
@@ -167,7 +182,10 @@ def hinted_by_unit(column: Column) -> str | None:
 def _splits(column: Column, words_may_lead: bool) -> Iterator[tuple[str, str, bool]]:
     """Each way to take a header as a name and other words, and whether any of those come first."""
     yield column.title, "", False
-    yield column.name, column.unit, False
+    yield column.name, unit_of(column), False
+    if column.unit in _CURRENT_SYMBOLS:
+        column = replace(column, name=re.sub(r"(?i)[\s_]+(?:current|i)$", "", column.name), unit=unit_of(column))
+        yield column.name, column.unit, False
     gaps = list(re.finditer(r"[\s_.:-]+", column.name))
     for start in [0, *(gap.end() for gap in gaps[:3] if words_may_lead)]:
         for end in [len(column.name), *(gap.start() for gap in gaps[:-5:-1])]:

@@ -1,4 +1,4 @@
-"""Which of a job's several files --period-ending is meant for."""
+"""Which of a job's several files --period-ending and --changes-only are meant for."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,26 +23,32 @@ class SeriesFile(NamedTuple):
 def reading_for_each(files: Sequence[SeriesFile], day: date, reading: Reading) -> list[Reading]:
     """Meters often end their periods where markets do not, so the flag cannot simply go to every file."""
     options = reading.options
-    ending = [False] * len(files)
-    for name in options.period_ending_in:
-        fits = [name in (each.flag, each.file.name, file_title(each.file.name)) for each in files]
-        if not any(fits):
-            known = listing(dict.fromkeys(text for each in files for text in (each.flag, file_title(each.file.name))))
-            raise refusal("period_ending_in", f"{quoted(name)} is not one of {known}")
-        ending = [one or other for one, other in zip(ending, fits, strict=True)]
+    ending = _named(files, options.period_ending_in, "period_ending_in")
     if options.period_ending and not options.period_ending_in:
         ending = _likely_to_end(files, day, reading) if len(files) > 1 else [True]
         if others := [each.file.name for each, ends in zip(files, ending, strict=True) if not ends]:
             advice = "--period-ending-in names the files that it is for"
             reading.notes.append(f"--period-ending was not applied to {listing(others)}. {advice}.")
-    return [replace(reading, options=replace(options, period_ending=ends)) for ends in ending]
+    held = _named(files, options.changes_only, "changes_only")
+    return [
+        replace(reading, options=replace(options, period_ending=ends, changes_only=[each.flag] if holds else ()))
+        for each, ends, holds in zip(files, ending, held, strict=True)
+    ]
+
+
+def _named(files: Sequence[SeriesFile], names: Sequence[str], flag: str) -> list[bool]:
+    spellings = [(each.flag, each.file.name, file_title(each.file.name)) for each in files]
+    for name in (name for name in names if not any(name in own for own in spellings)):
+        known = listing(dict.fromkeys(text for own in spellings for text in own[::2]))
+        raise refusal(flag, f"{quoted(name)} is not one of {known}")
+    return [any(name in own for name in names) for own in spellings]
 
 
 def _likely_to_end(files: Sequence[SeriesFile], day: date, reading: Reading) -> list[bool]:
     """Files whose times fill whole days only as ends; and forecasts and histories that do not show starts."""
     shown = []
     for each in files:
-        trial = Reading(replace(reading.options, period_ending=False))
+        trial = Reading(replace(reading.options, period_ending=False, changes_only=()))
         times = TimeIndex(find_time_table(each.file, each.sheet_words, trial), trial, day)
         shown.append(times.marks or times.fills_whole_days_as)
     open_to_it = [each.flag != "prices" for each in files]

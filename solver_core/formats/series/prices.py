@@ -14,7 +14,7 @@ from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.layouts import TimeTable, find_time_table
 from solver_core.formats.series.price_units import is_per_energy, names_currency, price_unit
 from solver_core.formats.series.stamps import DAY
-from solver_core.formats.series.time_index import MINUTE, Moment, TimeIndex
+from solver_core.formats.series.time_index import HOUR, MINUTE, Moment, TimeIndex
 from solver_core.formats.tables.numerals import tidy
 from solver_core.formats.tables.sheet import Row
 from solver_core.formats.tables.table import Column, columns_named, key_of
@@ -22,6 +22,8 @@ from solver_core.schema.job import Prices
 
 PRICE_SHEETS = ("price",)
 _PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|preço|prijs|pris|hinta|cena|tariff")
+_TRADED_VOLUME = re.compile(r"(?:marketindex|mid|apx|traded)?volume(?:mwh)?")
+_IF_A_TARIFF = ". If it lists only the changes of a tariff, give --changes-only prices"
 _NOT_A_PRICE = {"volume", "quantity", "load", "demand", "generation", "energy", "kw", "mw", "gw", "kwh", "mwh", "gwh"}
 
 
@@ -75,7 +77,7 @@ class PriceFile:
         self._other_auction = _keep_the_first_auction(source, reading)
         self._times = TimeIndex(source, reading, wanted_day)
         is_elexon = provider or source.times.by_settlement_period
-        volumes = [c for c in table.columns if "volume" in c.key and not re.search("imbalance|accept|adjust", c.key)]
+        volumes = [c for c in table.columns if _TRADED_VOLUME.fullmatch(c.key) or (provider and "volume" in c.key)]
         self._volume = volumes[0] if volumes and is_elexon else None
         if provider and not self._volume:
             raise refusal(table.where, "the volume column is missing, and only it shows which of the prices are real")
@@ -89,6 +91,11 @@ class PriceFile:
                 raise refusal(table.where, f"there are no prices for {wanted_day}: its title names {min(named)}")
             if not named:
                 reading.note(table.where, f"it has no dates, so it was laid on {wanted_day}.")
+
+    @property
+    def has_dates(self) -> bool:
+        """Without them, it serves only the day that it was read for."""
+        return self._source.times.date is not None
 
     def day(self, day: date) -> ImportedPrices:
         times, where = self._times, self._table.where
@@ -106,15 +113,18 @@ class PriceFile:
             edges = [
                 edge - start for m in moments for edge in (m.start, m.start + (m.length or step)) if start < edge < end
             ]
+            # A tariff's few long periods would average away the peaks of the load.
+            edges += [HOUR] if times.is_held else []
             step = timedelta(seconds=math.gcd(*(int(edge.total_seconds()) for edge in (*edges, end - start))))
         if step < MINUTE or (end - start) % step:
-            raise refusal(where, f"steps of {step / MINUTE:g} minutes cannot make up {day}")
+            raise refusal(where, f"steps of {step / MINUTE:g} minutes cannot make up {day}{_IF_A_TARIFF}")
         values: list[float | None] = [None] * ((end - start) // step)
         for moment in moments:
             index, remainder = divmod(max(moment.start, start) - start, step)
             if remainder or index >= len(values):
                 problem = f"is out of step with the others, which come every {step / MINUTE:g} minutes"
                 advice = ". If its days are another zone's, name that with --timezone" if moment is moments[0] else ""
+                advice = advice or _IF_A_TARIFF
                 raise refusal(where, f"row {moment.row.number} {problem} from midnight{advice}")
             covered = range(index, max(index + 1, (min(moment.start + (moment.length or step), end) - start) // step))
             values[covered.start : covered.stop] = [self._value(moment.row)] * len(covered)
@@ -154,7 +164,8 @@ class PriceFile:
         if not self._options.interpolate:
             cause = " (a period with zero volume has no price)" if self._volume else ""
             advice = ", or --timezone if the clocks went forward" if self._times.zone_assumed else ""
-            raise refusal(where, f"no price for {gaps}{cause}. Use --interpolate to fill the gaps{advice}")
+            held = _IF_A_TARIFF if len(moments) < len(values) and not moments[0].length else ""
+            raise refusal(where, f"no price for {gaps}{cause}. Use --interpolate to fill the gaps{advice}{held}")
         before, after = (self._times.on(day + timedelta(days=shift)) for shift in (-1, 1))
         for edge, neighbours in ((0, before[::-1]), (len(values) - 1, after)):
             for moment in neighbours if edge in missing else []:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 from itertools import islice
 
 from solver_core.formats.series.dates import read_stamp
@@ -50,6 +50,15 @@ class Remarks:
         taken = {clause for column in columns for clause in self.about(column)}
         lists = set() if itemised else {line for line, clause in self._clauses if clause in taken}
         return [clause for line, clause in self._clauses if clause not in taken and line not in lists]
+
+    def fixed_offsets(self) -> set[timedelta]:
+        """Open-Meteo names a zone, but keeps one offset through a clock change. In CSV it stands below its name."""
+        texts = [line.removeprefix("utc_offset_seconds: ") for line in self.lines if "utc_offset_seconds: " in line]
+        cells = [line.split(", ") for line in self.lines]
+        for names in (row for row in cells if "utc_offset_seconds" in row):
+            texts += [row[names.index("utc_offset_seconds")] for row in cells if len(row) == len(names)]
+        seconds = {int(text) for text in texts if re.fullmatch(r"-?[0-9]{1,5}", text)}
+        return {timedelta(seconds=offset) for offset in seconds if abs(offset) <= 14 * 3600}
 
     def dates(self) -> set[date]:
         """Each reading of each date that may be that of the data."""

@@ -2,8 +2,9 @@
 
 import re
 from contextlib import suppress
-from datetime import date, datetime, timedelta, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 from solver_core.formats.inputs import DateOrder, Reading
@@ -17,6 +18,7 @@ from solver_core.formats.tables.table import Column, Table
 from solver_core.schema.errors import InvalidJobError
 
 DAY = timedelta(days=1)
+_LATEST_STAMP_S = 30
 
 
 class StampedRow(NamedTuple):
@@ -40,7 +42,26 @@ class StampReader:
     def read(self) -> list[StampedRow]:
         if self.columns.date is None and self.day is None:
             raise refusal(self.table.where, f"column {self.columns.main} has no dates, which this table needs")
-        return _with_closing_midnights(self._rows(self.order) if self.order else self._in_either_order())
+        return _with_closing_midnights(self._rounded(self._rows(self.order) if self.order else self._in_either_order()))
+
+    def _rounded(self, rows: list[StampedRow]) -> list[StampedRow]:
+        """Loggers stamp a moment early or late. Where nearly all times are that close to a round one, they take it."""
+        clocks = sorted({row.stamp.clock for row in rows})
+        if len(clocks) < 2 or not any(stamp and stamp.clock.second for row in rows for stamp in (row.stamp, row.end)):
+            return rows
+        step = median((later - earlier).total_seconds() for earlier, later in pairwise(clocks))
+        grid_s, slack_s = 300 if step > 270 else 60, min(_LATEST_STAMP_S, step / 20)
+
+        def rounded(stamp: Stamp) -> Stamp:
+            off_s = (60 * stamp.clock.minute + stamp.clock.second + grid_s // 2) % grid_s - grid_s // 2
+            return stamp._replace(clock=stamp.clock - timedelta(seconds=off_s)) if abs(off_s) <= slack_s else stamp
+
+        moved = [row._replace(stamp=rounded(row.stamp), end=row.end and rounded(row.end)) for row in rows]
+        if 10 * sum(bool(row.stamp.clock.second) for row in moved) > len(rows):
+            return rows
+        if any(row.stamp != other.stamp for row, other in zip(rows, moved, strict=True)):
+            self.reading.note(self.table.where, "times that are some seconds off were rounded to the minute.")
+        return moved
 
     def _in_either_order(self) -> list[StampedRow]:
         try:
@@ -108,6 +129,12 @@ class StampReader:
             return rows, zone_named("Europe/London")
         if all(row.stamp.offset is not None for row in rows):
             return rows, None
+        if offsets := remarks.fixed_offsets():
+            if len(offsets) > 1:
+                raise refusal(self.table.where, "its places differ in utc_offset_seconds: give a file for each")
+            zone = timezone(offsets.pop())
+            self.reading.note(self.table.where, f"all the times were read in {zone}, as utc_offset_seconds says.")
+            return rows, zone
         if not chosen and (odd := [c for c in own if re.fullmatch(r"[A-Z]{2,3}T", c.unit)]):
             raise refusal(self.table.where, f"the zone in column {odd[0]} is not known: name it with --timezone")
         if columns.zone and (found := self._by_zone_column(rows, columns.zone, chosen)):

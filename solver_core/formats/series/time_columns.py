@@ -43,8 +43,9 @@ _START_WORDS = {"start", "starts", "starting", "begin", "beginning", "from", "vo
 _TIME_WORDS = {"time", "date", "timestamp", "datetime", "ts", "epoch", "unix", "index"} | _END_WORDS | _START_WORDS
 _HOUR_WORDS = {"hour", "hr", "he", "hora", "stunde", "heure", "ora", "uur"}
 _COUNT_WORDS = _HOUR_WORDS | {"period", "periodo", "periode", "sp", "hh", "interval", "step", "slot", "quarter"}
-_OF_THE_RECORD = re.compile(r"insert|creat|updat|issue|publi|modif|lastchange|retriev|download|ingest|^run")
+OF_THE_RECORD = re.compile(r"insert|creat|updat|issue|publi|modif|lastchange|retriev|download|ingest|^run")
 _ZONE_KEY = re.compile(r"timezone|zeitzone|tijdzone|fuseau|^tz|utcoffset")
+_REPEAT_FLAG_KEY = re.compile(r"(?:is)?(?:dst|repeatedhour|summertime|daylightsavings?)(?:flag)?")
 _MINUTES_KEY = re.compile(r"(?:interval|period|step)?(?:duration|length|resolution|interval)?(?:in)?min(?:ute)?s?")
 
 
@@ -53,6 +54,7 @@ class TimeColumns:
     """`date` may hold the time of day too, and is None in a typical day. `count` numbers the steps of each day.
 
     `marks` is what the header says of the times. `twins` hold the same moments, perhaps on another clock.
+    `repeat_flag` tells apart the two hours that the clocks show alike.
     """
 
     date: Column | None = None
@@ -62,6 +64,7 @@ class TimeColumns:
     end: Column | None = None
     length: Column | None = None
     zone: Column | None = None
+    repeat_flag: Column | None = None
     twins: list[Column] = field(default_factory=list)
     every: list[Column] = field(default_factory=list)
 
@@ -99,7 +102,7 @@ def find_time_columns(table: Table, reading: Reading) -> TimeColumns:
         content |= {chosen: _content(table, chosen, named=True) or "stamp"} if chosen else {}
     if wanted and chosen:
         reading.applied.add(("time_column", wanted))
-    usable = {c: kind for c, kind in content.items() if c is chosen or not _OF_THE_RECORD.search(c.key)} or content
+    usable = {c: kind for c, kind in content.items() if c is chosen or not OF_THE_RECORD.search(c.key)} or content
     found = _choose(table, usable, chosen)
 
     telling = found.clock or found.main
@@ -116,7 +119,8 @@ def find_time_columns(table: Table, reading: Reading) -> TimeColumns:
     found.length = next((column for column in table.columns if _holds_lengths(table, column)), None)
     zones = [column for column in table.columns if column not in content and _holds_zones(table, column)]
     found.zone = min(zones, key=lambda column: _names_an_end(column) != (found.marks == "ends"), default=None)
-    found.every = [*content, *zones, *filter(None, [found.length, found.count])]
+    found.repeat_flag = next((column for column in table.columns if _REPEAT_FLAG_KEY.fullmatch(column.key)), None)
+    found.every = [*content, *zones, *filter(None, [found.length, found.count, found.repeat_flag])]
     rivals = [c for c in found.twins if not _names_a_clock(c) and not _names_a_clock(found.main)]
     if rivals and not chosen and not found.count:
         advice = "--time-column names another"

@@ -1,25 +1,32 @@
 """Placing each row of a table on the UTC time line."""
 
 import re
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
-from itertools import pairwise
-from typing import Literal
+from functools import cached_property
+from itertools import groupby, pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.dates import Stamp, step_number
 from solver_core.formats.series.layouts import TimeTable
+from solver_core.formats.series.spacing import is_uneven, usual_steps
 from solver_core.formats.series.stamps import DAY, StampedRow, StampReader
+from solver_core.formats.series.time_columns import OF_THE_RECORD
 from solver_core.formats.series.zones import time_zone
 from solver_core.formats.tables.numerals import is_figure
 from solver_core.formats.tables.sheet import Row
 from solver_core.formats.tables.table import Column, spaced
 from solver_core.schema.errors import InvalidJobError
 
-MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
+SECOND, MINUTE, HOUR = timedelta(seconds=1), timedelta(minutes=1), timedelta(hours=1)
+_SUNDAY = 6
 _PERIOD = r"(?:period|interval|half.?hour|hour|hh|step|time ?stamp|time)s?"
 # Not "period ending 30 June", which dates a report.
 _SAYS_ENDING = re.compile(
@@ -29,14 +36,17 @@ _SAYS_ENDING = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Moment:
-    """A row, when its step starts (in UTC) and, where the file says so, how long it lasts."""
+class Moment(NamedTuple):
+    """A row, when its step starts (in UTC) and, where the file shows it, how long it lasts.
+
+    `span` is that length, or else the table's step at that point. It is 0 for a row that stands alone.
+    """
 
     start: datetime
     offset: timedelta
     length: timedelta | None
     row: Row
+    span: timedelta = timedelta(0)
 
 
 class TimeIndex:
@@ -44,7 +54,8 @@ class TimeIndex:
 
     `zone` is that of the file's clock: None where each row has its own offset. `zone_assumed` is true where nothing
     says which clock the times are on, so that UTC was taken. With `typical_zone`, a table with no dates is a typical
-    day on that clock. `marks` is what the file or the user says that the times mark.
+    day on that clock. `marks` is what the file or the user says that the times mark. `is_held` is true of a
+    table that lists only its changes.
     """
 
     def __init__(
@@ -78,7 +89,9 @@ class TimeIndex:
         else:
             self.marks = self._marks(stamped)
             moments = self._on_the_days_around(stamped) if self.is_typical else self._placed(stamped)
-        self.moments = _clipped(sorted(moments, key=lambda moment: moment.start))
+        self.is_held = False
+        moments = self._without_repeats(sorted(moments, key=lambda moment: moment.start))
+        self.moments = _clipped(self._with_spans(moments)) if moments else []
         if not self.moments:
             raise next(iter(self._faults.values()), refusal(table.where, "the table has no rows with a value"))
         self._by_day: dict[date, list[Moment]] = defaultdict(list)
@@ -113,7 +126,7 @@ class TimeIndex:
         end = datetime.combine(day + DAY, time(), self._day_zone or timezone(last.offset))
         return start.astimezone(UTC), end.astimezone(UTC)
 
-    @property
+    @cached_property
     def fills_whole_days_as(self) -> Literal["starts", "ends", "another zone's"] | None:
         """Starts run from midnight to one step before it, and ends from one step after it to midnight."""
         first, last = self.moments[0], self.moments[-1]
@@ -131,11 +144,30 @@ class TimeIndex:
             else None
         )
 
+    def between(self, start: datetime, end: datetime) -> list[Moment]:
+        low, high = (bisect_left(self.moments, at, key=lambda moment: moment.start) for at in (start, end))
+        return self.moments[low:high]
+
+    @cached_property
+    def spans_s(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """When each row begins and ends, in seconds since 1970."""
+        begins = np.array([moment.start.timestamp() for moment in self.moments])
+        ends = begins + [moment.span.total_seconds() for moment in self.moments]
+        return begins, np.minimum(ends, np.append(begins[1:], np.inf))
+
+    @cached_property
+    def _clashes(self) -> list[tuple[Moment, Moment]]:
+        return [(earlier, later) for earlier, later in pairwise(self.moments) if earlier.start == later.start]
+
+    def check_rows(self, start: datetime, end: datetime) -> None:
+        """Refuse if two rows share a time in this period."""
+        for earlier, later in self._clashes:
+            if earlier.start < end and (earlier.start >= start or later.start + later.span > start):
+                raise self._two_rows_for_one_time(earlier, later)
+
     def step_of(self, moments: list[Moment]) -> timedelta:
         """The usual distance between these rows, none of which may share a time."""
-        for earlier, later in pairwise(moments):
-            if earlier.start == later.start:
-                raise self._two_rows_for_one_time(earlier, later)
+        self.check_rows(moments[0].start, moments[-1].start + SECOND)
         step = _usual(moment.length for moment in moments if moment.length)
         step = step or _usual(later.start - earlier.start for earlier, later in pairwise(moments))
         if step is None:
@@ -185,12 +217,13 @@ class TimeIndex:
     def _placed(self, rows: list[StampedRow]) -> list[Moment]:
         if rows[0].stamp.clock > rows[-1].stamp.clock:
             rows = rows[::-1]  # Newest first. The hour that occurs twice is told apart by its order.
-        seen: set[datetime] = set()
         moments = []
-        for row in rows:
+        for row, fold in zip(rows, self._folds(rows), strict=True):
             clock = row.stamp.clock
-            local = clock.replace(tzinfo=self._zone_of(row.stamp), fold=clock in seen)
-            seen.add(clock)
+            local = clock.replace(tzinfo=self._zone_of(row.stamp), fold=fold or 0)
+            if fold is not None and self.marks == "ends" and not _occurs_twice(local):
+                # "Hour ending 02:00", twice: each end is written on the clock of its own step.
+                local = local.replace(tzinfo=timezone((local - SECOND).replace(fold=fold).utcoffset() or timedelta(0)))
             # The last step before the clocks go forward ends at a time that they never show.
             if _exists(local) or (self.marks == "ends" and _exists(local - MINUTE)):
                 length = row.length or self._length(row, local)
@@ -200,7 +233,24 @@ class TimeIndex:
                 advice = "is the time zone right? If the times are UTC, name the column time (UTC)."
                 error = self.table.error(row.row, self.columns.main, f"{problem}: {advice}")
                 self._faults.setdefault(clock.date(), error)
-        return self._moved_to_their_starts(moments) if self.marks == "ends" else moments
+        return moments
+
+    def _folds(self, rows: list[StampedRow]) -> list[int | None]:
+        """For a time that several rows show, 0 before the clocks go back and 1 after. None for any other."""
+        counts = Counter(row.stamp.clock for row in rows)
+        flag, flag_before = self.columns.repeat_flag, None
+        seen: Counter[datetime] = Counter()
+        folds: list[int | None] = []
+        for row in rows:
+            clock, text = row.stamp.clock, flag and self.table.text(row.row, flag)
+            if counts[clock] == 1:
+                flag_before = text
+                folds.append(None)
+            else:
+                # Some flag the repeated hour, and some summer time. Either way the flag changes with the clocks.
+                folds.append(seen[clock] % 2 if flag_before is None else int(text != flag_before))
+                seen[clock] += 1
+        return folds
 
     def _zone_of(self, stamp: Stamp) -> tzinfo:
         return (self.zone or UTC) if stamp.offset is None else timezone(stamp.offset)
@@ -219,24 +269,76 @@ class TimeIndex:
         # 00:00 to 00:59 is an hour.
         return length + -length % (5 * MINUTE) if length and length % (5 * MINUTE) >= 4 * MINUTE else length
 
-    def _moved_to_their_starts(self, moments: list[Moment]) -> list[Moment]:
-        """A step is the usual distance on its own day, since a market may change its step."""
+    def _without_repeats(self, moments: list[Moment]) -> list[Moment]:
+        """Exports that overlap repeat their rows. Rows that differ stay, to be refused if their day is wanted."""
+        compared = [column.index for column in self.table.columns if not OF_THE_RECORD.search(column.key)]
+        kept: list[Moment] = []
+        repeats: list[Moment] = []
+        for _, group in groupby(moments, key=lambda moment: moment.start):
+            first, *others = group
+            kept.append(first)
+            for other in others:
+                (repeats if all(first.row.at(i) == other.row.at(i) for i in compared) else kept).append(other)
+        if not repeats:
+            return moments
+        start = repeats[0].start
+        if self.zone_assumed and start.weekday() == _SUNDAY and start.hour < 4 and repeats[-1].start - start < HOUR:
+            return moments  # Clocks go back at such an hour, and the two may well hold equal values.
+        numbers = listing((moment.row.number for moment in repeats), 5)
+        self._reading.note(self.table.where, f"these rows repeat earlier ones, and were counted once: {numbers}.")
+        return kept
 
-        def day_of(moment: Moment) -> date:
-            return (moment.start + moment.offset - MINUTE).date()
-
-        gaps = defaultdict(list)
-        for earlier, later in pairwise(sorted(moments, key=lambda moment: moment.start)):
-            if later.start > earlier.start:
-                gaps[day_of(later)].append(later.start - earlier.start)
-        overall = _usual(gap for day in gaps.values() for gap in day)
-        steps = {day: _usual(own) for day, own in gaps.items() if len(own) > 2}
-        moved = []
-        for moment in moments:
-            if (step := moment.length or steps.get(day_of(moment), overall)) is None:
+    def _with_spans(self, moments: list[Moment]) -> list[Moment]:
+        """Each row with how long it lasts. One that was placed by its end is moved to its start."""
+        by_end = self.marks == "ends" and not self.is_typical
+        sign = -1 if by_end else 1
+        keys = [sign * round(moment.start.timestamp()) for moment in moments]
+        instants_s = sorted(set(keys))
+        unstated = not any(moment.length for moment in moments)
+        self.is_held = unstated and bool(self._reading.options.changes_only or is_uneven(instants_s))
+        if self.is_held:
+            steps_s = self._held_steps(instants_s, moments, by_end)
+        else:
+            steps_s = usual_steps(instants_s) if instants_s[1:] else [0]
+        step_of = {instant: step * SECOND for instant, step in zip(instants_s, steps_s, strict=True)}
+        spanned = []
+        for moment, key in zip(moments, keys, strict=True):
+            span = moment.length or step_of[key]
+            if by_end and not span and not self.is_held:
                 raise refusal(self.table.where, f"row {moment.row.number} stands alone, so its step has no length")
-            moved.append(replace(moment, start=moment.start - step))
-        return moved
+            start = moment.start - span if by_end else moment.start
+            # Rows a day or more apart are a gap in the table, not its step.
+            span = span if moment.length or span < DAY or self._reading.options.changes_only else timedelta(0)
+            spanned.append(Moment(start, moment.offset, span if self.is_held else moment.length, moment.row, span))
+        spanned.sort(key=lambda moment: moment.start)
+        return self._with_mixed_steps(spanned) if unstated and not self.is_held and len(set(steps_s)) > 1 else spanned
+
+    def _held_steps(self, instants_s: list[int], moments: list[Moment], by_end: bool) -> list[int]:
+        """The last row holds until midnight, unless the table has several days and never paused for so long."""
+        gaps_s = [later - earlier for earlier, later in pairwise(instants_s)]
+        edge = moments[0] if by_end else moments[-1]
+        local = self.local(edge.start, edge)
+        midnight = datetime.combine(local.date() + (timedelta(0) if by_end else DAY), time(), local.tzinfo)
+        rest_s = abs(round((midnight.astimezone(UTC) - edge.start).total_seconds()))
+        how = "since the row before" if by_end else "until the next row"
+        cause = "as --changes-only says" if self._reading.options.changes_only else "as the times are uneven"
+        self._reading.note(self.table.where, f"each value was held {how}, {cause}.")
+        return [*gaps_s, rest_s if sum(gaps_s) * SECOND < DAY else min(rest_s, max(gaps_s))]
+
+    def _with_mixed_steps(self, moments: list[Moment]) -> list[Moment]:
+        """On a day whose step changes, each row keeps its own."""
+        kept: list[Moment] = []
+        mixed_days = []
+        for day, group in groupby(moments, key=lambda moment: self.local(moment.start, moment).date()):
+            own = list(group)
+            if len({moment.span for moment in own}) > 1:
+                mixed_days.append(day)
+                own = [moment._replace(length=moment.span) for moment in own]
+            kept += own
+        if mixed_days:
+            days = listing(mixed_days, 3)
+            self._reading.note(self.table.where, f"the step changes during {days}, and each row kept its own.")
+        return kept
 
     def _on_the_days_around(self, rows: list[StampedRow]) -> list[Moment]:
         """A typical day follows the wall clock, so an hour that is skipped or repeated is so in the table too."""
@@ -264,6 +366,8 @@ class TimeIndex:
                 bad.row, column, f"{quoted(self.table.text(bad.row, column))} is not a step's number"
             )
         numbered = [(row, number) for row, number in zip(rows, numbers, strict=True) if number]
+        if flag := self.columns.repeat_flag:
+            numbered = _lettered(numbered, [self.table.text(row.row, flag) for row, _ in numbered])
         settlement = self.columns.by_settlement_period
         first = 1 if settlement else min(1, *(number for _, (number, _) in numbered))
         step = 30 * MINUTE if settlement else self._counted_step(max(n for _, (n, _) in numbered) + 1 - first, column)
@@ -318,9 +422,26 @@ class TimeIndex:
         return [Moment(at, at.astimezone(zone).utcoffset() or timedelta(0), step, row.row) for row, at in starts]
 
 
+def _lettered(
+    numbered: list[tuple[StampedRow, tuple[int, str]]], flags: list[str]
+) -> list[tuple[StampedRow, tuple[int, str]]]:
+    """Of two steps of a day with one number, that whose flag differs from the day's first becomes 2b."""
+    keys = [(row.stamp.clock.date(), number) for row, number in numbered]
+    counts = Counter(keys)
+    first_flag = {day: flag for (day, _), flag in sorted(zip(keys, flags, strict=True), reverse=True)}
+    return [
+        (row, (number[0], "b") if counts[key] > 1 and flag != first_flag[key[0]] else number)
+        for (row, number), key, flag in zip(numbered, keys, flags, strict=True)
+    ]
+
+
 def _usual(lengths: Iterable[timedelta]) -> timedelta | None:
     counts = Counter(lengths)
     return min(counts, key=lambda length: (-counts[length], length), default=None)
+
+
+def _occurs_twice(local: datetime) -> bool:
+    return local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
 
 
 def _exists(local: datetime) -> bool:
@@ -330,6 +451,6 @@ def _exists(local: datetime) -> bool:
 def _clipped(moments: list[Moment]) -> list[Moment]:
     """No row lasts beyond the start of the next."""
     for index, (moment, following) in enumerate(pairwise(list(moments))):
-        if moment.length and moment.start < following.start < moment.start + moment.length:
-            moments[index] = replace(moment, length=following.start - moment.start)
+        if timedelta(0) < (gap := following.start - moment.start) < moment.span:
+            moments[index] = moment._replace(length=moment.length and gap, span=gap)
     return moments

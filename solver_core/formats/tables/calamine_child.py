@@ -6,6 +6,7 @@ few bytes can describe billions of cells, so it runs here, apart from the servic
 
 import contextlib
 import json
+import re
 import sys
 from datetime import date, datetime, time, timedelta
 
@@ -24,6 +25,8 @@ def plain_cell(value: object) -> str | float:
         return f"{datetime.combine(date.min, value) + timedelta(seconds=30):%H:%M}"
     if isinstance(value, timedelta):
         return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+    if isinstance(value, str) and (length := re.fullmatch(r"PT(\d\d)H(\d\d)M00S", value)):  # 24:00 in .ods.
+        return f"{length[1]}:{length[2]}"
     return str(value)
 
 

@@ -6,6 +6,9 @@ import unicodedata
 from collections.abc import Iterable
 from datetime import timedelta
 
+import numpy as np
+from numpy.typing import NDArray
+
 from solver_core.formats.inputs import DecimalMark
 from solver_core.formats.tables.sheet import Cell
 
@@ -70,3 +73,7 @@ def in_doubt(values: dict[DecimalMark, float]) -> bool:
 def tidy(value: float) -> float:
     """Drop the noise that a change of units leaves in the last digits."""
     return float(f"{value:.13g}") + 0.0 if math.isfinite(value) else value
+
+
+def tidy_list(values: NDArray[np.float64]) -> list[float]:
+    return [float(f"{value:.13g}") + 0.0 for value in values.tolist()]

@@ -6,6 +6,7 @@ from solver_core.formats.inputs import InputFile, ReadOptions
 from solver_core.formats.tables.csv_text import read_csv
 from solver_core.formats.tables.json_records import read_json_records
 from solver_core.formats.tables.market_xml import read_market_xml
+from solver_core.formats.tables.nem12 import is_nem12, read_nem12
 from solver_core.formats.tables.sheet import Sheet
 from solver_core.formats.tables.workbook import read_workbook
 
@@ -23,4 +24,5 @@ def read_sheets(file: InputFile, options: ReadOptions, notes: list[str]) -> list
         return read_json_records(file.name, text.content, options.max_unzipped_bytes)
     if _XML.match(text.content):
         return [read_market_xml(file.name, text.content, options.max_unzipped_bytes)]
-    return [read_csv(file.name, text.content)]
+    sheet = read_csv(file.name, text.content)
+    return [read_nem12(sheet, notes) if is_nem12(sheet) else sheet]

@@ -21,6 +21,8 @@ _UNIT = re.compile(
 )
 _SUMMARIES = frozenset(("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean"))
 _PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
+# Not 1.234, whose point may separate thousands.
+_CLEAR_NUMBER = re.compile(r"-?(?:0\.\d+|\d+(?:\.(?:\d\d?|\d{4,}))?)", re.ASCII)
 _UNIT_IN_A_NAME = re.compile(r"(?:(?<![A-Za-z])[kKmMgG]|[kMG])(?:[wW][hH]?|[vV][aA][rR]?[hH]?)(?![a-z])|VAr[hH]?|GBp")
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 _SAMPLED_ROWS = 60
@@ -166,6 +168,22 @@ class Table:
         if not math.isfinite(value):
             raise self.error(row, column, f"{quoted(cell)} is not a finite number")
         return value
+
+    def numbers(self, rows: Sequence[Row], column: Column) -> tuple[list[float], list[int]]:
+        """The column in these rows, with NaN where there is no number; and the positions that `number` refuses."""
+        is_plain = (_PLAIN_NUMBER if self._separator == "," else _CLEAR_NUMBER).fullmatch
+        values, refused, index, has_points = [], [], column.index, self._decimal != "comma"
+        for position, row in enumerate(rows):
+            cell = row.at(index)
+            value = cell if isinstance(cell, float) else float(cell) if has_points and is_plain(cell) else math.nan
+            if not math.isfinite(value):
+                try:
+                    value = math.nan if (found := self.number(row, column)) is None else found
+                except InvalidJobError:
+                    value = math.nan
+                    refused.append(position)
+            values.append(value)
+        return values, refused
 
     def _read(self, row: Row, column: Column, text: str) -> float:
         if self._separator == "," and self._decimal != "comma" and _PLAIN_NUMBER.fullmatch(text):

@@ -9,12 +9,13 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from solver_core.formats.inputs import InputFile
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.tables import calamine_child
-from solver_core.formats.tables.sheet import BYTES_PER_CELL, Cell, Row, Sheet, clean, trimmed
+from solver_core.formats.tables.sheet import BYTES_PER_CELL, BYTES_PER_LAID_OUT_CELL, Cell, Row, Sheet, clean, trimmed
 from solver_core.schema.errors import InvalidJobError
 
 _RawSheets = Iterable[tuple[str, Iterable[Sequence[object]]]]
@@ -24,6 +25,7 @@ _LONGEST_READ_S = 60
 # Excel's own limit. pandapower keeps a whole controller in one cell, as JSON.
 _LONGEST_OBJECT = 32_767
 _TOO_MANY_CELLS = "spans more cells than max_unzipped_bytes allows"
+_CELL_TAG = re.compile(rb"<(?:\w{1,20}:)?c[\s/>]")
 _UNCALCULATED_FORMULA = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
@@ -56,13 +58,21 @@ def _check_archive(file: InputFile, max_unzipped_bytes: int) -> list[str]:
         if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}.isdisjoint(archive.namelist()):
             held = listing(map(quoted, archive.namelist()), 3)
             raise refusal(file.name, f"this zip archive is not a workbook: unpack it. It holds {held}")
+        cells, most_cells = 0, max_unzipped_bytes // BYTES_PER_LAID_OUT_CELL
         for member in archive.infolist():
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise refusal(file.name, "the workbook uses a compression that Excel does not: save it again")
             with archive.open(member) as stream:
                 # A bounded read, so that a member which lies about its size fails its checksum and is never inflated.
                 content = stream.read(member.file_size + 1)
-            if member.filename.startswith("xl/worksheets/") and (found := _UNCALCULATED_FORMULA.search(content)):
+            if not member.filename.startswith("xl/worksheets/"):
+                continue
+            # Counted here, as openpyxl would take minutes to find out.
+            cells += sum(1 for _ in islice(_CELL_TAG.finditer(content), most_cells + 1))
+            if cells > most_cells:
+                problem = f"the workbook has over {most_cells:,} cells, the most that max_unzipped_bytes allows"
+                raise refusal(file.name, f"{problem}: save the table as CSV")
+            if found := _UNCALCULATED_FORMULA.search(content):
                 message = f"the formula in cell {found[1].decode()} has no stored value"
                 raise refusal(file.name, f"{message}: open the workbook in a spreadsheet program and save it")
         return archive.namelist()
