@@ -1,6 +1,7 @@
 """Small helpers that the importers' tests share."""
 
 import io
+import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -73,3 +74,17 @@ def refusal_of(function, *args, **kwargs):
 
 def flow_of(imported):
     return power_flow(parse_job(ONE_STEP | imported.job_part()))
+
+
+def less_notes(job):
+    """They name the files, and say how each was saved."""
+    return {name: value for name, value in job.items() if name != "notes"}
+
+
+def advice_in(message, position=0, **placeholders):
+    """The options that a message's advice stands for, with its placeholders filled in as a user would."""
+    flag, quoted, word = re.findall(r"--([a-z-]+)(?: '([^']*)'| (prices|forecast|history)\b)?", message)[position]
+    value = quoted or word
+    for placeholder, name in placeholders.items():
+        value = value.replace(placeholder, name)
+    return {flag.replace("-", "_"): [value] if value else True}

@@ -9,7 +9,7 @@ from solver_core import example_job
 from solver_core.formats.assembly import assemble_job
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks import import_network
-from tests.formats.support import SAVED_AS, file, refusal_of, sample
+from tests.formats.support import SAVED_AS, file, less_notes, refusal_of, sample
 
 NETWORK = [file(sample("buses.csv")), file(sample("branches.csv"))]
 PRICES, FORECAST, DEVICES = sample("prices.csv"), sample("forecast.csv"), sample("devices.json")
@@ -35,6 +35,7 @@ def test_profiles_scale_their_entries_and_a_bus_column_replaces_its_load():
         "bus": "Depot",
         "p_kw": depot_kw,
         "q_kvar": pytest.approx([p * 40 / 150.25 for p in depot_kw]),
+        "group": "industry",
     }
     assert job["forecast"]["generation"] == [{"bus": "Farm", "p_kw": 400, "profile": "solar"}]
     assert job["uncertainty"] == {"budget": 2, "deviation": 0.1}
@@ -42,7 +43,7 @@ def test_profiles_scale_their_entries_and_a_bus_column_replaces_its_load():
 
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_the_way_of_saving_changes_nothing(form):
-    assert assemble(SAVED_AS[form](FORECAST)).job == assemble().job
+    assert less_notes(assemble(SAVED_AS[form](FORECAST)).job) == less_notes(assemble().job)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +83,8 @@ def test_the_repeated_hour_is_kept_apart():
 def test_bus_columns_name_their_part_and_unit():
     header = "time,bus farm generation (MW),Farm_p_kw,Farm Q [Mvar],load"
     forecast = assemble(table(header, "2026-01-15", 720, ["0.25,100,0.02,0.5"] * 2)).job["forecast"]
-    assert forecast["generation"] == [{"bus": "Farm", "p_kw": [250] * 6}]
-    assert forecast["loads"][0] == {"bus": "Farm", "p_kw": [100] * 6, "q_kvar": [20] * 6}
+    assert forecast["generation"] == [{"bus": "Farm", "p_kw": [250] * 6, "group": "solar"}]
+    assert forecast["loads"][0] == {"bus": "Farm", "p_kw": [100] * 6, "q_kvar": [20] * 6, "group": "homes"}
     assert {entry["profile"] for entry in forecast["loads"][1:]} == {"load"}
 
 
@@ -96,7 +97,7 @@ def test_bus_columns_name_their_part_and_unit():
         ("homes", "homs", "did you mean 'homes'?"),
         ("0.55", "550", "must hold multipliers"),
         ("solar", "solar (kW)", "must hold multipliers"),
-        ("(kW)", "(kVA)", "is for bus 'Depot', but in 'kva'"),
+        ("(kW)", "(V)", "is for bus 'Depot', but in 'V'"),
         ("(kW)", "(kvar)", "none of kW"),
         ("industry", "depot", "give the same series"),
     ],
@@ -133,6 +134,7 @@ def test_the_network_may_be_an_earlier_import_or_a_job():
     forecast = table("time,load", "2026-01-15", 720, [0.5, 1])
     earlier = file(json.dumps(import_network(NETWORK).job_part()))
     assert assemble(forecast, network=[earlier]).job == assemble(forecast).job
+    assert assemble(network=[earlier]).job == assemble().job
     yesterday = example_job("two-feeder")
     profiles = yesterday["forecast"]["profiles"]
     forecast = table(",".join(["time", *profiles]), "2026-01-15", 720, [",".join("1" * len(profiles))] * 2)

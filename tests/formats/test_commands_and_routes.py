@@ -5,7 +5,7 @@ import json
 import pytest
 
 from solver_core import example_job, parse_job
-from tests.formats.support import SAMPLES, lines, sample
+from tests.formats.support import SAMPLES, less_notes, lines, sample
 
 NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
 DAY = "2026-01-15"
@@ -21,13 +21,14 @@ def test_the_two_imports_merge_into_a_job_and_the_routes_agree(essop, service):
         essop("import", "prices", SAMPLES / "prices.csv", "--day", DAY),
     )
     parts = [json.loads(done.stdout) for done in (network, prices)]
-    assert [list(part) for part in parts] == [["network", "forecast"], ["horizon", "prices"]]
+    assert [list(part) for part in parts] == [["network", "forecast", "notes"], ["horizon", "prices"]]
     assert len(parse_job(parts[0] | parts[1]).prices.per_mwh) == 6
     assert "Tie: buses Farm and Depot" in network.stderr
     assert "UTC was taken" in prices.stderr
 
     reply = service.http.post("/imports/network", files=uploads(file=NETWORK)).json()
-    assert (reply["job"], reply["candidate_sites"]) == (parts[0], [{"element": "Tie", "buses": ["Farm", "Depot"]}])
+    assert less_notes(reply["job"]) == less_notes(parts[0]) and reply["job"]["notes"] == reply["notes"]
+    assert reply["candidate_sites"] == [{"element": "Tie", "buses": ["Farm", "Depot"]}]
     # Swagger UI sends the fields that were left empty.
     form = {"day": DAY, "timezone": "", "decimal": "", "interpolate": "false"}
     reply = service.http.post("/imports/prices", files=uploads(file=[SAMPLES / "prices.csv"]), data=form).json()
@@ -39,7 +40,8 @@ def test_an_assembled_job_solves(essop, service):
     paths = {"network": NETWORK} | {path.stem: [path] for path in SAMPLES.iterdir() if path not in NETWORK}
     flags = [word for field, group in paths.items() for word in (f"--{field}", *group)]
     job = json.loads(essop("import", "job", *flags, "--day", DAY).stdout)
-    assert service.http.post("/imports/job", files=uploads(**paths), data={"day": DAY}).json()["job"] == job
+    reply = service.http.post("/imports/job", files=uploads(**paths), data={"day": DAY})
+    assert less_notes(reply.json()["job"]) == less_notes(job)
     state = service.finish(job)
     assert (state["status"], state["result"]["bounds"]["proved"]) == ("succeeded", True)
 
@@ -93,7 +95,7 @@ def test_the_flags_and_the_fields_agree_on_several_forecasts_and_a_history(essop
     assert job["forecast"]["profiles"] == {"solar": [0.25] * 24}
     assert job["uncertainty"]["history"][0]["buses"] == ["Depot", "Works"]
     reply = service.http.post("/imports/job", files=uploads(**paths), data=form | {"period_ending": "true"})
-    assert reply.json()["job"] == job
+    assert less_notes(reply.json()["job"]) == less_notes(job)
 
 
 def test_untouched_fields_mean_not_given(service):

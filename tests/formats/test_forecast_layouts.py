@@ -213,8 +213,7 @@ def test_simbench_gives_one_name_to_a_load_profile_and_a_generation_profile():
             {"where": ["unit=kW"]},
             7,
         ),
-        (lines("Currents in amps\ntime,Works", "{t},7"), {}, "but in 'amps'", None, None),
-        (lines("time,Works (A)", "{t},7"), {}, "but in 'A'", None, None),
+        (lines("time,Works (V)", "{t},7"), {}, "but in 'V'", None, None),
     ],
 )
 def test_a_refusal_names_a_flag_that_works(text, given, cause, advised, kw):
@@ -236,7 +235,9 @@ def test_assumptions_and_odd_sizes_are_noted():
 
 def test_two_files_may_not_give_one_series():
     text = lines("time,Works", "{t},7")
-    assert "column 'Works' of f0.csv and column 'Works' give the same series" in refusal_of(assemble, text, text)
+    assert "column 'Works' of f0.csv and column 'Works' give the same series" in refusal_of(
+        assemble, text, text.replace("00,", "00,1")
+    )
 
 
 def test_period_ending_goes_to_the_file_that_it_fits():

@@ -44,7 +44,13 @@ def rows(*history, **options):
 def test_each_layout_gives_the_same_row(files):
     forecast_kw, measured_kw = [[100, 101], [102, 103]], [[200, 201], [202, 203]]
     assert rows(*files) == [
-        {"buses": ["Works"], "kind": "loads", "forecast_kw": forecast_kw, "measured_kw": measured_kw}
+        {
+            "buses": ["Works"],
+            "kind": "loads",
+            "first_day": "2026-06-08",
+            "forecast_kw": forecast_kw,
+            "measured_kw": measured_kw,
+        }
     ]
 
 

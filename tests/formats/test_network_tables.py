@@ -9,7 +9,7 @@ import pytest
 
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks import import_network
-from tests.formats.support import SAVED_AS, file, refusal_of, sample, workbook
+from tests.formats.support import SAVED_AS, file, less_notes, refusal_of, sample, workbook
 
 BUSES, BRANCHES = sample("buses.csv"), sample("branches.csv")
 
@@ -34,14 +34,14 @@ def test_the_samples_are_read_as_written():
         "x_ohm": 0.6,
         "max_current_a": 150,
     }
-    assert job["forecast"]["loads"][0] == {"bus": "Mühle", "p_kw": 1250.5, "q_kvar": 410}
-    assert job["forecast"]["generation"] == [{"bus": "Farm", "p_kw": 400}]
+    assert job["forecast"]["loads"][0] == {"bus": "Mühle", "p_kw": 1250.5, "q_kvar": 410, "group": "homes"}
+    assert job["forecast"]["generation"] == [{"bus": "Farm", "p_kw": 400, "group": "solar"}]
     assert [(site.element, site.buses) for site in imported.candidate_sites] == [("Tie", ["Farm", "Depot"])]
 
 
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_the_way_of_saving_changes_nothing(form):
-    assert read(SAVED_AS[form](BUSES), SAVED_AS[form](BRANCHES)).job_part() == read().job_part()
+    assert less_notes(read(SAVED_AS[form](BUSES), SAVED_AS[form](BRANCHES)).job_part()) == less_notes(read().job_part())
 
 
 def test_other_names_units_and_sheets():
@@ -121,7 +121,9 @@ def test_every_bad_row_is_named_at_once():
 def test_a_workbook_is_refused_above_its_unzipped_size():
     book = workbook(**sheets())
     size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(book.data)).infolist())
-    assert import_network([book], ReadOptions(max_unzipped_bytes=size)).job_part() == read().job_part()
+    assert less_notes(import_network([book], ReadOptions(max_unzipped_bytes=size)).job_part()) == less_notes(
+        read().job_part()
+    )
     assert "max_unzipped_bytes" in refusal_of(import_network, [book], ReadOptions(max_unzipped_bytes=size - 1))
 
 
@@ -249,6 +251,8 @@ def test_limits_regulation_and_errors_have_their_columns():
 def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
     def sheet(names, *rows):
         return [
+            ["Parameter", "Symbol", "Commentary"],
+            *([name, "X", "What it is"] for name in names.split(",")),
             ["Parameter", *names.split(",")],
             ["Symbol", "X"],
             ["Values", *rows[0]],
@@ -265,7 +269,8 @@ def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
         "Loads": sheet("Load Bus Number,Real Power,Reactive Power,Status", [2, 0.8, 0.2, 1], [2, 5, 5, 0]),
         "Generators": sheet("Generator Bus Number,Real Power,Reactive Power", [1, 0, 0], [2, 0.3, 0]),
         "Branches": sheet(
-            "From Bus,To Bus,Positive Sequence Resistance,Positive Sequence Reactance,Rating One", [1, 2, 0.5, 0.3, 5]
+            "From Bus,To Bus,Positive and Negative Sequence Resistance,Positive Sequence Reactance,Rating One",
+            [1, 2, 0.5, 0.3, 5],
         ),
     }
     job = import_network([workbook(**tables)]).job_part()
@@ -280,3 +285,46 @@ def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
         "generation": [{"bus": "2", "p_kw": 300}],
     }
     assert "cannot model sheet 'Shunts'" in refusal_of(import_network, [workbook(**tables, Shunts=sheet("Bus", [2]))])
+
+
+def test_switching_needs_no_editing():
+    ring = BRANCHES.replace(",no", ",yes")
+    assert "open one of them with --open ID" in refusal_of(read, branches=ring)
+    files = [file(BUSES), file(BRANCHES)]
+    moved = import_network(files, ReadOptions(open=["L4"], close=["Tie"]))
+    assert [site.element for site in moved.candidate_sites] == ["L4"]
+    assert "did you mean 'Tie'?" in refusal_of(import_network, files, ReadOptions(open=["tie"]))
+
+
+def test_matpowers_tables_need_their_base():
+    bus = "bus_i,type,Pd,Qd,baseKV\n1,3,0,0,22\n2,1,0.4,0.1,22\n"
+    files = [file(bus), file("fbus,tbus,r,x,rateA\n1,2,0.002,0.003,10\n")]
+    assert "give the case's baseMVA with --base-mva" in refusal_of(import_network, files)
+    imported = import_network(files, ReadOptions(base_mva=10))
+    assert imported.forecast["loads"] == [{"bus": "2", "p_kw": 400, "q_kvar": 100}]
+    assert imported.network["branches"][0]["r_ohm"] == pytest.approx(0.002 * 22**2 / 10)
+
+
+def test_pypsas_tables_are_read_once_they_are_renamed_as_advised():
+    tables = {
+        "buses.csv": ("name,v_nom,x,y", "id,vn_kv,x,y,source", "A,20,7.9,48,yes\nB,20,7.91,48.01"),
+        "lines.csv": (
+            "name,bus0,bus1,length,x,r,s_nom",
+            "id,from_bus,to_bus,length_km,x_ohm,r_ohm,rating (MVA)",
+            "L,A,B,2,0.37,0.3,7.2",
+        ),
+        "loads.csv": ("name,bus,peak_load", "id,bus,load (MW)", "D,B,0.31"),
+        "generators.csv": ("name,bus,p_nom", "id,bus,generation (MW)", "G,B,0.05"),
+    }
+    files = [file(f"{head}\n{rows.replace(',yes', '')}", name) for name, (head, _, rows) in tables.items()]
+    assert "this is a table of PyPSA, eDisGo or ding0" in refusal_of(import_network, files)
+    imported = import_network([file(f"{head}\n{rows}", name) for name, (_, head, rows) in tables.items()])
+    (line,) = imported.network["branches"]
+    assert (line["r_ohm"], line["x_ohm"], round(line["max_current_a"])) == (0.3, 0.37, 208)
+    assert imported.forecast == {"loads": [{"bus": "B", "p_kw": 310}], "generation": [{"bus": "B", "p_kw": 50}]}
+
+
+def test_a_workbook_of_too_many_cells_is_refused_before_it_is_parsed(monkeypatch):
+    book = workbook(buses=[[1] * 100] * 100)
+    monkeypatch.setattr("openpyxl.load_workbook", None)
+    assert "has over 9,999 cells" in refusal_of(import_network, [book], ReadOptions(max_unzipped_bytes=399_999))

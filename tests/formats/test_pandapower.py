@@ -16,7 +16,7 @@ from pandapower.io_utils import to_dict_of_dfs
 from solver_core import example_job, parse_job, solve
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks import import_network
-from tests.formats.support import file, flow_of, refusal_of
+from tests.formats.support import file, flow_of, less_notes, refusal_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 SKIP, REGULATE = ReadOptions(skip_unsupported=True), ReadOptions(regulate_taps=True)
@@ -309,7 +309,7 @@ def test_the_workbook_gives_the_same_network_as_the_json(tmp_path):
         for name, table in to_dict_of_dfs(net, include_empty_tables=False).items():
             table.to_excel(writer, sheet_name=name)
     from_workbook = import_network([file((tmp_path / "net.xlsx").read_bytes())], REGULATE)
-    assert from_workbook.job_part() == import_network(saved(net), REGULATE).job_part()
+    assert less_notes(from_workbook.job_part()) == less_notes(import_network(saved(net), REGULATE).job_part())
     assert from_workbook.network["transformers"][0]["regulation"]["target_pu"] == 1.005
 
 
@@ -403,3 +403,28 @@ def test_auto_tap_with_no_set_point_stays_fixed_and_is_noted():
     change("trafo", tap_side="lv", tap_pos=0, autoTap=1, autoTapSide="lv")(net)
     imported = import_network(saved(net), REGULATE)
     assert "regulation" not in imported.network["transformers"][0] and "no autoTapSetp" in " ".join(imported.notes)
+
+
+def with_a_tap_controller():
+    net = pp.create_empty_network()
+    high, low = pp.create_bus(net, 110), pp.create_bus(net, 20)
+    pp.create_ext_grid(net, high)
+    pp.create_transformer(net, high, low, "25 MVA 110/20 kV")
+    pp.create_load(net, low, 10, 4)
+    return net, control.DiscreteTapControl.from_tap_step_percent(net, 0, 1.03)
+
+
+def test_a_controller_cannot_move_a_tap_with_no_changer_type():
+    net, _ = with_a_tap_controller()
+    net.trafo["tap_changer_type"] = None
+    imported = import_network(saved(net), REGULATE)
+    assert_matches_pandapower(net, imported)
+    assert "trafo 0 has no tap_changer_type" in " ".join(imported.notes)
+
+
+def test_a_set_point_that_follows_the_load_is_not_taken_as_fixed():
+    net, controller = with_a_tap_controller()
+    curve = control.Characteristic(net, [0, 20], [1.0, 1.05])
+    control.VmSetTapControl(net, controller.index, characteristic_index=curve.index)
+    assert_matches_pandapower(net, import_network(saved(net)))
+    assert "whose set point another controller moves" in refusal_of(import_network, saved(net), REGULATE)

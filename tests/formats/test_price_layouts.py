@@ -328,3 +328,14 @@ REPEATED = (
 )
 def test_every_reader_keeps_the_limits(data, cause):
     assert cause in refusal_of(read, data, max_unzipped_bytes=1_000_000)
+
+
+def test_an_open_workbook_may_close_its_day_with_24():
+    cell = '<table:table-cell office:value-type="{0}" office:{1}value="{2}"/>'.format
+    rows = ["".join(cell("string", "string-", name) for name in ("date", "time", "price"))]
+    rows += [
+        cell("date", "date-", "2026-06-10") + cell("time", "time-", f"PT{hour:02}H00M00S") + cell("float", "", hour)
+        for hour in range(1, 25)
+    ]
+    book = ods("".join(f"<table:table-row>{row}</table:table-row>" for row in rows))
+    assert import_prices(file(book), date(2026, 6, 10)).per_mwh == list(range(1, 25))

@@ -8,7 +8,7 @@ import pytest
 
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.series.prices import import_prices
-from tests.formats.support import SAVED_AS, continental, file, refusal_of, sample, workbook
+from tests.formats.support import SAVED_AS, advice_in, continental, file, lines, refusal_of, sample, workbook
 
 DAY = date(2026, 1, 15)
 PLAIN = sample("prices.csv")
@@ -236,3 +236,36 @@ def test_entsoe_older_layout(day, hours, start):
     ]
     prices = read("\n".join(['"MTU (CET)","Day-ahead Price [EUR/MWh]"', *lines]), date.fromisoformat(start[:10]))
     assert (prices.start.isoformat(), prices.per_mwh) == (start, [value for value in values if value != ""])
+
+
+@pytest.mark.parametrize("label", ["{:02}:00", "{}"], ids=["times", "numbers"])
+@pytest.mark.parametrize("order", [(2, 3), (3, 2)], ids=["in order", "flagged first"])
+def test_a_flag_tells_the_repeated_hour(label, order):
+    hours = [(1, 20, "N"), *((2, 19 + n, "NY"[n - 2]) for n in order), *((n, 20 + n, "N") for n in range(3, 25))]
+    rows = "".join(f"2026-11-01,{label.format(hour)},{price},{flag}\n" for hour, price, flag in hours)
+    found = read("DeliveryDate,HourEnding,Price,DSTFlag\n" + rows, date(2026, 11, 1), timezone="America/Chicago")
+    assert found.per_mwh == list(range(20, 45))
+
+
+def test_steps_of_mixed_length_share_the_shorter():
+    text = lines("time,price", "{t},{n}", 8, minutes=15) + lines("", "{t},1{n:02}", 22, "2026-06-10 02:00")
+    assert read(text, date(2026, 6, 10)).per_mwh == [*range(8), *(100 + n // 4 for n in range(88))]
+
+
+@pytest.mark.parametrize("dated", ["2026-01-15 ", ""])
+@pytest.mark.parametrize("hours", [(0, 7), (0, 10, 15, 17, 22), (0, 8, 20), (0, 6, 18)])
+def test_a_tariff_holds_each_price_until_the_next(hours, dated):
+    text = "time,price\n" + "".join(f"{dated}{hour:02}:00,{hour}\n" for hour in hours)
+    # Times that would fit even steps may as well have a row missing.
+    advised = advice_in(refusal_of(read, text), -1) if hours == (0, 6, 18) else {}
+    assert read(text, **advised).per_mwh == [max(hour for hour in hours if hour <= step) for step in range(24)]
+
+
+def test_a_start_one_second_late_is_on_time():
+    text = lines("startTime,endTime,price", lambda n, t: f"{t:%FT%R}:01Z,{t + timedelta(hours=1):%FT%T}Z,{n}")
+    assert read(text, date(2026, 6, 10)).per_mwh == list(range(24))
+
+
+def test_an_empty_column_of_other_volumes_takes_no_price_away():
+    head = "SettlementDate,SettlementPeriod,SystemBuyPrice,ReplacementPrice,ReplacementPriceReferenceVolume"
+    assert read(lines(head, "2026-01-15,{k},{n},,", 48)).per_mwh == list(range(48))

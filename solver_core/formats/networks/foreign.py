@@ -33,9 +33,9 @@ _FORMATS = (
         r"\A[^\n]*\bbus0\b[^\n]*\bbus1\b",
         "a table of PyPSA, eDisGo or ding0",
         "rename name to id, v_nom to vn_kv, bus0 and bus1 to from_bus and to_bus, the lines' r and x to r_ohm and "
-        "x_ohm and their s_nom to 'rating (MVA)', the loads' power to 'load (MW)' and the generators' to "
-        "'generation (MW)'. In place of the slack generator, give the buses a column source, with yes at its bus. "
-        "Transformers need hv_bus, lv_bus, 'rating (MVA)', vk_percent and vkr_percent",
+        "x_ohm, their length to length_km and s_nom to 'rating (MVA)', the loads' power to 'load (MW)' and the "
+        "generators' to 'generation (MW)'. In place of the slack generator, give the buses a column source, "
+        "with yes at its bus. Transformers need hv_bus, lv_bus, 'rating (MVA)', vk_percent and vkr_percent",
     ),
     (r"\"sym_load\"|\"u_rated\"", "a power-grid-model file", _TABLES),
     (

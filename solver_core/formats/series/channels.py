@@ -162,7 +162,7 @@ class ChannelReader:
         return TimeIndex(self.source, reading, self.prices.start.date(), rows, self.prices.clock)
 
     def _mapped_columns(self) -> dict[Column, str]:
-        mapped = {}
+        mapped: dict[Column, str] = {}
         for name, target in self.targets.items():
             # Only a whole name will do, as the same flag goes to every file, unless it is FILE:COLUMN.
             given = name

@@ -106,7 +106,7 @@ class _Spreader:
 
 
 def _shares(powers: Floats) -> Floats:
-    """Each entry's share in each step. In a step where all are idle, its share of the day; failing that, an equal one."""
+    """Each entry's share in each step. Where all are idle, its share of the day, or else an equal one."""
     sizes = np.abs(powers)
     of_the_day = sizes.sum(axis=1, keepdims=True) if sizes.any() else np.ones((len(sizes), 1))
     sizes = np.where(sizes.any(axis=0), sizes, of_the_day)

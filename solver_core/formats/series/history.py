@@ -79,7 +79,7 @@ class HistoryTables:
             raise refusal(typical.where, "a history needs dates, and this table has only times of day")
 
     def on(self, prices: ImportedPrices, reading: Reading) -> tuple[list[Entry], dict[Target, Floats]]:
-        """A row for each bus or feeder, over the days before the job's; and with --forecast-from-history, its series."""
+        """A row for each meter, over the days before the job's; and with --forecast-from-history, its series."""
         first, last = self._past_days(prices, reading)
         grid = self._grid(prices, reading)
         today = (prices.start.date() - grid.days[0]).days

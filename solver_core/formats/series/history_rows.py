@@ -83,12 +83,14 @@ def as_rows(
         advice = ". If it lists only changes, give --changes-only history"
         raise refusal(where, f"before the job's day, no step at {listing(map(quoted, empty), 5)} has {needs}{advice}")
     kept = np.flatnonzero(np.any(whole, axis=(0, 2)))
-    missing = int(np.sum(~np.array(whole)[:, kept]))
+    missing = int(np.sum(~np.array(whole)[:, kept[0] : kept[-1] + 1]))
     span = f"{len(kept)} days from {days[kept[0]]} to {days[kept[-1]]}"
     reading.note(where, f"the history has {len(rows)} rows over {span}, with {missing} readings missing.")
+    if empty_days := [days[day] for day in np.setdiff1d(np.arange(kept[0], kept[-1]), kept)]:
+        reading.note(where, f"these days have no reading, and were left out: {listing(empty_days, 8)}.")
 
     # A day with no reading is left out, lest it count as a safe one. The dates then no longer follow from the first.
-    dated = {"first_day": days[kept[0]].isoformat()} if kept[-1] - kept[0] < len(kept) else {}
+    dated = {} if empty_days else {"first_day": days[kept[0]].isoformat()}
 
     def listed(table: DailyPowers) -> list[list[float | None]]:
         return [[None if value != value else value for value in day] for day in (table[kept].round(6) + 0.0).tolist()]

@@ -18,7 +18,7 @@ _BAD = re.compile(
     r".*\b(?:bad|invalid|fail|failed|failure|error|fault|faulty|suspect|questionable|uncertain|missing|lost|stale"
     r"|frozen|offline|timeout|no data|not ok|nok|not connected|not topical|ungültig|gestört|geen gegevens)\b.*"
 )
-# Such as PI's "[-11059] No Good Data For Calculation". With other digits in it, a text is more likely a mistyped number.
+# Such as PI's "[-11059] No Good Data For Calculation". With other digits, it is more likely a mistyped number.
 _STATUS_WORD = re.compile(r"(?:\[-?\d+\])?[^\d]+|#DIV/0!")
 _OPC_GOOD = 192
 _NINES = [sign * (10.0**digits - last) for digits in range(3, 11) for last in (1, 0.1, 0.01) for sign in (1, -1)]
@@ -37,7 +37,9 @@ def quality_columns_for(value: Column, values: Sequence[Column], flags: Sequence
         if sum(other.title == flag.title for other in flags) > 1:
             return [column for column in values if column.index < flag.index][-1:]
         words = flag.words - _NAME_WORDS
-        return [column for column in values if words <= column.words] or ([] if len(flags) > 1 else values)
+        named = [column for column in values if words <= column.words] or ([] if len(flags) > 1 else values)
+        # Beside a measurement, a flag is not about its forecast.
+        return [column for column in named if hinted_by(column).role != "forecast"] or named
 
     return tuple(flag for flag in flags if value in subjects(flag))
 

@@ -19,7 +19,7 @@ _TOTAL_WORDS = {"today", "daily", "lifetime", "register", "index", "accumulated"
 # So many rises in a row are worth a remark. With a word for it in the header, fewer will do.
 _TELLING_RISES, _CONFIRMING_RISES = 6, 2
 # How far above the network's own power a rising column must go, as energy or with no unit, to be refused.
-_TOO_MUCH_ENERGY, _TOO_MUCH_POWER = 3, 10
+_TOO_MUCH_ENERGY, _TOO_MUCH_POWER, _TOO_MUCH_FOR_ANY = 3, 10, 100
 
 
 def signal_of(channel: Channel, places: Places, reading: Reading) -> Signal:
@@ -97,14 +97,17 @@ def _as_power(channel: Channel, values: Floats, hours: Floats, places: Places, r
         return values * 0
     power = values / hours if channel.is_energy else values
     if count is None and may_be_energy and only_rises(values, times, _TELLING_RISES):
-        _doubt_a_rising_column(channel, float(np.nanmax(power, initial=0)), places, reading)
+        _doubt_a_rising_column(channel, power, places, reading)
     return power
 
 
-def _doubt_a_rising_column(channel: Channel, peak_kw: float, places: Places, reading: Reading) -> None:
-    size_kw = places.size_kw(channel.place, channel.meaning.part)
+def _doubt_a_rising_column(channel: Channel, power: Floats, places: Places, reading: Reading) -> None:
+    size_kw, peak_kw = places.size_kw(channel.place, channel.meaning.part), np.nanmax(power, initial=0)
+    # A load's register rises in nearly every step, where a plant's rests at night.
+    is_register_like = channel.meaning.part == "generation" or np.mean(np.diff(power) > 0) > 0.75
+    most = (_TOO_MUCH_ENERGY if channel.is_energy else _TOO_MUCH_POWER) if is_register_like else _TOO_MUCH_FOR_ANY
     advice = f"If it is a running total, give {channel.advice(f'{channel.target} running total')}"
-    if size_kw and peak_kw > size_kw * (_TOO_MUCH_ENERGY if channel.is_energy else _TOO_MUCH_POWER):
+    if size_kw and peak_kw > most * size_kw:
         problem = f"{channel.label} only rises, to {peak_kw:.6g} kW where the network has {size_kw:.6g} kW"
         raise refusal(channel.where, f"{problem}. {advice}; if not, {channel.advice(f'{channel.target} per step')}")
     if channel.is_energy:
