@@ -12,7 +12,7 @@ from benchmarks.jobs import half_hourly_days, licence_area, substation
 from benchmarks.solves import Solve, cold_seconds, measure, measure_each, timed_solve
 from solver_core import example_job
 
-PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "service")
+PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "importing", "service")
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,20 @@ def year_rows(arguments: argparse.Namespace) -> Iterator[Target]:
         yield slower("That day ÷ two-feeder", *measure([job, example_job("two-feeder")], 11), most=3)
 
 
+def importing_rows(_: argparse.Namespace) -> Iterator[Target]:
+    from benchmarks.importing import SEASON_DAYS, history_medians, season_medians
+
+    zoned, year, decade = history_medians()
+    day, season = season_medians()
+    for what, large, base, most in (
+        ("Importing a year's history without --timezone ÷ with it", year, zoned, 1.5),
+        ("Importing ten years' history ÷ one year's", decade, year, 15),
+        (f"Writing {SEASON_DAYS} days' jobs ÷ writing one", season, day, 10),
+    ):
+        figures = f"{large:.2f} s ÷ {base:.2f} s"
+        yield Target(what, figures, f"{large / base:.1f}×", f"{most:g}× at most", large / base <= most)
+
+
 def service_rows(_: argparse.Namespace) -> Iterator[Target]:
     from benchmarks.service_overhead import overheads_ms
     from benchmarks.service_scaling import jobs_a_minute
@@ -174,7 +188,9 @@ def main() -> None:
     arguments = parser.parse_args()
     print("| Measure | Figures | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
     for part, rows in zip(
-        PARTS, (size_rows, realistic_rows, rival_rows, paper_rows, risk_rows, year_rows, service_rows), strict=True
+        PARTS,
+        (size_rows, realistic_rows, rival_rows, paper_rows, risk_rows, year_rows, importing_rows, service_rows),
+        strict=True,
     ):
         for row in rows(arguments) if part in arguments.only else ():
             print(row, flush=True)

@@ -1,4 +1,4 @@
-"""The files of the tutorial: a made-up network of two feeders, and a winter day's prices and forecast."""
+"""The files of the tutorial: a made-up network of two feeders, a winter day's prices and forecast, and meters."""
 
 from importlib import resources
 
@@ -10,6 +10,8 @@ FILE_NAMES = {
     "forecast": ("forecast.csv",),
     "devices": ("devices.json",),
 }
+# Four weeks at the feeder heads and the solar plant, which can stand in for the forecast.
+METERS = "meters.csv"
 
 
 def content(name: str) -> bytes:
