@@ -58,6 +58,13 @@ def test_a_downloaded_job_alone_keeps_its_prices_and_its_day(form, service):
     assert again.summary == form.summary and again.fields["day"] == [samples.DAY]
     assert Job.model_validate(again.job()) == Job.model_validate(form.job())
     assert "stands alone" in again.press("read", [FORECAST]).faults["prices"]
+    assert "no effect" in again.press("read", regulate_taps="on").faults["regulate_taps"]
+
+
+def test_an_earlier_jobs_forecast_under_another_days_prices_gets_a_note(form, service):
+    july = sample_file("prices", "prices.csv", b"2026-01-15", b"2026-07-15")
+    mixed = empty_form(service.http).press("read", [as_network(form.job()), july], day="2026-07-15")
+    assert "15 Jul 2026" in mixed.row("Time") and "2026-01-15" in mixed.text
 
 
 def test_a_history_turns_the_suggestions_into_a_fit_and_a_target(form):

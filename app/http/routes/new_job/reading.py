@@ -30,6 +30,8 @@ Files = Mapping[str, list[InputFile]]
 
 # The importer's notes on what the rest of the form is about to supply.
 _SETTLED_BY_THE_FORM = ("There is no device", "The job allows for no forecast error")
+# The zone is that of the report.
+_USED_BY_A_JOB_ALONE = ("encoding", "timezone")
 # The files that can have given each part of a job, the likeliest first.
 _ORIGINS = {
     "network": ("network",),
@@ -116,7 +118,7 @@ def _imported(files: Files, day: date | None, options: ReadOptions, settings: Se
     for name, held in files.items():
         refuse_too_many(len(held), name)
     if files.keys() == {"network"} and _is_an_earlier_job(files):
-        imported = _earlier_job(files["network"][0], options)
+        imported = _earlier_job(files["network"][0], options, settings)
     elif day and {"network", "prices"} <= files.keys():
         devices = files["devices"][0] if "devices" in files else None
         forecast, history = files.get("forecast", []), files.get("history", [])
@@ -126,20 +128,21 @@ def _imported(files: Files, day: date | None, options: ReadOptions, settings: Se
         message = "is required, unless the earlier job stands alone" if _is_an_earlier_job(files) else "is required"
         raise InvalidJobError([fault(name, message) for name, is_given in given.items() if not is_given])
     refuse_oversized(imported.job, settings)
-    job = imported.job | ({"notes": _still_true(imported.job["notes"])} if "notes" in imported.job else {})
-    return Imported(job=job, notes=_still_true(imported.notes), candidate_sites=imported.candidate_sites)
+    notes = [note for note in imported.notes if not note.startswith(_SETTLED_BY_THE_FORM)]
+    return Imported(job=imported.job, notes=notes, candidate_sites=imported.candidate_sites)
 
 
-def _earlier_job(file: InputFile, options: ReadOptions) -> ImportedJob:
+def _earlier_job(file: InputFile, options: ReadOptions, settings: Settings) -> ImportedJob:
+    defaults = _FormOptions.model_validate({}).options(settings)
+    changed = [name for name in IMPORT_FIELDS if getattr(options, name, None) != getattr(defaults, name, None)]
+    if unused := [name for name in changed if name not in _USED_BY_A_JOB_ALONE]:
+        message = "has no effect on an earlier job that stands alone; empty it, or choose prices too"
+        raise InvalidJobError([fault(name, message) for name in unused])
     text = file.text(options)
     data: Any = unwrap_import(parse_json(text.content, file.name))
-    network = parse_job(data).network
-    notes = ["No prices were chosen, so the job keeps its own prices and its own day.", *text.notes]
-    return ImportedJob(data, candidate_sites(network, trace(network).energised), notes)
-
-
-def _still_true(notes: list[str]) -> list[str]:
-    return [note for note in notes if not note.startswith(_SETTLED_BY_THE_FORM)]
+    job = parse_job(data)
+    notes = ["No prices were chosen, so the job keeps its own prices and its own day.", *text.notes, *job.notes]
+    return ImportedJob(data, candidate_sites(job.network, trace(job.network).energised), notes)
 
 
 def _is_an_earlier_job(files: Files) -> bool:
