@@ -72,6 +72,10 @@ FORMS = {
         [hourly("today_kwh", lambda n, t: f"{t},{total((n - 1) % 24 + 1)}", 72, YESTERDAY)],
         {"map": ["today_kwh=Works"]},
     ),
+    "a register that was once corrected": (
+        [hourly("Works cumulative (kWh)", lambda n, t: f"{t},{1e6 + total(n) - 900 * (n > 5)}", 49, YESTERDAY)],
+        {},
+    ),
     "day and night rows": ([hourly("register,kWh", registers)], {"map": ["day=Works", "night=Works"]}),
     "day and night columns": (
         [hourly("T1 (kWh),T2 (kWh)", lambda n, t: f"{t},{KW[n]}," if 7 <= n < 22 else f"{t},,{KW[n]}")],
@@ -128,13 +132,24 @@ def test_each_form_gives_the_same_powers(form):
     ("text", "given", "position"),
     [
         (hourly("Works (kWh)", lambda n, t: f"{t},{2e5 + total(n)}", 25), {}, 0),
+        (hourly("P", lambda n, t: f"{t},{200 + total(n) / 1e3}", 25), {"map": ["f0.csv:P=Works (MWh)"]}, 0),
+        (file(hourly("kWh", lambda n, t: f"{t},{2e5 + total(n)}", 25), "Works.csv"), {}, 0),
         (hourly("Works cumulative (kWh)"), {}, 0),
         (hourly("demand_MW", lambda n, t: f"{t},{KW[n] / 1e3}"), {}, 0),
         (hourly("value"), {}, 0),
         (hourly("site,a (MW),b (MW)", lambda n, t: f"{t},Works,{KW[n] / 1e3},1"), {}, 0),
         (nem12(), {}, 0),
     ],
-    ids=["an unnamed register", "a misnamed step", "no bus", "a bare value", "two values", "NEM12"],
+    ids=[
+        "an unnamed register",
+        "a mapped register",
+        "a file's register",
+        "a misnamed step",
+        "no bus",
+        "a bare value",
+        "two values",
+        "NEM12",
+    ],
 )
 def test_following_the_advice_gives_the_same_powers(text, given, position):
     advised = advice_in(refusal_of(assemble, text, **given), position, BUS="Works")

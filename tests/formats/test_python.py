@@ -3,11 +3,14 @@
 import copy
 import json
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import essop
 from solver_core.formats.schedule_csv import schedule_csv
@@ -134,3 +137,15 @@ def test_numpy_is_taken_wherever_a_number_or_a_list_is():
     assert essop.parse_job(job).prices.per_mwh == list(range(steps))
     job["prices"]["per_mwh"] = np.full(steps, np.nan)
     assert "prices.per_mwh[0]" in refusal_of(essop.parse_job, job)
+
+
+def test_the_page_runs_as_printed(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/python.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), names)
+    pyplot.close(names["axes"].figure)
+    result, net = names["result"], names["net"]
+    assert result.bounds.proved and result.prevented_violations and (tmp_path / "schedule.png").stat().st_size
+    town = next(feeder for feeder in result.headroom.feeders if feeder.element == "line 0")
+    assert net.res_line.loading_percent[0] == pytest.approx(100 * town.loading.forecast[19], rel=1e-5)

@@ -21,6 +21,12 @@ def test_the_commands_run_as_printed(tmp_path):
     report = Document((tmp_path / "first-job/report.html").read_text(encoding="utf-8"))
     assert report.sections["verdict"].startswith("Safe schedule, proved") and "(Europe/London)" in report.text
     assert len((tmp_path / "first-job/schedule.csv").read_text().splitlines()) == 1 + 24
+    metered = Document((tmp_path / "first-job/metered.html").read_text(encoding="utf-8"))
+    assert (
+        metered.sections["verdict"].startswith("Safe schedule, proved")
+        and "The history lacks 9 readings" in metered.text
+    )
+    assert "which column 'Quality' marks as bad" in metered.text
 
 
 def test_the_samples_never_replace_a_users_file(tmp_path, capsys):

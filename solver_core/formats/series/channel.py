@@ -53,12 +53,13 @@ class Channel:
     def where(self) -> str:
         return self.times.table.where
 
-    @property
-    def target(self) -> str:
-        """What --map would say to read it as it is now read."""
-        usual = "loads" if self.place.kind == "bus" and not self.is_mapped else None
-        part = CATCH_ALL[self.meaning.part] if self.meaning.part and self.meaning.part != usual else None
-        return " ".join(filter(None, (self.place.name, part, self.meaning.role)))
+    def advice_on_count(self, count: str) -> str:
+        """The --map that reads it as it is now read, but as a `running total` or `per step`."""
+        meaning = self.meaning
+        # Rows of several kinds share one --map.
+        kinds = () if self.rows_flag else (CATCH_ALL.get(meaning.part or ""), meaning.role)
+        unit = meaning.unit and self.is_mapped and not self.rows_flag and f"({_shown(meaning.unit)})"
+        return self.advice(" ".join(filter(None, (self.place.name, *kinds, meaning.sign, count, unit or None))))
 
     @property
     def is_energy(self) -> bool:

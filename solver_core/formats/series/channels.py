@@ -58,6 +58,7 @@ class ChannelReader:
         self.table, self.where = self.source.table, self.source.table.where
         self.names, self.prices, self.reading = names, prices, reading
         self.targets = dict(reading.pairs("map"))
+        self.map_keys: dict[Column, str] = {}
         self.mapped = self._mapped_columns()
         self.columns = [c for c in self.source.data_columns if self.mapped.get(c) != "" and self.table.has_values(c)]
         self.flags = [column for column in self.columns if self._flags_readings(column)]
@@ -128,7 +129,10 @@ class ChannelReader:
     def _flags_readings(self, column: Column) -> bool:
         if not holds_quality(column) or column in self.mapped or self.names.profile(column) or self.names.site(column):
             return False
-        return not any((meaning_of(text) or Meaning()).role == "forecast" for text in self.table.distinct(column))
+        if any(columns_named([column], name) for name in self.reading.options.sum_over):
+            return False
+        kinds = (meaning_of(text) or Meaning() for text in self.table.distinct(column) if len(text) > 1)
+        return not any(kind.part or kind.unit or kind.role == "forecast" for kind in kinds)
 
     def _site_of_the_file(self, placed: dict[Column, Found], site: Column | None) -> str | None:
         """The name under which --map, or else the file's own name, gives the place of all its columns."""
@@ -142,11 +146,11 @@ class ChannelReader:
             for column, found in placed.items()
             if column in self.mapped or found.place.name not in CATCH_ALL.values() or not hinted_by(column).unit
         ]
-        if site or specific or not self.numeric:
+        if site or specific or not any(meaning_of(c.name) is not None or hinted_by(c).unit for c in self.numeric):
             return None
         # Less a date, as in L1_2026-02.
         for name in (stem, re.sub(r"[ _-]+(?:19|20)\d\d(?:[_-]?\d\d){0,2}$", "", stem)):
-            if (found := self.names.site(_as_column(name))) and self._site_named(name) == found:
+            if self.names.site(_as_column(name)) and (found := self._site_named(name)):
                 self.reading.note(
                     self.where, f"it was read as {found.place.kind} {quoted(found.place.name)}, by its name."
                 )
@@ -163,14 +167,14 @@ class ChannelReader:
 
     def _mapped_columns(self) -> dict[Column, str]:
         mapped: dict[Column, str] = {}
-        for name, target in self.targets.items():
+        for name, target in sorted(self.targets.items(), key=lambda pair: ":" in pair[0]):
             # Only a whole name will do, as the same flag goes to every file, unless it is FILE:COLUMN.
             given = name
             for prefix in (self.source.file_name, file_title(self.source.file_name)):
                 name = name.removeprefix(f"{prefix}:")
             found = columns_named(self.source.data_columns, name)
             for column in (c for c in found if key_of(name) in (key_of(c.title), c.key) or c.title == f"column {name}"):
-                mapped[column] = mapped.get(column, target) if given == name else target
+                mapped[column], self.map_keys[column] = target, given
                 self.reading.applied.add(("map", given))
         self.reading.applied.add(("map", "*"))
         return mapped
@@ -313,7 +317,7 @@ class ChannelReader:
             raise refusal(
                 self.where, f"{label} is given two different units or kinds, by the file and by --map or itself"
             )
-        map_key, adds = column.title if site is None else site, is_mapped or summed
+        map_key, adds = self.map_keys.get(column, column.title) if site is None else site, is_mapped or summed
         # Rows of several kinds share their site's name, so only --where can tell them apart.
         rows_flag = next((f"{c.title}=VALUE" for c in said if len(set(self.table.sample(c))) > 1), None)
         channel = self.statements.settle(

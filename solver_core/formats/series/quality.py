@@ -76,6 +76,8 @@ def sentinels(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     others = values[~(likely | absurd | np.isnan(values))]
     if not others.size:
         return absurd | (likely & (values < 0))
+    # A load that is on or off may well be one of 999 kW.
+    likely &= ~((values > 0) & (values < 1000)) | (4 * likely.sum() < len(values))
     low, high, size = others.min(), others.max(), np.abs(others).max()
     of_the_other_sign = (values < 0) & (low > -0.05 * size)
     return absurd | (likely & ((values > high + size / 2) | (values < low - size / 2) | of_the_other_sign))

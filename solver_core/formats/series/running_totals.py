@@ -10,15 +10,18 @@ from solver_core.formats.series.time_index import TimeIndex
 
 Floats = NDArray[np.float64]
 
+_RISES_PER_CORRECTION = 40
+
 
 def only_rises(values: Floats, times: TimeIndex, least_rises: int) -> bool:
-    """Apart from starting again, about once a day at most."""
+    """Apart from starting again, about once a day at most, and from a rare correction."""
     known = values[~np.isnan(values)]
     rises, falls = np.diff(known) > 0, np.diff(known) < 0
     begins, ends = times.spans_s
     starts_again = known[1:][falls] < known[:-1][falls] / 2
-    most_falls = min((ends[-1] - begins[0]) / DAY_S + 1, rises.sum() / 3)
-    return bool(rises.sum() >= least_rises and falls.sum() <= most_falls and starts_again.all())
+    most_restarts = min((ends[-1] - begins[0]) / DAY_S + 1, rises.sum() / 3)
+    is_steady = starts_again.sum() <= most_restarts and (~starts_again).sum() <= rises.sum() / _RISES_PER_CORRECTION
+    return bool(rises.sum() >= least_rises and is_steady)
 
 
 def energy_of_each_step(totals: Floats, times: TimeIndex) -> tuple[Floats, str]:
@@ -31,12 +34,12 @@ def energy_of_each_step(totals: Floats, times: TimeIndex) -> tuple[Floats, str]:
     # A fall at any other time is a new meter or a false reading, after which the next rise may be false too.
     falls = (totals < before) & ~restarts & ~np.append(False, restarts[:-1])
     rise[(rise < 0) | np.append(False, falls[:-1])] = np.nan
-    # A day's total that is above 0 as its first step starts already includes that step, unless it is yesterday's.
+    # A day's total that is well above 0 as the day starts already includes its first step, unless it is yesterday's.
     fresh = restarts & ~(totals >= before) & (totals <= 3 * np.nanmax(rise, initial=0))
     is_stated = times.marks == "ends" or times.columns.end is not None
-    if is_stated or (totals[fresh] > 0).any():
-        return np.where(fresh, totals, rise), "end"
     after, energy = np.append(totals[1:], np.nan), np.append(rise[1:], np.nan)
+    if is_stated or 2 * np.sum(totals[fresh] > energy[fresh] / 4) > fresh.sum():
+        return np.where(fresh, totals, rise), "end"
     is_yesterdays = restarts & (after < totals) & np.append(follows[1:], False)
     return np.where(is_yesterdays, after, energy), "start"
 

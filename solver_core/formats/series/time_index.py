@@ -16,7 +16,7 @@ from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.dates import Stamp, step_number
 from solver_core.formats.series.layouts import TimeTable
-from solver_core.formats.series.spacing import is_uneven, usual_steps
+from solver_core.formats.series.spacing import DAY_S, is_uneven, usual_steps
 from solver_core.formats.series.stamps import DAY, StampedRow, StampReader
 from solver_core.formats.series.time_columns import OF_THE_RECORD
 from solver_core.formats.series.zones import time_zone
@@ -320,9 +320,11 @@ class TimeIndex:
         local = self.local(edge.start, edge)
         midnight = datetime.combine(local.date() + (timedelta(0) if by_end else DAY), time(), local.tzinfo)
         rest_s = abs(round((midnight.astimezone(UTC) - edge.start).total_seconds()))
+        held_s = [gap for gap in gaps_s if gap < DAY_S or self._reading.options.changes_only]
+        longest_h = max(held_s, default=rest_s) / 3600
         how = "since the row before" if by_end else "until the next row"
         cause = "as --changes-only says" if self._reading.options.changes_only else "as the times are uneven"
-        self._reading.note(self.table.where, f"each value was held {how}, {cause}.")
+        self._reading.note(self.table.where, f"each value was held {how}, {cause}: for {longest_h:.3g} hours at most.")
         return [*gaps_s, rest_s if sum(gaps_s) * SECOND < DAY else min(rest_s, max(gaps_s))]
 
     def _with_mixed_steps(self, moments: list[Moment]) -> list[Moment]:

@@ -91,7 +91,7 @@ def _as_power(channel: Channel, values: Floats, hours: Floats, places: Places, r
         reading.note(channel.where, f"{label} was read as a running total{unit}, at the {when} of each step.")
         return energy / hours
     if count == "running" and may_be_energy and np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
-        advice = f"if it holds each step's own energy, give {channel.advice(f'{channel.target} per step')}"
+        advice = f"if it holds each step's own energy, give {channel.advice_on_count('per step')}"
         raise refusal(channel.where, f"{label} is named as a running total, but does not keep rising: {advice}")
     if count == "running" and may_be_energy:
         return values * 0
@@ -106,9 +106,9 @@ def _doubt_a_rising_column(channel: Channel, power: Floats, places: Places, read
     # A load's register rises in nearly every step, where a plant's rests at night.
     is_register_like = channel.meaning.part == "generation" or np.mean(np.diff(power) > 0) > 0.75
     most = (_TOO_MUCH_ENERGY if channel.is_energy else _TOO_MUCH_POWER) if is_register_like else _TOO_MUCH_FOR_ANY
-    advice = f"If it is a running total, give {channel.advice(f'{channel.target} running total')}"
+    advice = f"If it is a running total, give {channel.advice_on_count('running total')}"
     if size_kw and peak_kw > most * size_kw:
         problem = f"{channel.label} only rises, to {peak_kw:.6g} kW where the network has {size_kw:.6g} kW"
-        raise refusal(channel.where, f"{problem}. {advice}; if not, {channel.advice(f'{channel.target} per step')}")
+        raise refusal(channel.where, f"{problem}. {advice}; if not, {channel.advice_on_count('per step')}")
     if channel.is_energy:
         reading.note(channel.where, f"{channel.label} only rises, but was read step by step. {advice}.")
