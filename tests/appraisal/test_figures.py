@@ -81,7 +81,7 @@ def test_the_page_states_ties_doubts_and_failures_and_escapes_names():
     found = summed([safe(), INFEASIBLE, safe()], [safe(10, 1), safe(), FAILED], [safe(9.5, 0.001), safe(), safe()])
     found.designs[0].id = "<script>$x$"
     page = Document(html := render_appraisal(found))
-    assert "<script" not in html and html.count("<svg") == 2
+    assert "<script" not in html and html.count("<figure") == 2
     assert page.sections["verdict"].startswith("2 designs share the first rank")
     assert "too few to stand for a year" in page.sections["verdict"]
     for text in ("1=", "<script>$x$", "10.00 ± 1.00", "9.50 ± 0.01", "0.9 to 1.1"):

@@ -149,14 +149,14 @@ def test_the_list_finds_any_part_of_a_name_and_what_is_not_safe(room):
 
 def test_three_days_in_a_control_room(keyed):
     """Each day's plan is made the day before, and again at noon. The fourth day's job is infeasible."""
-    key = keyed.deployment.create_key("control room")
+    key = keyed.deployment.create_key("three days")
     days = [starting(MONDAY + number * DAY, small_job(risk_samples=0)) for number in range(3)]
     days.append(starting(MONDAY + 3 * DAY, overloaded_job()))
     with Client(keyed.url, key) as client:
 
         def dispatched(at):
             plan = client.latest("north", at=at)
-            assert plan.newer_without_schedule == [] and plan.submitted_by == "control room"
+            assert plan.newer_without_schedule == [] and plan.submitted_by == "three days"
             rows = rows_of(client.setpoints_csv(plan.id))
             now = [
                 row for row in rows if datetime.fromisoformat(row["start"]) <= at < datetime.fromisoformat(row["end"])
@@ -184,5 +184,5 @@ def test_three_days_in_a_control_room(keyed):
             client.latest("north", at=MONDAY + 3 * DAY)
         assert refusal.value.status == 404
         assert [job.id for job in client.latest("north").newer_without_schedule] == [sent[-1].id]
-    trail = keyed.deployment.call("audit", "--key", "control room", "--json").stdout.splitlines()
+    trail = keyed.deployment.call("audit", "--key", "three days", "--json").stdout.splitlines()
     assert [json.loads(line)["job_id"] for line in trail] == [state.id for state in sent]

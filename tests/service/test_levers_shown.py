@@ -70,7 +70,7 @@ def test_sql_holds_them_whether_a_worker_or_the_migration_wrote_the_rows(empty, 
     assert sql(f"SELECT bus, {', '.join(BAND)} FROM busbar_bands ORDER BY step") == [
         ("primary", *step) for step in zip(*(getattr(busbar, name) for name in BAND), strict=True)
     ]
-    cost, energy = result.cost.model_dump(exclude={"device_value_tolerance"}), result.curtailed_energy
+    cost, energy = result.cost.model_dump(), result.curtailed_energy
     assert sql(f"SELECT currency, {', '.join(cost)}, curtailed_kwh, curtailed_without_devices_kwh FROM costs") == [
         ("GBP", *cost.values(), energy.with_devices_kwh, energy.without_devices_kwh)
     ]
@@ -80,7 +80,7 @@ def test_sql_holds_them_whether_a_worker_or_the_migration_wrote_the_rows(empty, 
 
     by_the_worker = contents()
     # Later migrations add to these.
-    by_the_worker["costs"] = [row[:-2] for row in by_the_worker["costs"]]
+    by_the_worker["costs"] = [row[:-3] for row in by_the_worker["costs"]]
     with store.write() as connection:
         for table in TABLES:
             connection.exec_driver_sql(f"DROP TABLE {table}")

@@ -92,7 +92,7 @@ def test_limits_reach_the_client_as_problems(limited):
     job = small_job()
     job["network"]["buses"].append({"id": "sixth", "vn_kv": 11})
     assert "ESSOP_MAX_BUSES" in problem(limited.http.post("/jobs", json=job), 422)["detail"]
-    problem(limited.http.post("/jobs", content=b"x", headers={"Content-Encoding": "gzip"}), 415)
+    problem(limited.http.post("/jobs", content=b"x", headers={"Content-Encoding": "br"}), 415)
 
 
 def test_a_workbook_over_its_limit_names_the_setting_by_route_and_by_command(deploy, tmp_path):
