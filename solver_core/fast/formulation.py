@@ -100,6 +100,13 @@ class Formulation:
         columns = np.vstack([self._soc[cuts.battery].T, self._connected[cuts.battery].T])
         return sparse_entries(columns, np.vstack([cuts.per_soc, cuts.per_connected]))
 
+    def trim_entries(self, slices: Ints) -> tuple[Floats, Ints, Ints]:
+        """trim ≤ share, in these slices. No trim pays until a limit has a cut, so these many rows can wait for one."""
+        trim = self._setting.controls.trim
+        generator, where = np.nonzero((self.control_units[trim][:, slices] > 0) & self._is_part[slices])
+        columns = np.array([self.controls[trim][generator, slices[where]], self.share[slices[where]]])
+        return sparse_entries(columns, np.ones(columns.shape) * [[1], [-1]])
+
     def connected(self, values: Floats) -> Floats:
         return values[self._connected]
 
@@ -127,15 +134,15 @@ class Formulation:
         """A terminal's P and Q are its points' mean. A lever is paid for, and has its slice's share of its range."""
         layout, steps = self._setting.controls, self._slices.steps
         self.control_units = layout.highest[:, steps]
-        lever_kw, is_whole = self.control_units[layout.levers], np.bincount(steps)[steps] == 1
+        lever_kw, self._is_part = self.control_units[layout.levers], np.bincount(steps)[steps] > 1
         powers = self._add_columns(np.zeros_like(self.control_units[layout.powers]), -2.0, 2.0)
         levers = self._add_columns(self._setting.lever_price[:, steps] * lever_kw, 0.0, 1.0 * (lever_kw > 0))
         self.controls = np.vstack([powers, levers])
         self._power_rows = self._add_rows(np.zeros(powers.shape)).reshape(2, len(powers) // 2, len(steps))
         self._add_terms((self._power_rows.reshape(powers.shape), powers, -1.0))
-        lever, where = np.nonzero((lever_kw > 0) & ~is_whole)
+        offer, where = np.nonzero((self.control_units[layout.flexibility] > 0) & self._is_part)
         rows = self._add_rows(np.zeros(len(where)), at_most=True)
-        self._add_terms((rows, levers[lever, where], 1.0), (rows, self.share[where], -1.0))
+        self._add_terms((rows, levers[offer, where], 1.0), (rows, self.share[where], -1.0))
 
     def _add_network_losses(self) -> None:
         """η in (64), less the bend that the operating points pay. Cuts bound it from below."""

@@ -114,6 +114,7 @@ class Master:
         missing = np.zeros(self.margins.shape, dtype=bool)
         missing[at] = self._excess_columns[at] < 0
         if count := int(missing.sum()):
+            self._add_trim_rows(np.flatnonzero(missing.any(axis=0) & ~self.has_cut.any(axis=0)))
             costs = np.full(count, self._excess_cost)
             self._excess_columns[missing] = self._solver.add_columns(costs, np.zeros(count), np.full(count, np.inf))
         scale, bounded = np.where(of_limit, _PER_CENT, 1 / self.setting.unit_kw), lp.network_loss[cuts.slice]
@@ -156,6 +157,12 @@ class Master:
             kept_kw = self._problem.fleet.terminals.rating_kva.max() / 1e3
             points = points.take(regret < kept_kw * self.setting.typical_price)
         return WarmStart(self.slices, points, self.cuts, [point.prices], self.charge_cuts)
+
+    def _add_trim_rows(self, slices: Ints) -> None:
+        entries = self._lp.trim_entries(slices)
+        if count := len(entries[2]) - 1:
+            matrix = csr_array(entries, shape=(count, self._lp.columns))
+            self._solver.add_rows(matrix, np.full(count, -np.inf), np.zeros(count))
 
     def _inherit(self, warm_start: WarmStart) -> None:
         slices, hardware = self.slices, self._hardware

@@ -58,7 +58,12 @@ class FastMethod:
 
     def rounds(self, progress: Progress) -> Iterator[Round]:
         scheduler = Scheduler(self._subproblem, progress)
+        for latest in self._search(scheduler, progress):
+            yield latest
+            if self._start and (closer := scheduler.tightened(replace(self._start[0], problem=self._problem))):
+                yield closer
 
+    def _search(self, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:
         def schedule(relaxed: Relaxed) -> Round:
             latest = scheduler.schedule(relaxed)
             self._is_inexact |= scheduler.has_repaired

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from solver_core.arrays import Bools, Floats
-from solver_core.ccg import Progress, Round
+from solver_core.ccg import Candidate, Progress, Round
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
 from solver_core.fast.exactness import PatternSolver
@@ -18,9 +18,13 @@ from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
 from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.problem import Problem
+from solver_core.proof.certificate import tighten
 
 # Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
 _RETURN_ALLOWANCE = 1e-3
+# A closer bound aims for this share of what the gap can spare, and is sought again once that has grown this much.
+_SPARE_SHARE, _RETRY_GROWTH = 0.8, 1.5
 
 
 class Scheduler:
@@ -32,23 +36,47 @@ class Scheduler:
         # Each kind of pattern misses some optima that the other finds.
         self._keep_flat_out = itertools.cycle([False, True])
         self.has_repaired = False
+        # The proved schedule that is cheapest at the worst losses found, that cost, and the last aim for its bound.
+        self._likeliest: Candidate | None = None
+        self._least_found, self._aimed_for = math.inf, 0.0
+
+    def tightened(self, setting: Setting) -> Round | None:
+        """A closer bound on the likeliest schedule's losses, once that may be all that the gap still needs."""
+        if (likeliest := self._likeliest) is None:
+            return None
+        problem = setting.problem
+        spare = self._progress.lower + problem.allowed_gap(likeliest.scale) - self._least_found
+        if not _RETRY_GROWTH * self._aimed_for < spare < likeliest.upper - self._least_found:
+            return None
+        certificate = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare)
+        candidate = Candidate(
+            likeliest.dispatch, certificate, *problem.objective(likeliest.dispatch, certificate.loss_kw)
+        )
+        self._likeliest, self._least_found, self._aimed_for = candidate, _found_cost(problem, candidate), spare
+        return replace(setting.round(), candidate=candidate)
 
     def schedule(self, relaxed: Relaxed) -> Round:
         """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
-        best, nothing_new = self._progress.best, relaxed.master.setting.round()
-        to_beat = best.upper if best and best.certificate.proved else math.inf
+        problem, nothing_new = relaxed.master.setting.problem, relaxed.master.setting.round()
         for pattern in _patterns(relaxed, next(self._keep_flat_out)):
             if (key := pattern.tobytes()) in self._tried:
                 if self._tried[key]:
                     return nothing_new
                 continue
             solver = _solver(relaxed, self._subproblem, pattern)
-            candidate = solver.safe_schedule(to_beat)
+            candidate = solver.safe_schedule(to_beat=self._least_found)
             self._tried[key] = candidate is not None or solver.is_beaten
+            if candidate and candidate.certificate.proved and _found_cost(problem, candidate) < self._least_found:
+                self._likeliest, self._least_found, self._aimed_for = candidate, _found_cost(problem, candidate), 0.0
             if self._tried[key]:
                 self.has_repaired |= solver.has_repaired
                 return replace(relaxed.master.setting.round(), candidate=candidate)
         return replace(nothing_new, failed=True)
+
+
+def _found_cost(problem: Problem, candidate: Candidate) -> float:
+    found_kw = candidate.certificate.found_kw
+    return candidate.upper if found_kw is None else problem.objective(candidate.dispatch, found_kw)[0]
 
 
 def least_violating(relaxed: Relaxed, subproblem: Subproblem) -> Dispatch | None:

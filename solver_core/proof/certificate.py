@@ -1,6 +1,6 @@
 """The subproblem, by proof: the verdict on a schedule's currents, voltages and losses over the whole set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Certificate:
     """What is known of one schedule. `safe` means that no error was found that breaks a limit, and `proved` that
     there is none.
 
-    `loss_kw` (steps,) bounds the network's losses if it is proved, and is otherwise the most found.
+    `loss_kw` (steps,) bounds the network's losses if it is proved, and is otherwise the most found, `found_kw`.
     """
 
     loss_kw: Floats
@@ -25,6 +25,7 @@ class Certificate:
     proved: bool
     survey: Survey | None = None
     doubts: Findings | None = None
+    found_kw: Floats | None = None
 
 
 def doubtful_limits(survey: Survey) -> Findings:
@@ -71,7 +72,25 @@ def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats, of_forecast
     is_bounded = np.isfinite(losses.bound)
     safe = not doubts.broken.any() and bool((losses.reach == 1).all())
     proved = safe and bool(survey.box.exists.all()) and not len(doubts) and bool(is_bounded.all())
-    return Certificate(np.where(is_bounded, losses.bound, losses.found), safe, proved, survey, doubts)
+    return Certificate(np.where(is_bounded, losses.bound, losses.found), safe, proved, survey, doubts, losses.found)
+
+
+def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> Certificate:
+    """Look closer at the loosest steps' losses, so that all bounds together cost at most `affordable` above what is
+    found, if the proof can do that."""
+    survey, loss_kw, found_kw = certificate.survey, certificate.loss_kw, certificate.found_kw
+    assert survey is not None and found_kw is not None
+    looseness = loss_price * (loss_kw - found_kw)
+    # The level to which the loosest must fall, with the others as they are.
+    rising = np.sort(looseness)
+    level = ((affordable - (rising.cumsum() - rising)) / np.arange(len(rising), 0, -1)).max()
+    steps = np.flatnonzero(looseness > level)
+    closer, loss_kw, found_kw = survey.losses(level / loss_price[steps], steps), loss_kw.copy(), found_kw.copy()
+    loss_kw[steps], found_kw[steps] = (
+        np.minimum(loss_kw[steps], closer.bound),
+        np.maximum(found_kw[steps], closer.found),
+    )
+    return replace(certificate, loss_kw=loss_kw, found_kw=found_kw)
 
 
 def _uncleared(survey: Survey, findings: Findings) -> Findings:

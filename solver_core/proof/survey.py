@@ -109,19 +109,16 @@ class Survey:
         _, weights, threshold = table.each(limits, self.actions.steps[cases])
         return self.readings(limits, cases, table.meter[limits], weights, weights * threshold, goal, slack)
 
-    def losses(self, slack_kw: Floats | None = None) -> Findings:
-        """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found."""
-        cases = np.arange(len(self.actions))
+    def losses(self, slack_kw: Floats | None = None, cases: Ints | None = None) -> Findings:
+        """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found.
+
+        Naming the `cases` asks for a closer look, in which the set is cut however large the network is.
+        """
+        is_closer, cases = cases is not None, np.arange(len(self.actions)) if cases is None else cases
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
-        return self.readings(
-            every,
-            cases,
-            every,
-            ones,
-            0 * ones,
-            None if slack_kw is None else 0.0,
-            0.0 if slack_kw is None else slack_kw,
-        )
+        if slack_kw is None:
+            return self.readings(every, cases, every, ones, 0 * ones, None)
+        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack_kw, may_cut=is_closer)
 
     def readings(
         self,
@@ -132,6 +129,7 @@ class Survey:
         offsets: Floats,
         goal: Floats | float | None,
         slack: Floats | float = 0.0,
+        may_cut: bool = True,
     ) -> Findings:
         """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
         point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
@@ -146,7 +144,7 @@ class Survey:
                 worst, flow = worst_errors(errors, forecast, *own)
             else:
                 near = np.broadcast_to(slack, len(cases))[part]
-                targets = Targets(*own, (offsets + goal)[part], near, *self._effort(of_limits=LOSSES not in labels))
+                targets = Targets(*own, (offsets + goal)[part], near, *self._effort(LOSSES not in labels, may_cut))
                 worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
             readings = flow.readings()
             point.put(np.arange(part.start, part.stop), worst)
@@ -167,13 +165,13 @@ class Survey:
         points.put(findings.cases[worst], findings.errors.take(worst))
         found[findings.cases[worst]] = findings.found[worst]
 
-    def _effort(self, of_limits: bool) -> tuple[float, int]:
+    def _effort(self, of_limits: bool, may_cut: bool) -> tuple[float, int]:
         """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
         if self.grid.size <= FEW_NODES:
             return 0.0, _BATCH_ENTRIES // (10 * FEW_NODES)
         if of_limits:
             return self._loose, _BATCH_ENTRIES // self.grid.size
-        return 0.0, _BATCH_ENTRIES // self.grid.size if self.demand.shared_ids else 0
+        return 0.0, _BATCH_ENTRIES // self.grid.size if may_cut and self.demand.shared_ids else 0
 
     def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, readings: Floats) -> Floats:
         """Improve `ranges` by bounds on weight·reading and by the readings found. Returns the better bounds."""

@@ -64,7 +64,7 @@ class _Gathered(Batch):
     def own(self, theta: Floats) -> Floats:
         """What the buses' θ (..., nodes, cases) add to each factor."""
         theta = theta.take(self.entries.nodes, axis=-2)
-        return np.maximum(theta, 0) * self.own_error[0] - np.minimum(theta, 0) * self.own_error[1]
+        return np.abs(theta) * np.where(theta > 0, *self.own_error)
 
     def clipping(self, factor: Floats) -> Floats:
         """What holding each factor between its floor and its ceiling adds to it."""
@@ -92,7 +92,7 @@ class ErrorSet:
         # The forecast's net demand, before any cap: (P or Q, nodes, cases).
         self.base = self._injected() if base is None else base
         self._region: Region | None = None
-        self._last_moves: tuple[Floats, Moves] | None = None
+        self._last_ends: tuple[Floats, Moves] | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -158,10 +158,17 @@ class ErrorSet:
         """The corners of `own_move`, with the shared errors at these values."""
         if (bounded := self._bounded) is None:
             return self._linear_moves
+        return self._moves_with(bounded, self._shift(bounded, shared), 0.0)
+
+    def ends_at(self, shared: Floats) -> Moves:
+        """Only the first three of those corners, which is enough to start a search."""
+        if (bounded := self._bounded) is None:
+            return self._linear_moves
         # A search asks again and again, and its shared errors seldom move.
-        if self._last_moves is None or not np.array_equal(self._last_moves[0], shared):
-            self._last_moves = shared.copy(), self._moves_with(bounded, self._shift(bounded, shared), 0.0)
-        return self._last_moves[1]
+        if self._last_ends is None or not np.array_equal(self._last_ends[0], shared):
+            ends, beyond = self._linear_moves, bounded.clipping(self._own_ends + self._shift(bounded, shared))
+            self._last_ends = shared.copy(), Moves(ends.theta, ends.demand + bounded.at_nodes(beyond))
+        return self._last_ends[1]
 
     def split(self, per_demand: Floats, centre: Errors) -> Split:
         """It holds whatever these are. It loses least for a linear form with these slopes, near that centre.
@@ -347,6 +354,14 @@ class ErrorSet:
         if self._region is not None:
             return Moves(self._in_region(SIDES), self._linear_move(self._in_region(SIDES)))
         return Moves(SIDES, np.concatenate([np.zeros((1, *self.base.shape)), self._own_moves]))
+
+    @cached_property
+    def _own_ends(self) -> Floats:
+        """Each bounded entry's factor at the first three corners, before any shared error."""
+        assert self._bounded is not None
+        if self._region is None:
+            return 1 + np.concatenate([np.zeros_like(self._bounded.own_error[:1]), self._bounded.own_error])
+        return 1 + self._bounded.own(self._in_region(SIDES))
 
     @cached_property
     def _all(self) -> _Gathered:

@@ -34,27 +34,19 @@ class Knapsack:
 
         The first three options are as near as they can be to θ = 0, 1 and −1.
         """
-        if len(gain) == 3 and not theta[0].any() and (theta[1] - theta[2] == 2).all():
-            rate = np.maximum(np.maximum(gain[1], gain[2]) - gain[0], 0)
-            return cls(gain[0], rate[None], None, np.where(gain[1] >= gain[2], 1.0, -1.0)[None], np.zeros((1, 1)))
-        theta = np.broadcast_to(theta, gain.shape)
-        cost = np.abs(theta)
-        value, spent = np.where(cost == cost[0], gain, -np.inf).max(axis=0), cost[0]
-        base, pieces = value, list[tuple[Floats, Floats, Floats]]()
-        for _ in range(len(gain) - 1):
-            # The steepest way on from here. An option that lies no further along gains nothing, since this is concave.
-            rate, reached = np.zeros_like(value), spent
-            for own_gain, own_cost, own_theta in zip(gain[1:], cost[1:], theta[1:], strict=True):
-                further = own_cost - spent
-                own_rate = (own_gain - value) * (further > _NO_LENGTH) / np.maximum(further, _NO_LENGTH)
-                rate, reached = np.maximum(own_rate, rate), np.where(own_rate > rate, own_theta, reached)
-            if pieces and not rate.any():
-                break
-            length = np.abs(reached) - spent
-            pieces.append((rate, length, np.sign(reached)))
-            value, spent = value + rate * length, spent + length
-        rate, length, sign = (np.array(part) for part in zip(*pieces, strict=True))
-        return cls(base, rate, length, sign, theta[0])
+        rate = np.maximum(np.maximum(gain[1], gain[2]) - gain[0], 0)
+        sign = np.where(gain[1] >= gain[2], 1.0, -1.0)
+        # Nearly every bus has those three options alone, and so a single piece.
+        has_more = (theta[0] != 0) | (theta[1] - theta[2] != 2) | theta[3:].any(axis=0)
+        if not has_more.any():
+            return cls(gain[0], rate[None], None, sign[None], np.zeros((1, 1)))
+        theta, places = np.broadcast_to(theta, gain.shape), np.flatnonzero(np.broadcast_to(has_more, rate.shape))
+        buses, cases = np.divmod(places, rate.shape[1])
+        first, pieces = _concave_hull(gain[:, buses, cases], theta[:, buses, cases])
+        base, table = gain[0].copy(), np.zeros((*pieces.shape[:2], *rate.shape))
+        table[0, 0], table[1, 0], table[2, 0] = rate, 1.0, sign
+        base[buses, cases], table[..., buses, cases] = first, pieces
+        return cls(base, table[0], table[1], table[2], theta[0])
 
     def price(self, budget: Floats | Ints) -> Floats:
         """τ: the rate of the best piece that a budget (..., cases) cannot buy whole, or 0."""
@@ -100,12 +92,36 @@ class Knapsack:
     @cached_property
     def _ranked(self) -> tuple[Floats, Floats | None]:
         """Each case's rates from the highest down to a last 0, and the budget spent by the end of each piece."""
-        pieces = self.rate.reshape(-1, self.rate.shape[-1]).T
-        falling = np.zeros((len(pieces), pieces.shape[1] + 1))
-        np.negative(pieces, out=falling[:, :-1])
+        pieces = self.rate.reshape(-1, self.rate.shape[-1])
+        rising = np.flatnonzero(pieces.any(axis=1))
+        falling = np.zeros((pieces.shape[1], len(rising) + 1))
+        np.negative(pieces[rising].T, out=falling[:, :-1])
         if self.length is None:
             falling.sort(axis=1)
             return -falling, None
         order = np.argsort(falling[:, :-1], axis=1)
-        falling[:, :-1] = np.take_along_axis(falling, order, 1)
-        return -falling, np.take_along_axis(self.length.reshape(pieces.T.shape).T, order, 1).cumsum(axis=1)
+        falling.sort(axis=1)
+        lengths = self.length.reshape(pieces.shape).take(
+            rising[order] * pieces.shape[1] + np.arange(len(order))[:, None]
+        )
+        return -falling, lengths.cumsum(axis=1)
+
+
+def _concave_hull(gain: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    """Of gains (options, items) over |θ|: its first value, and (rate or length or sign, pieces, items)."""
+    cost = np.abs(theta)
+    value, spent = np.where(cost == cost[0], gain, -np.inf).max(axis=0), cost[0]
+    first, pieces = value, list[tuple[Floats, Floats, Floats]]()
+    for _ in range(len(gain) - 1):
+        # The steepest way on from here. An option that lies no further along gains nothing, since this is concave.
+        rate, reached = np.zeros_like(value), spent
+        for own_gain, own_cost, own_theta in zip(gain[1:], cost[1:], theta[1:], strict=True):
+            further = own_cost - spent
+            own_rate = (own_gain - value) * (further > _NO_LENGTH) / np.maximum(further, _NO_LENGTH)
+            rate, reached = np.maximum(own_rate, rate), np.where(own_rate > rate, own_theta, reached)
+        if pieces and not rate.any():
+            break
+        length = np.abs(reached) - spent
+        pieces.append((rate, length, np.sign(reached)))
+        value, spent = value + rate * length, spent + length
+    return first, np.array(pieces).swapaxes(0, 1)

@@ -39,7 +39,7 @@ def worst_errors(errors: ErrorSet, forecast: Flow, meters: Ints, weights: Floats
     point, here = best, flow
     for _ in range(_EXACT_STEPS):
         slopes = gradient(here, meters[cases], weights[cases], _RANKING_TOLERANCE)
-        following = ascent.step(point, slopes.per_demand, slopes.per_held_u)
+        following = ascent.step(point, slopes.per_demand, slopes.per_held_u, exact=True)
         promise = ascent.promise(following, here, slopes)
         if not (moves := promise > _WORTHWHILE * np.abs(value - at_forecast)[cases] + 1e-14).any():
             break
@@ -90,7 +90,7 @@ class _Ascent:
                 point = self.step(point, per_demand, slopes.per_held_u)
         return best
 
-    def step(self, point: Errors, per_demand: Floats, per_held_u: Floats) -> Errors:
+    def step(self, point: Errors, per_demand: Floats, per_held_u: Floats, exact: bool = False) -> Errors:
         """The best point for these slopes. Each bus counts from 0, so that it keeps no place merely by having it."""
         errors, shared = self.errors, point.shared
         if len(shared):
@@ -98,8 +98,9 @@ class _Ascent:
             shared = np.where(
                 gains.max(axis=0) > 0, np.take_along_axis(errors.shared_sides, gains.argmax(axis=0)[None], 0)[0], shared
             )
-        moves, from_zero = errors.moves_at(shared), per_demand - 2 * self._own_bend * errors.own_move(point)
-        gain = ((from_zero + self._own_bend * moves.demand) * moves.demand).sum(axis=1)
+        moves = errors.moves_at(shared) if exact else errors.ends_at(shared)
+        from_zero = per_demand - 2 * self._own_bend * errors.own_move(point) if point.theta.any() else per_demand
+        gain = np.einsum("kijc,kijc->kjc", from_zero + self._own_bend * moves.demand, moves.demand)
         theta = Knapsack.over(gain, moves.theta).best_theta(errors.budget)
         return Errors(theta, shared, np.sign(per_held_u) * self._has_width)
 
@@ -110,8 +111,8 @@ class _Ascent:
     def _one_sided(self, sign: float, bands: Floats) -> Errors:
         errors = self.errors
         shared = errors.shared_sides[1 if sign > 0 else 2]
-        moves, company = errors.moves_at(shared), errors.budget * self._own_bend
-        gain = ((self._slopes.per_demand + company * moves.demand) * moves.demand).sum(axis=1)
+        moves, company = errors.ends_at(shared), errors.budget * self._own_bend
+        gain = np.einsum("kijc,kijc->kjc", self._slopes.per_demand + company * moves.demand, moves.demand)
         gain = np.where(sign * (moves.theta - moves.theta[0]) < 0, gain[0], gain)
         return Errors(Knapsack.over(gain, moves.theta).best_theta(errors.budget), shared, bands)
 

@@ -46,7 +46,7 @@ def test_a_broken_limit_that_the_search_misses_is_never_proved(blind_search):
     found = surveyed(with_rating(two_lines(devices=[]), 0.99))
     certificate = certify(found, doubtful_limits(found), np.zeros(4))
     assert (certificate.safe, certificate.proved) == (True, False)
-    with pytest.raises(SolveError, match="independent check.*breaks the limit of s-a1"):
+    with pytest.raises(SolveError, match=r"independent check.*breaks the limit of s-a1"):
         solve(with_rating(two_lines(devices=[]), 0.99))
 
 
