@@ -5,7 +5,7 @@ The master would otherwise top an idle battery up through a converter that is on
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,28 +19,40 @@ _CUTS_OF_A_KIND = 12
 
 @dataclass(frozen=True)
 class ChargeCuts(Batch):
-    """per_soc·(the charges, steps + 1) + per_connected·(whether it is connected in each step) ≤ `most`, in hours."""
+    """per_soc·(the charges, steps + 1) + per_connected·(whether it is connected in each step) ≤ `most`, in hours.
+
+    The left side may add per_on·(how many of the device's terminals are on) + per_start·(how many start).
+    """
 
     battery: Ints
     per_soc: Floats
     per_connected: Floats
+    per_on: Floats
+    per_start: Floats
     most: Floats
 
     @classmethod
     def none(cls, steps: int) -> "ChargeCuts":
-        return cls(np.zeros(0, dtype=np.intp), np.zeros((steps + 1, 0)), np.zeros((steps, 0)), np.zeros(0))
+        return cls(np.zeros(0, dtype=np.intp), np.zeros((steps + 1, 0)), *np.zeros((3, steps, 0)), np.zeros(0))
 
 
-def broken_charge_cuts(setting: Setting, soc_kwh: Floats, connected: Floats) -> ChargeCuts:
-    """`connected` is (batteries, steps). A battery that starts outside its limits gets none."""
-    batteries, hardware, hours = setting.problem.fleet.batteries, setting.hardware, setting.problem.step_hours
+def broken_charge_cuts(setting: Setting, soc_kwh: Floats, connected: Floats, on: Floats, starts: Floats) -> ChargeCuts:
+    """`connected` is (batteries, steps), and `on` and `starts` (terminals, steps).
+
+    A battery that starts outside its limits gets none.
+    """
+    fleet, hardware, hours = setting.problem.fleet, setting.hardware, setting.problem.step_hours
+    batteries = fleet.batteries
     cuts, bounds_kwh = ChargeCuts.none(setting.problem.steps), batteries.soc_bounds_kwh()
     for battery in np.flatnonzero(batteries.starts_outside_kwh[:, 0] == 0).tolist():
         power_kw = batteries.power_kw[battery, 0]
         powers_kw = (hardware.lowest_kw, hardware.idle_kw, hardware.alone_kw, hardware.highest_kw)
-        drains = (hours * cell_kw[battery] / power_kw for cell_kw in powers_kw)
+        drains = [hours * cell_kw[battery] / power_kw for cell_kw in powers_kw]
         found = _Battery(battery, soc_kwh[battery] / power_kw, connected[battery], bounds_kwh[:, battery] / power_kw)
         cuts = cuts.joined(*found.cuts(*drains))
+        own = np.flatnonzero(fleet.terminals.device == batteries.device[battery])
+        if fleet.start_cost[own].all():
+            cuts = cuts.joined(*found.start_cuts(on[own].sum(axis=0), starts[own].sum(axis=0), *drains[1:3]))
     return cuts
 
 
@@ -61,6 +73,29 @@ class _Battery:
         yield self._takes_whole_steps(1, alone, discharging - alone)
         yield self._takes_whole_steps(-1, idle, idle - charging)
 
+    def start_cuts(self, on: Floats, starts: Floats, idle: float, alone: float) -> Iterator[ChargeCuts]:
+        """The charge only drains unless a terminal is on at `first`, or starts before `last`.
+
+        So what it gains or loses beyond that drain is at most room·(on[first] + Σ starts).
+        """
+        started = np.append(0, starts.cumsum())
+        chances = on[:, None] + started - started[1:, None]
+        for sign, drain in ((1, alone), (-1, idle)):
+            room, drained = self._room(sign, drain)
+            first, last = self._worst(sign * (self._soc[:-1, None] - self._soc) - drained - room * chances)
+            cuts, times = (
+                self._rows(first, last, (sign, -sign), np.zeros(1), drained[first, last]),
+                self._times[:-1, None],
+            )
+            is_later = (first < times) & (times < last)
+            yield replace(cuts, per_on=-room[first, last] * (times == first), per_start=-room[first, last] * is_later)
+
+    def _room(self, sign: int, drain: float) -> tuple[Floats, Floats]:
+        """The most that the limits let it discharge (sign 1) or charge beyond its drain, and that drain."""
+        start, end = (self._ceiling, self._floor) if sign > 0 else (self._floor, self._ceiling)
+        drained = sign * drain * self._length[:-1]
+        return np.maximum(sign * (start[:-1, None] - end) - drained, 0), drained
+
     def _lasts_the_rest(self, drift: Floats) -> ChargeCuts:
         """The charge at `first` must last until the battery is next connected, or else until `last`."""
         floor = self._floor + drift
@@ -80,11 +115,10 @@ class _Battery:
     def _takes_whole_steps(self, sign: int, drain: float, full: float) -> ChargeCuts:
         """Discharging (sign 1) or charging moves at most `full` in a connected step, and at most `room` in all.
 
-        So each connected step short of ⌈room/full⌉ takes at least the `rest`, what the last of them moves, off that.
+        To move all that takes n = ⌈room/full⌉ steps, of which the last moves rest = room − (n − 1)·full. So k connected
+        steps move at most room − rest·(n − k).
         """
-        start, end = (self._ceiling, self._floor) if sign > 0 else (self._floor, self._ceiling)
-        drained, full = sign * drain * self._length[:-1], max(full, 1e-12)
-        room = np.maximum(sign * (start[:-1, None] - end) - drained, 0)
+        (room, drained), full = self._room(sign, drain), max(full, 1e-12)
         needed = np.ceil(room / full)
         rest, counts = room - full * (needed - 1), np.append(0, self._connected.cumsum())
         most = room - rest * needed + drained
@@ -112,4 +146,6 @@ class _Battery:
         times = self._times[:, None]
         per_soc = at_ends[0] * (times == first) + at_ends[1] * (times == last)
         within = (first <= times[:-1]) & (times[:-1] < last)
-        return ChargeCuts(np.full(len(first), self._index), 1.0 * per_soc, within * per_connected, most)
+        return ChargeCuts(
+            np.full(len(first), self._index), 1.0 * per_soc, within * per_connected, *np.zeros((2, *within.shape)), most
+        )

@@ -18,6 +18,8 @@ _MOST_ROUNDS = 80
 # A cut that overstates is renewed in this many rounds at most, so that two of them cannot take turns for ever.
 _RENEWING_ROUNDS = 25
 _CHARGE_ROUNDS = 12
+# As a share of a generator's highest power: a cap this far above every scenario does nothing.
+_IDLE_CAP = 0.02
 # As a share of the cost: the finest that any master is solved to, and as one of its penalty, the finest needed.
 _FINEST = 3e-7
 _PENALTY_SHARE = 0.02
@@ -61,7 +63,10 @@ def converge(master: Master, accuracy: float) -> Converged | None:
         saving = master.add_better_points(point, allowed / (10 * parts * max(len(point.device_costs), 1)))
         missing, cuts, retired = separator.separate(point, allowed / (10 * parts), attempt)
         if master.charge_cuts is not None and attempt < _CHARGE_ROUNDS:
-            master.add_charge_cuts(broken := broken_charge_cuts(master.setting, point.soc_kwh, point.connected))
+            broken = broken_charge_cuts(
+                master.setting, point.soc_kwh, point.connected, point.by_step(point.on), point.starts
+            )
+            master.add_charge_cuts(broken)
             cuts += len(broken) * (point.objective - saving > bound + allowed / 2)
         bound = -np.inf if retired else max(bound, point.objective - saving)
         if attempt == _MOST_ROUNDS or (saving + missing <= allowed and not cuts and not retired):
@@ -181,7 +186,9 @@ class _Replay:
         room, allowed = point.network_kw[where], 10 * self._worthwhile / self._loss_price[case]
         at = self._limits.group[limit[~of_losses]], where[~of_losses]
         room[~of_losses], allowed[~of_losses] = self._room[at], self._leeway[at]
-        found = (stated > actual + 2 * allowed) & (stated > room - allowed) & ~self._flow.collapsed[case]
+        pays_for_nothing = (cuts.slope[self._setting.controls.trim][:, cut] * self._idle_trims()[:, where]).sum(axis=0)
+        overstates = (stated > actual + 2 * allowed) | (~of_losses & (-pays_for_nothing > 4 * allowed))
+        found = overstates & (stated > room - allowed) & ~self._flow.collapsed[case]
         wrong[cut[found]] = not self._setting.scenarios.averaged or ~of_losses[found]
         self._wanted.append(np.array([limit, case])[:, wrong[cut]])
         return wrong
@@ -199,6 +206,17 @@ class _Replay:
         breaks = excess > self._room[self._limits.group[of_limit.limit], of_limit.slice] + LIMIT_TOLERANCE
         useful = ~flow.collapsed[~of_losses] | (breaks & (self._limits.kind[of_limit.limit] != HIGH_VOLTAGE))
         return [of_limit.take(useful), loss_cuts(setting, tangents.take(of_losses), controls[:, of_losses])]
+
+    def _idle_trims(self) -> Floats:
+        """The trims (generators, slices) whose caps lie well above the generator's power in every scenario."""
+        layout, scenarios = self._setting.controls, self._setting.scenarios
+        trim_kw = self._point.controls[layout.trim]
+        if not trim_kw.any():
+            return trim_kw
+        most_kw, highest_kw = np.zeros_like(trim_kw), layout.highest[layout.trim][:, self._point.slices.steps]
+        available_kw = scenarios.at(self._scenario, self._controls).available_kw(scenarios.errors.take(self._scenario))
+        np.maximum.at(most_kw.T, self._slice, available_kw.T)
+        return trim_kw * (highest_kw - trim_kw > most_kw + _IDLE_CAP * highest_kw)
 
     def _broken_limits(self) -> Ints:
         """The most broken limit of each group in each slice, and the lowest voltage in a collapse: (limits, cases)."""

@@ -74,9 +74,8 @@ class Formulation:
             rows.append(self._connection_rows[battery, steps][None])
             values.append(points.connected[None])
         if len(self._starters):
-            for later, sign in ((0, 1), (1, -1)):
-                rows.append(self._start_rows[terminal, steps + later])
-                values.append(sign * points.on * (rows[-1] >= 0))
+            rows.append(self._on_rows[terminal, steps])
+            values.append(points.on * (rows[-1] >= 0))
         return sparse_entries(np.vstack(rows), np.vstack(values))
 
     def device_prices(self, duals: Floats, own: DevicePrices) -> DevicePrices:
@@ -87,7 +86,7 @@ class Formulation:
         per_cell_kw[:-1] -= (duals[self._charge_rows] * self._hours_per_kw)[:, steps]
         per_connected = own.per_connected.copy()
         per_connected[:-1] -= duals[self._connection_rows][:, steps]
-        per_on = np.diff(duals[self._start_rows], axis=1)[:, steps]
+        per_on = -duals[self._on_rows][:, steps]
         return replace(
             own,
             per_kva=own.per_kva - per_p - 1j * per_q,
@@ -97,8 +96,20 @@ class Formulation:
         )
 
     def charge_entries(self, cuts: ChargeCuts) -> tuple[Floats, Ints, Ints]:
-        columns = np.vstack([self._soc[cuts.battery].T, self._connected[cuts.battery].T])
-        return sparse_entries(columns, np.vstack([cuts.per_soc, cuts.per_connected]))
+        columns, values = (
+            [self._soc[cuts.battery].T, self._connected[cuts.battery].T],
+            [cuts.per_soc, cuts.per_connected],
+        )
+        device = self._fleet.batteries.device[cuts.battery]
+        for terminal, is_filled in zip(
+            self._hardware.terminal[:, device], self._hardware.filled[:, device], strict=True
+        ):
+            columns += [self._on[terminal].T, self._starts[terminal].T]
+            values += [cuts.per_on * is_filled, cuts.per_start * is_filled]
+        return sparse_entries(np.vstack(columns), np.vstack(values))
+
+    def starts(self, values: Floats) -> Floats:
+        return np.where(self._starts < 0, 0.0, values[self._starts])
 
     def trim_entries(self, slices: Ints) -> tuple[Floats, Ints, Ints]:
         """trim ≤ share, in these slices. No trim pays until a limit has a cut, so these many rows can wait for one."""
@@ -174,12 +185,14 @@ class Formulation:
     def _add_starts(self) -> None:
         """on[t] − on[t − 1] ≤ start[t], for each terminal whose starts cost something. Other places hold −1."""
         fleet, steps = self._fleet, self._problem.steps
-        self._starters = np.flatnonzero(fleet.start_cost)
-        starts = self._add_columns(np.tile(fleet.start_cost[self._starters], steps), 0.0, 2.0)
-        sides = fleet.initially_on[self._starters] * (np.arange(steps) == 0) * 1.0
-        self._start_rows = np.full((len(fleet.terminals), steps + 1), -1)
-        self._start_rows[self._starters, :-1] = rows = self._add_rows(sides, at_most=True)
-        self._add_terms((rows, starts, -1.0))
+        self._starters = starters = np.flatnonzero(fleet.start_cost)
+        self._on, self._starts, self._on_rows = np.full((3, len(fleet.terminals), steps), -1)
+        self._on[starters] = on = self._add_columns(np.zeros((len(starters), steps)), -1.0, 2.0)
+        self._starts[starters] = self._add_columns(np.tile(fleet.start_cost[starters], steps), 0.0, 2.0)
+        self._on_rows[starters] = self._add_rows(np.zeros(on.shape))
+        rows = self._add_rows(fleet.initially_on[starters] * (np.arange(steps) == 0) * 1.0, at_most=True)
+        self._add_terms((self._on_rows[starters], on, -1.0), (rows, self._starts[starters], -1.0))
+        self._add_terms((rows, on, 1.0), (rows[:, 1:], on[:, :-1], -1.0))
 
     def _add_connections(self) -> None:
         """The share of each step for which each battery is connected, which only ChargeCuts need."""

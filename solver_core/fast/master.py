@@ -263,6 +263,7 @@ class Master:
             binding=self.cuts.take(binding),
             soc_kwh=lp.soc_kwh(values),
             connected=lp.connected(values),
+            starts=lp.starts(values),
             cost=float(cost),
             loss_cost=float(loss_cost + loss_price @ network_kw),
             penalty=float(_PER_CENT * self._excess_cost * lp.money * excess.sum()),

@@ -10,8 +10,9 @@ from solver_core.ccg import Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.fast.master import Master, WarmStart
+from solver_core.fast.premium import with_least_premium, withholds_a_saving
 from solver_core.fast.refutation import is_hopeless, unreachable_charges
-from solver_core.fast.relaxation import FINE, ROUGH, Relaxed, Relaxing, finish, relax
+from solver_core.fast.relaxation import ROUGH, Relaxed, Relaxing, finish, relax
 from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_violating, nearest_final_kwh
 from solver_core.fast.second_stage import Subproblem, WorstCases
 from solver_core.fast.setting import Setting
@@ -28,8 +29,8 @@ _USEFUL_SLICING = 0.05
 
 _LOCAL = Notice(
     code="local_lower_bound",
-    message="A high-voltage, reverse-current or tap limit, or a cap, shaped the schedule. These are not convex, so "
-    "bounds.lower holds near this schedule only. Its safety and bounds.upper are not affected.",
+    message="A high-voltage, reverse-current or tap limit, or a cap, shaped the schedule, or a cap that no limit needs "
+    "might save losses. So bounds.lower holds near this schedule only. Its safety and bounds.upper are not affected.",
 )
 _INEXACT = Notice(
     code="relaxation_inexact",
@@ -77,6 +78,7 @@ class FastMethod:
             # 2 to 4. Choose a pattern, make it exact and prove it.
             yield schedule(relaxed)
             # 5. Tighten.
+            yield relaxed.master.setting.round(relaxed.strongest_bound)
             before = relaxed.bound
             relaxed = self.relaxed = yield from self._relax(sliced(relaxed))
             if relaxed and progress.best and relaxed.bound - before < _USEFUL_SLICING * (progress.best.upper - before):
@@ -91,7 +93,11 @@ class FastMethod:
         )
         current = replace(setting, problem=self._problem)
         current = replace(current, outside_kwh=fastest_return_kwh(current, self._subproblem, warm_start))
-        self.relaxed = yield from self._relax(Master(current, warm_start.slices, warm_start), ROUGH)
+        self._is_local |= withholds_a_saving(current)
+        relaxed = yield from relax(Master(current, warm_start.slices, warm_start), self._subproblem, ROUGH)
+        if relaxed and relaxed.is_feasible and (cheaper := with_least_premium(current, relaxed.point)):
+            relaxed = yield from relax(Master(cheaper, warm_start.slices, relaxed.warm_start), self._subproblem)
+        self.relaxed = yield from self._reported(relaxed)
         if self.relaxed and self.relaxed.is_feasible:
             self._start = setting, self.relaxed.warm_start
         return self.relaxed
@@ -123,9 +129,11 @@ class FastMethod:
         setting, warm_start = self._start
         return unreachable_charges(Master(setting, warm_start.slices, warm_start))
 
-    def _relax(self, master: Master, accuracy: float = FINE) -> Relaxing:
-        relaxed = yield from relax(master, self._subproblem, accuracy)
+    def _relax(self, master: Master) -> Relaxing:
+        return (yield from self._reported((yield from relax(master, self._subproblem))))
+
+    def _reported(self, relaxed: Relaxed | None) -> Relaxing:
         if relaxed is not None:
             self._is_local |= relaxed.is_local
-            yield master.setting.round(relaxed.bound if relaxed.is_feasible else -math.inf)
+            yield relaxed.master.setting.round(relaxed.bound if relaxed.is_feasible else -math.inf)
         return relaxed

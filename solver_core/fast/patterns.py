@@ -4,6 +4,8 @@ At the master's prices, the devices are independent. For each, a dynamic program
 the cheapest way through the day. Prices say too little where a limit binds, so there it keeps to the master's choice.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -25,11 +27,21 @@ def used_pattern(point: Point) -> Bools:
     return point.by_step(point.on) > USED
 
 
-def cheapest_pattern(master: Master, point: Point, keep_flat_out: bool) -> Bools:
+@dataclass(frozen=True)
+class Rounding:
     """The last few kW of a battery's power fall between the program's levels of charge, so it can miss that they need
-    another terminal. With `keep_flat_out`, steps in which the master uses them stay as they are."""
+    another terminal. With `keep_flat_out`, steps in which the master uses them stay as they are.
+
+    Where a limit binds, a converter is on if the master has it on for more than the share `least_on` of the step.
+    """
+
+    keep_flat_out: bool
+    least_on: float
+
+
+def cheapest_pattern(master: Master, point: Point, rounding: Rounding) -> Bools:
     problem, main = master.setting.problem, point.main_slices
-    pattern = point.on[:, main] > USED
+    pattern = point.on[:, main] > np.where(point.is_limited, rounding.least_on, USED)
     is_whole = (point.by_step(point.on) > 1 - USED) == used_pattern(point)
     if is_whole.all():
         return pattern
@@ -43,7 +55,7 @@ def cheapest_pattern(master: Master, point: Point, keep_flat_out: bool) -> Bools
         held = point.is_limited
         if battery < len(outside):
             flat_out = table.is_flat_out(device, point.cell_kw[battery, main]) & is_whole[own].all(axis=0)
-            held = held | outside[battery] | (flat_out & keep_flat_out)
+            held = held | outside[battery] | (flat_out & rounding.keep_flat_out)
         states = _DeviceProgram(master, point, table, device, held).solve(pattern[own])
         if states is not None:
             pattern[own] = np.where(held, pattern[own], states)

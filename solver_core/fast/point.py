@@ -16,7 +16,7 @@ class Point:
 
     `on` is by converter, `cell_kw` by battery and `excess` by group of limits. `network_kw` is the network's losses
     less their bend. `binding` are the limits' cuts that shape the solution, `soc_kwh` is (batteries, steps + 1), and
-    `connected` (batteries, steps) is as in ChargeCuts.
+    `connected` (batteries, steps) and `starts` (terminals, steps) are as in ChargeCuts.
 
     In money: `cost` is the objective (61), of which `loss_cost` is losses; `penalty` is the price of the excess;
     `room_price` is what a unit of room under every limit would cost; and `objective` is all that the LP minimised.
@@ -34,6 +34,7 @@ class Point:
     binding: Cuts
     soc_kwh: Floats
     connected: Floats
+    starts: Floats
     cost: float
     loss_cost: float
     penalty: float

@@ -62,13 +62,23 @@ def unreachable_charges(master: Master) -> list[str]:
             if high < least or low > most:
                 reach = f"at most {high:.6g}" if high < least else f"no less than {low:.6g}"
                 needed = f"{least if high < least else most:.6g}"
-                faults.append(f"{name} needs {needed} kWh at the end of step {step}, and can have {reach} kWh")
+                fault = f"{name} needs {needed} kWh at the end of step {step}, and can have {reach} kWh"
+                is_cut_off = not problem.fleet.available[problem.fleet.terminals.device == device, step].any()
+                faults.append(fault + _drained(-rise_kwh, least - high) * bool(is_cut_off and high < least))
                 break
             low, high = max(low, least), min(high, most)
         else:
             if np.isnan(final) and gain_kwh[0].sum() < 0:
                 faults.append(f"{name} cannot make up its own losses by the end of step {problem.steps - 1}")
     return faults
+
+
+def _drained(drain_kwh: float, short_kwh: float) -> str:
+    return (
+        f", since no terminal is available in that step while its auxiliary load draws {drain_kwh:.3g} kWh from the "
+        f"cells. Give it {short_kwh:.3g} kWh more before the outage (storage.soc_initial_kwh), make a terminal "
+        "available, or set storage.battery_loss.aux to 0 if that load has a supply of its own"
+    )
 
 
 def _planes_below(setting: Setting, slices: Ints, limits: Ints, scenarios: Ints, controls: Floats) -> Cuts:

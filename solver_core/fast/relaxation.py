@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from solver_core.ccg import Round
 from solver_core.fast.charge_cuts import ChargeCuts
@@ -10,6 +11,7 @@ from solver_core.fast.convergence import bring_in_caps, converge, tolerance
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
+from solver_core.fast.whole_days import whole_day_bound
 from solver_core.network.grid import LIMIT_TOLERANCE
 
 # The share of the job's gap to which a relaxation is solved: before its first search, and in the end.
@@ -38,6 +40,12 @@ class Relaxed:
     def warm_start(self) -> WarmStart:
         return self.master.warm_start(self.point)
 
+    @cached_property
+    def strongest_bound(self) -> float:
+        """`bound`, raised by what each battery must pay for running in whole steps, with whole starts."""
+        premium = self.master.setting.cap_premium(self.point.by_step(self.point.controls))
+        return max(self.bound, whole_day_bound(self.master, self.point) - premium)
+
     def with_charge_cuts(self) -> WarmStart:
         """The warm_start, for a master that is to look for lot-sizing cuts too."""
         return replace(
@@ -53,12 +61,15 @@ def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Rel
 
     Yields the bounds on the way. Returns None if the batteries cannot keep their charge, whatever the network.
     """
-    setting, is_settled, was_feasible = master.setting, False, False
+    setting, is_settled, was_feasible, searched_cost = master.setting, False, False, math.inf
     for attempt in range(_MOST_SEARCHES):
         if (converged := converge(master, accuracy)) is None:
             return None
         point = converged.point
         relaxed = Relaxed(master, point, converged.bound - setting.cap_premium(point.by_step(point.controls)))
+        # A cap's cuts are judged only where they were searched, so caps that have since moved are searched again.
+        if relaxed.is_feasible and point.controls[setting.controls.trim].any():
+            is_settled &= abs(point.cost - searched_cost) <= tolerance(setting, point, FINE)
         if (is_settled and was_feasible == relaxed.is_feasible) or attempt == _MOST_SEARCHES - 1:
             break
         # A local cut may yet prove too strict, and a bound that rests on one is no bound.
@@ -68,7 +79,7 @@ def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Rel
         missing, broken = subproblem.add_scenarios(setting, point, allowed / (3 * setting.problem.steps))
         broken += bring_in_caps(master, point)
         # More scenarios would only add to an excess that no cap can take away.
-        was_feasible = relaxed.is_feasible
+        was_feasible, searched_cost = relaxed.is_feasible, point.cost
         is_beyond_help = not was_feasible and not len(setting.problem.curtailables)
         is_settled = is_beyond_help or (not broken and missing < 10 * allowed and (attempt > 0 or not has_local_cuts))
         if accuracy == FINE and len(setting.scenarios) == known and not broken and not has_local_cuts:

@@ -13,7 +13,7 @@ from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
 from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
-from solver_core.fast.patterns import cheapest_pattern, used_pattern
+from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, used_pattern
 from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
@@ -25,6 +25,10 @@ from solver_core.proof.certificate import tighten
 _RETURN_ALLOWANCE = 1e-3
 # A closer bound aims for this share of what the gap can spare, and is sought again once that has grown this much.
 _SPARE_SHARE, _RETRY_GROWTH = 0.8, 1.5
+# In gaps: a bound so loose that it is worth a closer look, whether or not that closes the gap.
+_VERY_LOOSE = 5.0
+# Each misses some optima that another finds.
+_ROUNDINGS = (Rounding(False, 0.1), Rounding(True, USED), Rounding(False, 0.5), Rounding(False, USED))
 
 
 class Scheduler:
@@ -33,8 +37,7 @@ class Scheduler:
     def __init__(self, subproblem: Subproblem, progress: Progress) -> None:
         self._subproblem, self._progress = subproblem, progress
         self._tried: dict[bytes, bool] = {}
-        # Each kind of pattern misses some optima that the other finds.
-        self._keep_flat_out = itertools.cycle([False, True])
+        self._roundings = itertools.cycle(_ROUNDINGS)
         self.has_repaired = False
         # The proved schedule that is cheapest at the worst losses found, that cost, and the last aim for its bound.
         self._likeliest: Candidate | None = None
@@ -45,8 +48,11 @@ class Scheduler:
         if (likeliest := self._likeliest) is None:
             return None
         problem = setting.problem
-        spare = self._progress.lower + problem.allowed_gap(likeliest.scale) - self._least_found
-        if not _RETRY_GROWTH * self._aimed_for < spare < likeliest.upper - self._least_found:
+        allowed, looseness = problem.allowed_gap(likeliest.scale), likeliest.upper - self._least_found
+        spare = self._progress.lower + allowed - self._least_found
+        if spare <= 0 and looseness > _VERY_LOOSE * allowed and not self._aimed_for:
+            spare = allowed / 4
+        if not _RETRY_GROWTH * self._aimed_for < spare < looseness:
             return None
         certificate = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare)
         candidate = Candidate(
@@ -58,7 +64,7 @@ class Scheduler:
     def schedule(self, relaxed: Relaxed) -> Round:
         """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
         problem, nothing_new = relaxed.master.setting.problem, relaxed.master.setting.round()
-        for pattern in _patterns(relaxed, next(self._keep_flat_out)):
+        for pattern in _patterns(relaxed, next(self._roundings)):
             if (key := pattern.tobytes()) in self._tried:
                 if self._tried[key]:
                     return nothing_new
@@ -123,8 +129,8 @@ def _solver(relaxed: Relaxed, subproblem: Subproblem, pattern: Bools) -> Pattern
     return PatternSolver(setting, subproblem, relaxed.warm_start, pattern, margin(setting, relaxed.point))
 
 
-def _patterns(relaxed: Relaxed, keep_flat_out: bool) -> Iterator[Bools]:
-    yield (pattern := cheapest_pattern(relaxed.master, relaxed.point, keep_flat_out))
+def _patterns(relaxed: Relaxed, rounding: Rounding) -> Iterator[Bools]:
+    yield (pattern := cheapest_pattern(relaxed.master, relaxed.point, rounding))
     warm_start = relaxed.warm_start
     wider = converge(
         Master(relaxed.master.setting, warm_start.slices.within(pattern, np.ones_like(pattern)), warm_start), FINE

@@ -20,8 +20,8 @@ from solver_core.problem import Problem
 class Setting:
     """Only `scenarios` changes, and it only grows. `solver` is an empty model, from which each master takes its own.
 
-    `lever_price` (levers, steps) is what the master pays for a kW of each. `outside_kwh` (batteries, steps) is how far
-    a battery that starts outside its limits may still be outside them at the end of each step.
+    `premium` (steps,) is what the master pays for a kW of any cap above its price. `outside_kwh` (batteries, steps)
+    is how far a battery that starts outside its limits may still be outside them at the end of each step.
     """
 
     problem: Problem
@@ -30,12 +30,17 @@ class Setting:
     scenarios: Scenarios
     hardware: Hardware
     bend: Bend
-    lever_price: Floats
+    premium: Floats
     outside_kwh: Floats
 
     @property
     def controls(self) -> Controls:
         return self.scenarios.controls
+
+    @cached_property
+    def lever_price(self) -> Floats:
+        """What the master pays for a kW of each: (levers, steps)."""
+        return np.vstack([self.problem.offers.price, self.problem.curtailables.price + self.premium])
 
     @cached_property
     def unit_kw(self) -> float:
@@ -64,5 +69,4 @@ class Setting:
 
     def cap_premium(self, controls: Floats) -> float:
         """What the master pays for these controls' (controls, steps) caps above their true price."""
-        premium = self.lever_price[len(self.problem.offers) :] - self.problem.curtailables.price
-        return float((premium * controls[self.controls.trim]).sum())
+        return float((self.premium * controls[self.controls.trim]).sum())

@@ -29,7 +29,7 @@ def branch_and_bound(
 ) -> Iterator[Round]:
     """Fix one converter's state in one step either way, lowest bound first. Each node gives a schedule too."""
     setting, order, settled = root.master.setting, itertools.count(), math.inf
-    nodes = [(root.bound, next(order), root.point, root.warm_start)]
+    nodes = [(root.strongest_bound, next(order), root.point, root.warm_start)]
     yield schedule(root)
     while nodes:
         bound, _, point, warm_start = heapq.heappop(nodes)
@@ -42,12 +42,12 @@ def branch_and_bound(
         for must, may in ((chosen, np.ones_like(chosen)), (np.zeros_like(chosen), ~chosen)):
             child = relax(Master(setting, warm_start.slices.within(must, may), warm_start))
             if child is not None and child.is_feasible:
-                heapq.heappush(nodes, (max(child.bound, bound), next(order), child.point, child.warm_start))
+                heapq.heappush(nodes, (max(child.strongest_bound, bound), next(order), child.point, child.warm_start))
                 children.append(child)
         lower = min(settled, nodes[0][0] if nodes else math.inf)
         yield setting.round(lower if lower < math.inf else -math.inf)
         for child in children:
-            if progress.best is None or child.bound < progress.best.upper:
+            if progress.best is None or child.strongest_bound < progress.best.upper:
                 yield schedule(child)
 
 

@@ -26,18 +26,26 @@ _ROUNDING = 1e-11
 
 
 def upper_bound(
-    errors: ErrorSet, box: Enclosure, point: Errors, centre: Flow, meters: Ints, weights: Floats, goal: Floats
+    errors: ErrorSet,
+    box: Enclosure,
+    point: Errors,
+    centre: Flow,
+    meters: Ints,
+    weights: Floats,
+    goal: Floats,
+    briefly: bool = False,
 ) -> tuple[Floats, Errors]:
     """On weight·reading, for one meter in each case; infinite where none is found. `centre` is the flow at `point`.
     With it comes the point's rival, at which the bound about the point itself is reached.
 
     Any centre gives a bound. Where another point comes close to the worst, one between the two gives a better bound,
-    so the centre moves towards each rival in turn, until the bound is down to its `goal`.
+    so the centre moves towards each rival in turn, until the bound is down to its `goal`. It moves only once,
+    `briefly`, where cutting the set on its shared errors will do more.
     """
     bound, spent = np.full(len(meters), np.inf), np.abs(point.theta)
     cases = np.arange(len(meters))
     first_rival, hopeful = point.take(cases), box.exists & ~centre.collapsed
-    for share in _SHARES_OF_RIVAL:
+    for share in (_SHARES_OF_RIVAL[0], 0.0) if briefly else _SHARES_OF_RIVAL:
         if not hopeful.any():
             break
         if not hopeful.all():

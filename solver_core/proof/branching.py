@@ -13,7 +13,7 @@ from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet, Region
 from solver_core.uncertainty.search import worst_errors
 
-_MOST_CUTS = 12
+_MOST_CUTS = 30
 FEW_NODES = 25
 # On a larger network, a bound is cut further only if two cuts have left it at most this share as loose.
 _SLOW = 0.5
@@ -23,7 +23,7 @@ _SLOW = 0.5
 class Targets:
     """weight·reading, for one meter in each case. A bound will do at the `goal`, or within `slack` of what is found.
 
-    The set is cut only for a bound that is `loose` above that, and into no more than `most_parts` parts in all.
+    The set is cut only for a bound that is also `loose` above what is found, and into at most `most_parts` parts.
     """
 
     meters: Ints
@@ -39,6 +39,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
     owner, parts_left = np.arange(len(errors)), targets.most_parts
     found, closed, bound = (np.full(len(owner), start) for start in (-np.inf, -np.inf, np.inf))
     looseness: list[Floats] = []
+    may_be_cut = bool(parts_left and errors.model.shared_ids) and errors.grid.size > FEW_NODES
     for depth in range(_MOST_CUTS + 1):
         meters, weights = targets.meters[owner], targets.weights[owner]
         point, flow = worst_errors(errors, forecast.take(owner), meters, weights)
@@ -52,12 +53,14 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         worst.put(owner[best], point.take(best))
         worst_flow.put(owner[best], flow.take(best))
         enough = np.maximum(targets.goal, found + targets.slack)[owner]
-        latest, rival = upper_bound(errors, box.take(owner), point, flow, meters, weights, enough)
+        latest, rival = upper_bound(errors, box.take(owner), point, flow, meters, weights, enough, may_be_cut)
         bound = np.minimum(bound, latest)
         looseness.append(np.zeros(len(found)))
         np.maximum.at(looseness[depth], owner, bound - enough)
-        is_loose = (bound > enough + targets.loose) & np.isfinite(bound) & (depth < _MOST_CUTS)
-        if depth > 1 and errors.grid.size > FEW_NODES:
+        is_loose = (
+            (bound > np.maximum(enough, found[owner] + targets.loose)) & np.isfinite(bound) & (depth < _MOST_CUTS)
+        )
+        if depth > 1 and errors.grid.size > FEW_NODES and not len(point.shared):
             is_loose &= (looseness[depth] <= _SLOW * looseness[depth - 2])[owner]
         loose = np.flatnonzero(is_loose)
         loose = loose[np.argsort((enough - bound)[loose], kind="stable")][: parts_left // 2]

@@ -19,6 +19,7 @@ SomeBatch = TypeVar("SomeBatch", bound=Batch)
 
 _CORNER_TOLERANCE = 1e-5
 _BATCH_ENTRIES = 100_000
+_SMALL_NETWORK_PARTS = 4000
 # A bound that is nearer than this to its worst case costs less as a margin than as further proof.
 _LOOSE_EXCESS = 1e-3
 
@@ -57,7 +58,7 @@ class Survey:
     """
 
     def __init__(self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0) -> None:
-        self._loose = max(_LOOSE_EXCESS, affordable)
+        self._affordable = affordable
         self.demand, self.actions, self.grid, self.clock = demand, actions, demand.grid, clock
         self._parts = batches(len(actions), self.grid.size, _BATCH_ENTRIES)
         self.forecast = _joined([self._set(part).flow() for part in self._parts])
@@ -168,10 +169,10 @@ class Survey:
     def _effort(self, of_limits: bool, may_cut: bool) -> tuple[float, int]:
         """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
         if self.grid.size <= FEW_NODES:
-            return 0.0, _BATCH_ENTRIES // (10 * FEW_NODES)
+            return self._affordable * of_limits, _SMALL_NETWORK_PARTS // (1 if may_cut else 10)
         if of_limits:
-            return self._loose, _BATCH_ENTRIES // self.grid.size
-        return 0.0, _BATCH_ENTRIES // self.grid.size if may_cut and self.demand.shared_ids else 0
+            return max(_LOOSE_EXCESS, self._affordable), _BATCH_ENTRIES // self.grid.size
+        return 0.0, 3 * _BATCH_ENTRIES // self.grid.size if may_cut and self.demand.shared_ids else 0
 
     def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, readings: Floats) -> Floats:
         """Improve `ranges` by bounds on weight·reading and by the readings found. Returns the better bounds."""

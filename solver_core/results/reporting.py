@@ -1,6 +1,5 @@
 """The result of a solve: the best schedule, replayed, with its costs, gaps and warnings."""
 
-from collections.abc import Iterator
 from importlib.metadata import version
 
 import numpy as np
@@ -13,14 +12,14 @@ from solver_core.network.flow import Flow
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, L, U
 from solver_core.problem import Problem
 from solver_core.proof.audit import audit_proof
-from solver_core.proof.certificate import Certificate
 from solver_core.proof.survey import Survey
 from solver_core.results.headroom import build_headroom
-from solver_core.results.replay import device_faults, tolerance_kw
+from solver_core.results.notices import job_warnings, proof_warnings
+from solver_core.results.replay import device_faults
 from solver_core.results.risk import measure_risk, risk_warnings
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
-from solver_core.schema.result import Bounds, Cost, Gap, Notice, Result, Risk, SolverInfo
+from solver_core.schema.result import Bounds, Cost, Gap, Result, Risk, SolverInfo
 
 _ESSOP_VERSION = version("essop")
 
@@ -65,9 +64,9 @@ def build_result(
         relaxation_gaps=_relaxation_gaps(problem, best, flow),
         risk=risk,
         warnings=[
-            *_proof_warnings(best.certificate, survey),
+            *proof_warnings(best.certificate, survey),
             *method.warnings(),
-            *_job_warnings(problem, dispatch),
+            *job_warnings(problem, dispatch),
             *risk_warnings(problem, risk),
         ],
         solver=SolverInfo(
@@ -143,48 +142,3 @@ def _current_gaps_a(flow: Flow) -> Floats:
     powers = grid.tree.subtree_sums(flow.demand + grid.series * state[L] + grid.shunt * state[U])
     gaps_a = np.abs(np.sqrt(state[L]) - np.sqrt(np.square(powers).sum(axis=0) / flow.sending_u())) * grid.base_a
     return gaps_a[np.hypot(grid.r, grid.x)[:, 0] > 0]
-
-
-def _proof_warnings(certificate: Certificate, survey: Survey) -> Iterator[Notice]:
-    if certificate.proved:
-        return
-    if doubts := certificate.doubts:
-        element, step = survey.grid.limits.element[doubts.limits[0]], doubts.cases[0]
-        reason = f"{element} in step {step} is closer to its limit than the proof can resolve"
-    else:
-        steps = ", ".join(map(str, np.flatnonzero(~survey.box.exists)[:10]))
-        reason = f"the network is too near voltage collapse for an enclosure (steps {steps})"
-    message = f"The limits and bounds.upper rest on a search for the worst case, not on a proof: {reason}."
-    yield Notice(code="not_proved", message=message)
-
-
-def _job_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
-    batteries = problem.fleet.batteries
-    outside = np.abs(batteries.outside_kwh(dispatch.soc_kwh)) > tolerance_kw(batteries.power_kw)
-    for index, device in enumerate(batteries.device):
-        name, start_kwh = problem.fleet.ids[device], dispatch.soc_kwh[index, 0]
-        if np.isnan(batteries.soc_initial_kwh[index, 0]):
-            message = f"{name} has no soc_initial_kwh. The schedule holds only if it starts at {start_kwh:.1f} kWh."
-            yield Notice(code="soc_initial_chosen", message=message)
-        elif batteries.starts_outside_kwh[index, 0]:
-            steps = max(int(outside[index].sum()), 1)
-            outcome = "cannot return within the horizon" if outside[index, -1] else f"is back after {steps} step(s)"
-            message = f"{name} starts outside its limits, at {start_kwh:g} kWh. Steered back at once, it {outcome}."
-            yield Notice(code="soc_initial_outside_limits", message=message)
-        storage, final_kwh = problem.job.devices[device].storage, batteries.soc_final_kwh[index, 0]
-        if storage and storage.soc_final_kwh is not None and final_kwh != storage.soc_final_kwh:
-            message = (
-                f"No safe schedule was found that leaves {name} at {storage.soc_final_kwh:g} kWh. It ends at "
-                f"{final_kwh:.1f} kWh, the nearest that was."
-            )
-            yield Notice(code="soc_final_moved", message=message)
-    sources = {band.bus: band for band in problem.grid.bands if band.kind == "source"}
-    for bus in problem.job.network.buses:
-        if band := sources.get(bus.id):
-            low_pu, high_pu = band.middle_pu.min() - band.half_pu, band.middle_pu.max() + band.half_pu
-            if (is_low := low_pu < bus.v_min_pu) or high_pu > bus.v_max_pu:
-                v_pu = low_pu if is_low else high_pu
-                message = (
-                    f"The source holds {bus.id} at {v_pu:g} pu, outside that bus's limits. No schedule changes it."
-                )
-                yield Notice(code="source_outside_limits", message=message)
