@@ -63,12 +63,13 @@ def _top_up_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
         paid, drain_kwh = (fleet.start_cost * starts)[own].sum(), idle_kw[index, 0] * problem.step_hours * problem.steps
         only_charges = (cell_kw <= idle_kw[index] + noise_kw[index]).all() and dispatch.dcdc_on[index].any()
         runs_for_it = (dispatch.on[own].sum(axis=0) <= dispatch.dcdc_on[index]).all()
+        can_rest = soc_kwh[0] - drain_kwh >= batteries.corridor_kwh[0, index].max()
         if paid and drain_kwh and only_charges and runs_for_it and soc_kwh[-1] <= soc_kwh[0] + noise_kw[index, 0]:
+            remedy = f"set storage.soc_final_kwh to {soc_kwh[0] - drain_kwh:.6f}" if can_rest else "start it fuller"
             message = (
                 f"{fleet.ids[device]} starts a converter, for {paid:g} {problem.job.prices.currency}, and its battery "
-                f"only makes up the {drain_kwh:.3g} kWh that its auxiliary load draws. To let it rest, set "
-                f"storage.soc_final_kwh to {np.floor(10 * (soc_kwh[0] - drain_kwh)) / 10:g}, or "
-                "storage.battery_loss.aux to 0 if that load has a supply of its own."
+                f"only makes up the {drain_kwh:.3g} kWh that its auxiliary load draws. To let it rest, {remedy}, or "
+                "set storage.battery_loss.aux to 0 if that load has a supply of its own."
             )
             yield Notice(code="start_for_self_discharge", message=message)
 

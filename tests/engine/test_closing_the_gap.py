@@ -10,9 +10,12 @@ import pytest
 
 from solver_core import example_job, parse_job, solve
 from solver_core.ccg import Round, StopRule, run_ccg
+from solver_core.clock import Clock
 from solver_core.fast.charge_cuts import broken_charge_cuts
+from solver_core.fast.method import FastMethod
 from solver_core.fast.modes import Hardware
 from solver_core.fast.operating_points import DevicePrices, cheapest_points
+from solver_core.fast.relaxation import finish
 from solver_core.fast.slices import Slices
 from solver_core.problem import build_problem
 from tests.engine.physics import assert_safe
@@ -80,6 +83,8 @@ def test_no_schedule_in_whole_steps_breaks_a_charge_cut(seed):
     """The cuts come from a battery that is connected for a fifth of each step that it uses."""
     random, steps, job = np.random.default_rng(seed), 12, two_lines([50] * 12)
     job["devices"][0]["storage"] |= {"capacity_kwh": 700 + 40 * seed, "soc_initial_kwh": (0, 400)[seed % 2]}
+    for terminal in job["devices"][0]["terminals"]:
+        terminal["start_cost"] = 1
     problem = build_problem(parse_job(job))
     setting = SimpleNamespace(problem=problem, hardware=(hardware := Hardware(problem.fleet)))
     floor, ceiling = problem.fleet.batteries.soc_bounds_kwh()[:, 0]
@@ -93,11 +98,41 @@ def test_no_schedule_in_whole_steps_breaks_a_charge_cut(seed):
         soc_kwh[step + 1] = soc_kwh[step] - cell_kw
     kept = ((soc_kwh >= floor[:, None] - 1e-9) & (soc_kwh <= ceiling[:, None] + 1e-9)).all(axis=0)
     soc_kwh, connected = soc_kwh[:, kept], connected[:, kept]
-    cuts = [broken_charge_cuts(setting, soc_kwh[None, :, each], connected[None, :, each] / 5) for each in range(30)]
+    on = connected | (random.random(connected.shape) < 0.2)
+    starts = on & ~np.vstack([np.zeros_like(on[0]), on[:-1]])
+    fifths = [[connected / 5], [on / 5, 0 * on], [starts / 5, 0 * on]]
+    cuts = [
+        broken_charge_cuts(setting, soc_kwh[None, :, each], *(np.array(part)[..., each] for part in fifths))
+        for each in range(30)
+    ]
     cuts = cuts[0].joined(*cuts[1:])
     room = cuts.most[:, None] - cuts.per_soc.T @ soc_kwh / 300 - cuts.per_connected.T @ connected
-    assert kept.sum() > 500 and len(cuts) > 100
+    room -= cuts.per_on.T @ on + cuts.per_start.T @ starts
+    assert kept.sum() > 500 and len(cuts) > 100 and cuts.per_start.any()
     assert -1e-9 < room.min() < 1e-6
+
+
+def with_start_costs(seed):
+    random = np.random.default_rng(seed)
+    job = two_lines((60 + random.choice([2, 30]) * random.normal(size=5)).round().tolist())
+    job["devices"][0]["storage"] |= {"wear_per_mwh": 10 * (seed % 3), "soc_initial_kwh": (400, 0, None, 800)[seed % 4]}
+    for terminal in job["devices"][0]["terminals"]:
+        terminal |= {"start_cost": float(random.choice([0, 1, 5])), "initially_on": bool(random.random() < 0.3)}
+    return job | {"options": {"gap": 1e-5, "risk_samples": 0}}
+
+
+def test_the_bound_from_whole_days_is_never_above_the_optimum_and_sees_a_whole_start(monkeypatch):
+    """The optimum comes from branching alone, with that bound taken out."""
+    jobs = [with_start_costs(seed) for seed in range(8)]
+    jobs.append(with_start_costs(0) | {"prices": {"per_mwh": [50] * 5}})
+    for terminal in jobs[-1]["devices"][0]["terminals"]:
+        terminal |= {"start_cost": 50, "initially_on": False}
+    roots = [finish(FastMethod(build_problem(parse_job(job)), "highs", Clock(60)).first_relaxation()) for job in jobs]
+    weak, strong = np.array([(root.bound, root.strongest_bound) for root in roots]).T
+    monkeypatch.setattr("solver_core.fast.relaxation.whole_day_bound", lambda *_: -math.inf)
+    optimum = np.array([solve(job).bounds.upper for job in jobs])
+    assert (strong <= optimum + 1e-6).all()
+    assert weak[-1] + 40 < optimum[-1] < strong[-1] + 1
 
 
 @pytest.mark.parametrize("devices", [1, 2])
