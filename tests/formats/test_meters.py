@@ -109,6 +109,8 @@ FORMS = {
         {},
     ),
     "amperes": ([hourly("Works current (A)", lambda n, t: f"{t},{KW[n] / AMPERES}")], {}),
+    "amperes in lower case": ([hourly("works (a)", lambda n, t: f"{t},{KW[n] / AMPERES}")], {}),
+    "NEM12 from a spreadsheet": (["sep=,\n" + nem12().replace("\n300,", "\n300.0,")], {"map": ["NMI1=Works"]}),
     "amperes by a flag": ([hourly("Works", lambda n, t: f"{t},{KW[n] / AMPERES}")], {"forecast_unit": "A"}),
     "MVA": ([hourly("Works (MVA)", lambda n, t: f"{t},{KW[n] / 900 * math.hypot(0.9, 0.3)}")], {}),
     "demand as negative": ([hourly("P (kW)", lambda n, t: f"{t},{-KW[n]}")], {"map": ["P=Works negated"]}),

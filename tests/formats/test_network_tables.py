@@ -300,6 +300,8 @@ def test_matpowers_tables_need_their_base():
     bus = "bus_i,type,Pd,Qd,baseKV\n1,3,0,0,22\n2,1,0.4,0.1,22\n"
     files = [file(bus), file("fbus,tbus,r,x,rateA\n1,2,0.002,0.003,10\n")]
     assert "give the case's baseMVA with --base-mva" in refusal_of(import_network, files)
+    lone_limit = [file(bus.replace("baseKV", "baseKV,Vmax").replace("22\n", "22,1.05\n")), files[1]]
+    assert "both Vmin and Vmax" in refusal_of(import_network, lone_limit, ReadOptions(base_mva=10))
     imported = import_network(files, ReadOptions(base_mva=10))
     assert imported.forecast["loads"] == [{"bus": "2", "p_kw": 400, "q_kvar": 100}]
     assert imported.network["branches"][0]["r_ohm"] == pytest.approx(0.002 * 22**2 / 10)

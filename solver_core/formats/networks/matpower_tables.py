@@ -56,6 +56,8 @@ def read_matpower_tables(sheets: list[Sheet], draft: Draft, options: ReadOptions
 def _rows(table: Table, name: str, draft: Draft) -> list[list[float]]:
     rows: list[list[float]] = [[] for _ in table.rows]
     unused = [column for column in table.columns if table.has_values(column)]
+    if len({"vmin", "vmax"} & {column.key for column in table.columns}) == 1:
+        raise refusal(table.where, "give both Vmin and Vmax, or neither")
     for item in _MATRICES[name].split():
         spellings, _, default = item.partition("=")
         column = next((c for key in spellings.split("|") for c in table.columns if c.key == key), None)

@@ -86,6 +86,8 @@ def as_rows(
     missing = int(np.sum(~np.array(whole)[:, kept[0] : kept[-1] + 1]))
     span = f"{len(kept)} days from {days[kept[0]]} to {days[kept[-1]]}"
     reading.note(where, f"the history has {len(rows)} rows over {span}, with {missing} readings missing.")
+    if 10 * missing > np.size(whole):
+        reading.note(where, "much of the history is missing. If it lists only changes, give --changes-only history.")
     if empty_days := [days[day] for day in np.setdiff1d(np.arange(kept[0], kept[-1]), kept)]:
         reading.note(where, f"these days have no reading, and were left out: {listing(empty_days, 8)}.")
 

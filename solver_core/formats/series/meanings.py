@@ -18,7 +18,7 @@ SHARE_UNITS = {"pu": 1.0, "percent": 0.01, "wm2": 1e-3}
 # The factor from each unit to kVA or amperes, from which only the network can tell the power.
 APPARENT_UNITS, CURRENT_UNITS = {"kva": 1.0, "mva": 1e3}, {"amps": 1.0, "amperes": 1.0, "kiloamps": 1e3}
 # Among other words, these would be letters like any other.
-_CURRENT_SYMBOLS = {"A": "amps", "kA": "kiloamps"}
+_CURRENT_SYMBOLS = {"A": "amps", "a": "amps", "kA": "kiloamps", "ka": "kiloamps", "KA": "kiloamps"}
 _UNIT_IN_PROSE = re.compile(
     r"(?<!/)(?<!/ )(?<!per )(?<!eur )(?<!gbp )\b(?:[kmg](?:wh?|varh?)|[km]va|amps|amperes|(?:kilo"
     r"|mega)?watts?(?:.hours?)?)\b(?! ?/ ?m)"

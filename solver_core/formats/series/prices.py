@@ -13,8 +13,9 @@ from solver_core.formats.inputs import DEFAULTS, InputFile, Reading, ReadOptions
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.layouts import TimeTable, find_time_table
 from solver_core.formats.series.price_units import is_per_energy, names_currency, price_unit
+from solver_core.formats.series.spans import Moment
 from solver_core.formats.series.stamps import DAY
-from solver_core.formats.series.time_index import HOUR, MINUTE, Moment, TimeIndex
+from solver_core.formats.series.time_index import HOUR, MINUTE, TimeIndex
 from solver_core.formats.tables.numerals import tidy
 from solver_core.formats.tables.sheet import Row
 from solver_core.formats.tables.table import Column, columns_named, key_of

@@ -5,7 +5,7 @@ from datetime import UTC, time
 import numpy as np
 from numpy.typing import NDArray
 
-from solver_core.formats.series.spacing import DAY_S
+from solver_core.formats.series.spans import DAY_S
 from solver_core.formats.series.time_index import TimeIndex
 
 Floats = NDArray[np.float64]

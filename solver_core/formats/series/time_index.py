@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import cached_property
-from itertools import groupby, pairwise
-from typing import Literal, NamedTuple
+from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +16,8 @@ from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.dates import Stamp, step_number
 from solver_core.formats.series.layouts import TimeTable
-from solver_core.formats.series.spacing import DAY_S, is_uneven, usual_steps
+from solver_core.formats.series.spans import Moment, Spans
 from solver_core.formats.series.stamps import DAY, StampedRow, StampReader
-from solver_core.formats.series.time_columns import OF_THE_RECORD
 from solver_core.formats.series.zones import time_zone
 from solver_core.formats.tables.numerals import is_figure
 from solver_core.formats.tables.sheet import Row
@@ -26,7 +25,6 @@ from solver_core.formats.tables.table import Column, spaced
 from solver_core.schema.errors import InvalidJobError
 
 SECOND, MINUTE, HOUR = timedelta(seconds=1), timedelta(minutes=1), timedelta(hours=1)
-_SUNDAY = 6
 _PERIOD = r"(?:period|interval|half.?hour|hour|hh|step|time ?stamp|time)s?"
 # Not "period ending 30 June", which dates a report.
 _SAYS_ENDING = re.compile(
@@ -34,19 +32,6 @@ _SAYS_ENDING = re.compile(
     rf"|their )?(?:[\w-]+ ){{0,2}}{_PERIOD}\b(?!\W*\d)"
     r"|\b(?:preceding|previous) (?:half.?)?hour|intervallende"
 )
-
-
-class Moment(NamedTuple):
-    """A row, when its step starts (in UTC) and, where the file shows it, how long it lasts.
-
-    `span` is that length, or else the table's step at that point. It is 0 for a row that stands alone.
-    """
-
-    start: datetime
-    offset: timedelta
-    length: timedelta | None
-    row: Row
-    span: timedelta = timedelta(0)
 
 
 class TimeIndex:
@@ -89,9 +74,9 @@ class TimeIndex:
         else:
             self.marks = self._marks(stamped)
             moments = self._on_the_days_around(stamped) if self.is_typical else self._placed(stamped)
-        self.is_held = False
-        moments = self._without_repeats(sorted(moments, key=lambda moment: moment.start))
-        self.moments = _clipped(self._with_spans(moments)) if moments else []
+        spans = Spans(table, reading, self.local, self.zone_assumed)
+        self.moments = spans.of(moments, by_end=self.marks == "ends" and not self.is_typical)
+        self.is_held = spans.is_held
         if not self.moments:
             raise next(iter(self._faults.values()), refusal(table.where, "the table has no rows with a value"))
         self._by_day: dict[date, list[Moment]] = defaultdict(list)
@@ -269,79 +254,6 @@ class TimeIndex:
         # 00:00 to 00:59 is an hour.
         return length + -length % (5 * MINUTE) if length and length % (5 * MINUTE) >= 4 * MINUTE else length
 
-    def _without_repeats(self, moments: list[Moment]) -> list[Moment]:
-        """Exports that overlap repeat their rows. Rows that differ stay, to be refused if their day is wanted."""
-        compared = [column.index for column in self.table.columns if not OF_THE_RECORD.search(column.key)]
-        kept: list[Moment] = []
-        repeats: list[Moment] = []
-        for _, group in groupby(moments, key=lambda moment: moment.start):
-            first, *others = group
-            kept.append(first)
-            for other in others:
-                (repeats if all(first.row.at(i) == other.row.at(i) for i in compared) else kept).append(other)
-        if not repeats:
-            return moments
-        start = repeats[0].start
-        if self.zone_assumed and start.weekday() == _SUNDAY and start.hour < 4 and repeats[-1].start - start < HOUR:
-            return moments  # Clocks go back at such an hour, and the two may well hold equal values.
-        numbers = listing((moment.row.number for moment in repeats), 5)
-        self._reading.note(self.table.where, f"these rows repeat earlier ones, and were counted once: {numbers}.")
-        return kept
-
-    def _with_spans(self, moments: list[Moment]) -> list[Moment]:
-        """Each row with how long it lasts. One that was placed by its end is moved to its start."""
-        by_end = self.marks == "ends" and not self.is_typical
-        sign = -1 if by_end else 1
-        keys = [sign * round(moment.start.timestamp()) for moment in moments]
-        instants_s = sorted(set(keys))
-        unstated = not any(moment.length for moment in moments)
-        self.is_held = unstated and bool(self._reading.options.changes_only or is_uneven(instants_s))
-        if self.is_held:
-            steps_s = self._held_steps(instants_s, moments, by_end)
-        else:
-            steps_s = usual_steps(instants_s) if instants_s[1:] else [0]
-        step_of = {instant: step * SECOND for instant, step in zip(instants_s, steps_s, strict=True)}
-        spanned = []
-        for moment, key in zip(moments, keys, strict=True):
-            span = moment.length or step_of[key]
-            if by_end and not span and not self.is_held:
-                raise refusal(self.table.where, f"row {moment.row.number} stands alone, so its step has no length")
-            start = moment.start - span if by_end else moment.start
-            # Rows a day or more apart are a gap in the table, not its step.
-            span = span if moment.length or span < DAY or self._reading.options.changes_only else timedelta(0)
-            spanned.append(Moment(start, moment.offset, span if self.is_held else moment.length, moment.row, span))
-        spanned.sort(key=lambda moment: moment.start)
-        return self._with_mixed_steps(spanned) if unstated and not self.is_held and len(set(steps_s)) > 1 else spanned
-
-    def _held_steps(self, instants_s: list[int], moments: list[Moment], by_end: bool) -> list[int]:
-        """The last row holds until midnight, unless the table has several days and never paused for so long."""
-        gaps_s = [later - earlier for earlier, later in pairwise(instants_s)]
-        edge = moments[0] if by_end else moments[-1]
-        local = self.local(edge.start, edge)
-        midnight = datetime.combine(local.date() + (timedelta(0) if by_end else DAY), time(), local.tzinfo)
-        rest_s = abs(round((midnight.astimezone(UTC) - edge.start).total_seconds()))
-        held_s = [gap for gap in gaps_s if gap < DAY_S or self._reading.options.changes_only]
-        longest_h = max(held_s, default=rest_s) / 3600
-        how = "since the row before" if by_end else "until the next row"
-        cause = "as --changes-only says" if self._reading.options.changes_only else "as the times are uneven"
-        self._reading.note(self.table.where, f"each value was held {how}, {cause}: for {longest_h:.3g} hours at most.")
-        return [*gaps_s, rest_s if sum(gaps_s) * SECOND < DAY else min(rest_s, max(gaps_s))]
-
-    def _with_mixed_steps(self, moments: list[Moment]) -> list[Moment]:
-        """On a day whose step changes, each row keeps its own."""
-        kept: list[Moment] = []
-        mixed_days = []
-        for day, group in groupby(moments, key=lambda moment: self.local(moment.start, moment).date()):
-            own = list(group)
-            if len({moment.span for moment in own}) > 1:
-                mixed_days.append(day)
-                own = [moment._replace(length=moment.span) for moment in own]
-            kept += own
-        if mixed_days:
-            days = listing(mixed_days, 3)
-            self._reading.note(self.table.where, f"the step changes during {days}, and each row kept its own.")
-        return kept
-
     def _on_the_days_around(self, rows: list[StampedRow]) -> list[Moment]:
         """A typical day follows the wall clock, so an hour that is skipped or repeated is so in the table too."""
         clocks = sorted({row.stamp.clock for row in rows})
@@ -448,11 +360,3 @@ def _occurs_twice(local: datetime) -> bool:
 
 def _exists(local: datetime) -> bool:
     return local.astimezone(UTC).astimezone(local.tzinfo).replace(tzinfo=None) == local.replace(tzinfo=None)
-
-
-def _clipped(moments: list[Moment]) -> list[Moment]:
-    """No row lasts beyond the start of the next."""
-    for index, (moment, following) in enumerate(pairwise(list(moments))):
-        if timedelta(0) < (gap := following.start - moment.start) < moment.span:
-            moments[index] = moment._replace(length=moment.length and gap, span=gap)
-    return moments

@@ -1,5 +1,6 @@
 """NEM12, the interval meter file of Australia's market, as a long table. Its days are those of UTC+10:00."""
 
+import re
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -17,7 +18,13 @@ _Days = dict[tuple[str, str, datetime], tuple[int, list[float | None]]]
 
 
 def is_nem12(sheet: Sheet) -> bool:
-    return bool(sheet.rows) and [cell_text(cell).upper() for cell in sheet.rows[0].cells[:2]] == ["100", "NEM12"]
+    return any(_texts(row)[0] == "100" and _texts(row)[1].upper() == "NEM12" for row in sheet.rows[:3])
+
+
+def _texts(row: Row) -> list[str]:
+    """A spreadsheet may have written a record's number, or a date, as 300.0."""
+    texts = (cell_text(row.at(index)) for index in range(max(len(row.cells), 9)))
+    return [cell_text(readings(text).get("point", text)) if re.search("[.+]", text) else text for text in texts]
 
 
 def read_nem12(sheet: Sheet, notes: list[str]) -> Sheet:
@@ -47,7 +54,7 @@ def _days(sheet: Sheet) -> _Days:
     channel: list[str] = []
     values: list[float | None] = []
     for row in sheet.rows:
-        cells = [cell_text(row.at(index)) for index in range(max(len(row.cells), 9))]
+        cells = _texts(row)
         try:
             if cells[0] == "200":
                 channel = cells
