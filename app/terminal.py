@@ -23,7 +23,8 @@ from essop.replies import AnyResult
 from solver_core import Iteration, Job, Result
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.failure import Fault, JobError
-from solver_core.schema.result import RECENT_DAYS, DeviceSchedule, RegulatedBusbar, Risk
+from solver_core.schema.result import RECENT_DAYS, RegulatedBusbar, Risk
+from solver_core.schema.schedule import DeviceSchedule
 from solver_core.schema.violation import Relief
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.

@@ -12,7 +12,7 @@ from essop.series import drop_first_steps
 from solver_core import InvalidJobError, Job, Result, parse_job
 from solver_core.schema.device import Device, Storage
 from solver_core.schema.failure import Fault
-from solver_core.schema.result import DeviceSchedule, StorageSchedule
+from solver_core.schema.schedule import DeviceSchedule, StorageSchedule
 from solver_core.schema.types import Id, Number
 
 _UNMEASURED = "Planned again with no measured charge for "

@@ -1,6 +1,6 @@
 """The essop engine: a job in, a robust schedule out. The names here are its whole public surface."""
 
-from solver_core.api import example_job, run, solve
+from solver_core.api import correct, example_job, run, solve
 from solver_core.schema.errors import InfeasibleError, InvalidJobError, SolveError
 from solver_core.schema.job import Job
 from solver_core.schema.parsing import parse_job
@@ -15,6 +15,7 @@ __all__ = [
     "Result",
     "SolveError",
     "StudyResult",
+    "correct",
     "example_job",
     "parse_job",
     "run",

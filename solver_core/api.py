@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from solver_core.schema.correction import Measurements, SetpointAnswer
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
@@ -44,6 +45,16 @@ def run(job: Job | Mapping[str, Any], on_iteration: Callable[[Iteration], None] 
         return _with_fallback(run_study, job, on_iteration)
 
 
+def correct(result: Result | Mapping[str, Any], measurements: Measurements | Mapping[str, Any]) -> SetpointAnswer:
+    """The set-points for this moment: the result's schedule, corrected from the meters that its job watches.
+
+    It holds no state. Raises InvalidJobError if the call is malformed; an unusable reading is named in the answer.
+    """
+    from solver_core.control.answer import answer
+
+    return answer(result, measurements)
+
+
 def example_job(name: str = "two-feeder") -> dict[str, Any]:
     """A job that ships with essop: `two-feeder` or `small`."""
     return dict(json.loads(resources.files("solver_core").joinpath("examples", f"{name}.json").read_bytes()))
@@ -72,7 +83,7 @@ def _solve(job: Job, on_iteration: Callable[[Iteration], None] | None) -> Result
     if job.uncertainty.budget == "auto":
         from solver_core.studies.auto_budget import solve_with_auto_budget as solve_job
     else:
-        from solver_core.solving.solve import solve_job
+        from solver_core.security.day import solve_job
 
     with _one_blas_thread():
         return solve_job(job, on_iteration)

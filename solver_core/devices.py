@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints, by_step, in_steps
 from solver_core.schema.device import ConverterLoss, Device
-from solver_core.schema.result import DeviceSchedule, StorageSchedule, TerminalSchedule
+from solver_core.schema.schedule import DeviceSchedule, StorageSchedule, TerminalSchedule
 
 _NEWTON_STEPS = 12
+_SAME_KWH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,11 @@ class Dispatch:
         """Every converter's state, in the order of `Fleet.converters`."""
         return np.vstack([self.on, self.dcdc_on])
 
+    def in_steps(self, steps: Ints) -> "Dispatch":
+        """Some of its steps, with the charge at the start of each and at the end of the last."""
+        parts = {name: part.take(steps, axis=1) for name, part in vars(self).items()}
+        return Dispatch(**parts | {"soc_kwh": self.soc_kwh.take(np.append(steps, steps[-1:] + 1), axis=1)})
+
 
 @dataclass(frozen=True)
 class DeviceLosses:
@@ -163,6 +170,37 @@ class Fleet:
     def in_steps(self, steps: Ints) -> "Fleet":
         batteries = in_steps(self.batteries, steps, "reserve_kwh", "ceiling_kwh")
         return replace(in_steps(self, steps, "available"), batteries=batteries)
+
+    @cached_property
+    def idle_cell_kw(self) -> Floats:
+        return self.batteries.idle_share * self.batteries.power_kw
+
+    @cached_property
+    def cell_range_kw(self) -> Floats:
+        """The least and the most that the cells' rating and the DC-DC converter's allow: (2, batteries, 1)."""
+        through_kw = np.array([-self.dcdc.rating_kva, self.dcdc.rating_kva])
+        return np.clip(self._cell_kw(through_kw), -self.batteries.power_kw, self.batteries.power_kw)
+
+    def cell_kw_for(self, link_kw: Floats) -> Floats:
+        """The cells' power that gives each DC link this much through an energised DC-DC converter."""
+        dcdc = self.dcdc
+        gross = link_kw / dcdc.rating_kva + dcdc.c0
+        linear = 1 - np.sign(gross) * dcdc.c1
+        return self._cell_kw(
+            dcdc.rating_kva * 2 * gross / (linear + np.sqrt(np.maximum(linear**2 - 4 * dcdc.c2 * gross, 0)))
+        )
+
+    def at_rest(self) -> Dispatch:
+        """Every converter off, with no lever. Its charges are 0."""
+        off, steps = np.zeros_like(self.available), self.available.shape[1]
+        cell_kw, none = np.tile(self.idle_cell_kw, steps), np.zeros((0, steps))
+        soc_kwh = np.zeros((len(cell_kw), steps + 1))
+        return Dispatch(off, off * 0j, np.zeros(cell_kw.shape, dtype=bool), cell_kw, soc_kwh, none, none)
+
+    def _cell_kw(self, dcdc_kw: Floats) -> Floats:
+        """The inverse of (46). Beyond what the cells can give, it is above their rating."""
+        gross = dcdc_kw / self.batteries.power_kw + self.batteries.aux
+        return self.batteries.power_kw * 2 * gross / (1 + np.sqrt(np.maximum(1 - 4 * self.batteries.c2 * gross, 0)))
 
     def start_costs(self, dispatch: Dispatch) -> float:
         before = np.hstack([self.initially_on, dispatch.on[:, :-1]])
@@ -214,7 +252,13 @@ class Fleet:
 
     def schedules(self, dispatch: Dispatch) -> list[DeviceSchedule]:
         """The dispatch as a result shows it."""
-        losses = self.losses(dispatch)
+        losses, (floor_kwh, ceiling_kwh) = self.losses(dispatch), self.batteries.corridor_kwh
+        # A battery that starts outside its limits keeps only what it has, until it is back.
+        floor_kwh, ceiling_kwh = np.where(
+            self.batteries.starts_outside_kwh != 0,
+            [np.minimum(floor_kwh, dispatch.soc_kwh[:, 1:]), np.maximum(ceiling_kwh, dispatch.soc_kwh[:, 1:])],
+            [floor_kwh, ceiling_kwh],
+        )
         devices = [DeviceSchedule(id=name, terminals=[], storage=None) for name in self.ids]
         for index, device in enumerate(self.terminals.device):
             terminal = TerminalSchedule(
@@ -232,6 +276,8 @@ class Fleet:
                 dcdc_loss_kw=_listed(losses.dcdc[index]),
                 battery_loss_kw=_listed(losses.batteries[index]),
                 soc_kwh=_listed(dispatch.soc_kwh[index]),
+                reserve_kwh=_listed(floor_kwh[index]),
+                ceiling_kwh=_listed(ceiling_kwh[index]),
             )
         return devices
 
@@ -257,6 +303,12 @@ def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fle
         ),
         final_is_free=np.zeros((len(stores), 1), dtype=bool),
     )
+    # Nobody can type the charge at which a resting battery ends, and to miss it by a hair would take a start.
+    rested_kwh = batteries.soc_initial_kwh - steps * step_hours * batteries.idle_share * batteries.power_kw
+    rests = (np.abs(batteries.soc_final_kwh - rested_kwh) < _SAME_KWH) & (
+        rested_kwh >= batteries.corridor_kwh[0, :, -1:]
+    )
+    batteries = replace(batteries, soc_final_kwh=np.where(rests, rested_kwh, batteries.soc_final_kwh))
     return Fleet(
         ids=tuple(device.id for device in devices),
         terminal_buses=tuple(terminal.bus for _, terminal in terminals),

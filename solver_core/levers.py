@@ -6,7 +6,7 @@ import numpy as np
 
 from solver_core.arrays import Floats, by_step
 from solver_core.schema.job import Job
-from solver_core.schema.result import CapSchedule, FlexibilitySchedule
+from solver_core.schema.schedule import CapSchedule, FlexibilitySchedule
 from solver_core.uncertainty.demand import Demand
 from solver_core.uncertainty.entries import forecast_powers
 

@@ -10,7 +10,10 @@ from solver_core.levers import Curtailables, Offers, build_curtailables, build_o
 from solver_core.network.assembly import build_grid
 from solver_core.network.grid import Grid
 from solver_core.schema.job import Job
+from solver_core.schema.result import FittedUncertainty
 from solver_core.uncertainty.demand import Actions, Demand, build_demand
+from solver_core.uncertainty.fitting import FittedSet
+from solver_core.uncertainty.history import PastDays, past_days
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Problem:
     """The prices have shape (steps,). `cell_price` is that of the batteries' energy: 0 for a job that may not trade.
 
     `job_steps` are the job's steps that it covers, which are all unless it was made by `in_steps`.
+    `past` is its history.
     """
 
     job: Job
@@ -30,6 +34,7 @@ class Problem:
     loss_price: Floats
     cell_price: Floats
     job_steps: Ints
+    past: PastDays | None
 
     @property
     def grid(self) -> Grid:
@@ -55,6 +60,10 @@ class Problem:
     def with_batteries(self, batteries: Batteries) -> "Problem":
         return replace(self, fleet=replace(self.fleet, batteries=batteries))
 
+    def stated_fleet(self) -> Fleet:
+        """With no reserve but the job's own."""
+        return build_fleet(self.job.devices, self.steps, self.step_hours)
+
     def without_devices(self) -> "Problem":
         nodes = self.demand.injector_nodes[len(self.fleet.terminals) :]
         return replace(
@@ -69,6 +78,7 @@ class Problem:
         return replace(
             self,
             demand=self.demand.in_steps(steps),
+            past=None,
             fleet=self.fleet.in_steps(steps),
             offers=in_steps(self.offers, steps, "max_kw", "price"),
             curtailables=in_steps(self.curtailables, steps, "forecast_kw", "highest_kw", "price"),
@@ -77,6 +87,10 @@ class Problem:
 
     def with_budget(self, budget: int | list[int] | Ints) -> "Problem":
         return replace(self, demand=self.demand.with_budget(budget))
+
+    def with_forecast_alone(self) -> "Problem":
+        demand = replace(self.demand, shared_sizes=0 * self.demand.shared_sizes)
+        return replace(self, demand=demand.with_budget(0))
 
     def with_options(self, **options: float) -> "Problem":
         return replace(self, job=self.job.model_copy(update={"options": self.job.options.model_copy(update=options)}))
@@ -110,10 +124,13 @@ class Problem:
         return max(self.job.options.gap * scale, self.job.options.gap_money)
 
 
-def build_problem(job: Job) -> Problem:
-    """The job must have passed validation. A budget or a deviation of `auto` is left at 0."""
+def build_problem(job: Job, like: Problem | None = None) -> Problem:
+    """The job must have passed validation. A budget or a deviation of `auto` is left at 0.
+
+    `like` saves work, if it is of a job with the same network, forecast powers and history.
+    """
     step_hours, per_mwh = job.horizon.step_minutes / 60, np.array(job.prices.per_mwh)
-    demand = build_demand(job, build_grid(job.network, len(per_mwh)))
+    demand = build_demand(job, like.grid if like else build_grid(job.network, len(per_mwh)))
     return Problem(
         job=job,
         demand=demand,
@@ -125,4 +142,26 @@ def build_problem(job: Job) -> Problem:
         loss_price=np.maximum(per_mwh, job.prices.loss_floor_per_mwh) * step_hours / 1e3,
         cell_price=job.options.arbitrage * per_mwh * step_hours / 1e3,
         job_steps=np.arange(len(per_mwh)),
+        past=like.past if like else past_days(job, demand) if job.uncertainty.history else None,
     )
+
+
+class FittedProblems:
+    """A job's problem, with its set fitted from the history if its deviation is `auto`."""
+
+    def __init__(self, job: Job) -> None:
+        self._stated = stated = build_problem(job)
+        self._fit = (
+            FittedSet(job, stated.demand, stated.past) if job.uncertainty.deviation == "auto" and stated.past else None
+        )
+
+    @property
+    def can_shrink(self) -> bool:
+        return self._fit is not None
+
+    def at(self, scale: float = 1.0) -> tuple[Problem, FittedUncertainty | None]:
+        """With what was fitted, if anything was, shrunk by a scale."""
+        if self._fit is None:
+            return self._stated, None
+        job, fitted = self._fit.job(scale)
+        return build_problem(job, self._stated), fitted

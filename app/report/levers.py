@@ -14,7 +14,8 @@ from app.report.totals import total_kw
 from app.report.words import ABSENT, count, energy, number, shortened
 from solver_core import Job
 from solver_core.arrays import Floats
-from solver_core.schema.result import CapSchedule, CurtailedEnergy, FlexibilitySchedule
+from solver_core.schema.result import CurtailedEnergy
+from solver_core.schema.schedule import CapSchedule, FlexibilitySchedule
 
 _MOST_PLOTTED = 6
 _OPEN_ROWS = 8

@@ -13,7 +13,7 @@ from app.report.totals import total_kw
 from app.report.words import ABSENT, bus_name, count, number, shortened
 from solver_core import Job
 from solver_core.schema.device import Device, Storage
-from solver_core.schema.result import DeviceSchedule
+from solver_core.schema.schedule import DeviceSchedule
 
 MOST_DEVICES = 6
 _MOST_TERMINALS = 12

@@ -33,7 +33,8 @@ class ChargeCuts(Batch):
 
     @classmethod
     def none(cls, steps: int) -> "ChargeCuts":
-        return cls(np.zeros(0, dtype=np.intp), np.zeros((steps + 1, 0)), *np.zeros((3, steps, 0)), np.zeros(0))
+        none = np.zeros((steps, 0))
+        return cls(np.zeros(0, dtype=np.intp), np.zeros((steps + 1, 0)), none, none, none, np.zeros(0))
 
 
 def broken_charge_cuts(setting: Setting, soc_kwh: Floats, connected: Floats, on: Floats, starts: Floats) -> ChargeCuts:
@@ -146,6 +147,5 @@ class _Battery:
         times = self._times[:, None]
         per_soc = at_ends[0] * (times == first) + at_ends[1] * (times == last)
         within = (first <= times[:-1]) & (times[:-1] < last)
-        return ChargeCuts(
-            np.full(len(first), self._index), 1.0 * per_soc, within * per_connected, *np.zeros((2, *within.shape)), most
-        )
+        none = np.zeros(within.shape)
+        return ChargeCuts(np.full(len(first), self._index), 1.0 * per_soc, within * per_connected, none, none, most)

@@ -17,6 +17,7 @@ from solver_core.network.grid import (
     Band,
     Grid,
     Head,
+    Inlet,
     L,
     Limits,
     Meters,
@@ -76,7 +77,9 @@ class _GridBuilder:
         self._tap_changers: list[TapChanger] = []
         self._currents: list[_Gauge] = []
         self._taps: list[_Gauge] = []
-        self._heads: list[tuple[int, int]] = []
+        self._heads: list[tuple[int, int, tuple[str, ...]]] = []
+        # Each inlet, but with its place among the currents for its meter.
+        self._inlets: dict[str, tuple[int, int, int, complex, complex, complex]] = {}
 
     def add_island(self, source: Source, root: Node) -> None:
         top, kv = len(self._sites), self._buses[source.bus].vn_kv
@@ -88,7 +91,7 @@ class _GridBuilder:
             first, first_current = len(self._sites), len(self._currents)
             index = self._add_bus(node, parent)
             if is_head and node.links:
-                self._heads.append((first_current, first))
+                self._heads.append((first_current, first, tuple(link.element.id for link in node.links)))
             if parent == top:
                 for site in self._sites[first:]:
                     site.feeder = node.links[0].element.id if node.links else str(node.bus)
@@ -115,7 +118,11 @@ class _GridBuilder:
             band=np.array([site.band for site in sites]),
             anchor=np.array([site.anchor for site in sites]),
             tap_changers=tuple(self._tap_changers),
-            heads=tuple(Head(self._currents[at].element, len(sites) + at, node) for at, node in self._heads),
+            heads=tuple(Head(names[0], len(sites) + at, node, names) for at, node, names in self._heads),
+            inlets={
+                name: Inlet(len(sites) + at, node, bus, through, series, shunt)
+                for name, (at, node, bus, through, series, shunt) in self._inlets.items()
+            },
             meters=self._meters(),
             limits=self._limits(),
         )
@@ -155,6 +162,10 @@ class _GridBuilder:
                 self._sites[(parent, index)[end]].admittance += model.shunts[end]
                 if end == _NEAR or not is_plain_line:
                     self._currents.append(_Gauge(model.id, index, model.max_current_a[end], forms[end]))
+                if end == model.inlet:
+                    through, series = (1 - 2 * end) * share.conjugate(), end * self._sites[index].impedance
+                    place, shunt = (len(self._currents) - 1, index, (parent, index)[end]), model.shunts[end].conjugate()
+                    self._inlets[model.id] = (*place, through, series, shunt)
         return index
 
     def _end_currents(self, model: PiModel, share: complex, node: int) -> list[Form]:
@@ -209,6 +220,15 @@ class _GridBuilder:
             last, drawn_below = self._add_site(self._add_site(last, outer), inside), wanted
             form = [(L, last, (abs(share) * base_amperes(inside.base_kv)) ** 2)]
             self._currents.append(_Gauge(model.id, last, model.max_current_a[end], form))
+            if end == model.inlet:
+                self._inlets[model.id] = (
+                    len(self._currents) - 1,
+                    last,
+                    last - 1,
+                    (1 - 2 * end) * share.conjugate(),
+                    0j,
+                    0j,
+                )
         self._sites[last].admittance += drawn_below
         return last
 

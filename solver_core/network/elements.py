@@ -12,9 +12,13 @@ from solver_core.schema.topology import Link
 
 @dataclass(frozen=True)
 class PiModel:
-    """One element. Each pair is (at the end nearer the source, at the far end). A limit may vary by step."""
+    """One element. Each pair is (at the end nearer the source, at the far end). A limit may vary by step.
+
+    `inlet` is the place in each pair of its `from_bus` or `hv_bus`.
+    """
 
     id: str
+    inlet: int
     impedance: complex
     shunts: tuple[complex, complex]
     max_current_a: tuple[float | Floats, float | Floats]
@@ -51,10 +55,10 @@ def pi_model(link: Link, near_base_kv: float, far_base_kv: float) -> PiModel:
     impedance, shunt = impedance_ohm / base_ohms(near_base_kv), shunt_s * base_ohms(near_base_kv)
     mismatch = far_base_kv / (near_base_kv * voltage_ratio(link))
     if math.isclose(mismatch, 1.0, rel_tol=1e-12):
-        return PiModel(element.id, impedance, (shunt, shunt), limits_a)
+        return PiModel(element.id, int(link.reversed), impedance, (shunt, shunt), limits_a)
     near = shunt + (1 - mismatch) / impedance
     far = mismatch**2 * shunt + mismatch * (mismatch - 1) / impedance
-    return PiModel(element.id, impedance / mismatch, (near, far), limits_a)
+    return PiModel(element.id, int(link.reversed), impedance / mismatch, (near, far), limits_a)
 
 
 def _series(values: float | list[float]) -> float | Floats:

@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Floats, Ints, at_steps, in_steps, largest_of_each, summing_matrix
+from solver_core.arrays import Complexes, Floats, Ints, at_steps, in_steps, largest_of_each, summing_matrix
 from solver_core.network.tree import Tree
 
 P, Q, L, U = range(4)
@@ -141,11 +141,34 @@ class TapChanger:
 
 @dataclass(frozen=True)
 class Head:
-    """An element that leaves a source, or a source's transformer's far busbar. `node` has all that it feeds."""
+    """An element that leaves a source, or a source's transformer's far busbar. `node` has all that it feeds.
+
+    `in_parallel` names it and every element that runs beside it.
+    """
 
     element: str
     meter: int
     node: int
+    in_parallel: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Inlet:
+    """An element's `from_bus` or `hv_bus`, where its current is `meter` and the power into it is
+
+    `through`·(P + jQ − `series`·L, at `node`) + `shunt`·(u at `bus_node`).
+    """
+
+    meter: int
+    node: int
+    bus_node: int
+    through: complex
+    series: complex
+    shunt: complex
+
+    def power_kva(self, state: Floats) -> Complexes:
+        carried = state[P, self.node] + 1j * state[Q, self.node] - self.series * state[L, self.node]
+        return self.through * carried + self.shunt * state[U, self.bus_node]
 
 
 @dataclass(frozen=True)
@@ -169,6 +192,7 @@ class Grid:
     anchor: Ints
     tap_changers: tuple[TapChanger, ...]
     heads: tuple[Head, ...]
+    inlets: dict[str, Inlet]
     meters: Meters
     limits: Limits
 

@@ -29,6 +29,7 @@ def job_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
     yield from _charge_warnings(problem, dispatch)
     yield from _top_up_warnings(problem, dispatch)
     yield from _source_warnings(problem)
+    yield from problem.past.notices if problem.past else ()
 
 
 def _charge_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
@@ -45,7 +46,7 @@ def _charge_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
             message = f"{name} starts outside its limits, at {start_kwh:g} kWh. Steered back at once, it {outcome}."
             yield Notice(code="soc_initial_outside_limits", message=message)
         storage, final_kwh = problem.job.devices[device].storage, batteries.soc_final_kwh[index, 0]
-        if storage and storage.soc_final_kwh is not None and final_kwh != storage.soc_final_kwh:
+        if storage and storage.soc_final_kwh is not None and abs(final_kwh - storage.soc_final_kwh) > 1e-3:
             message = (
                 f"No safe schedule was found that leaves {name} at {storage.soc_final_kwh:g} kWh. It ends at "
                 f"{final_kwh:.1f} kWh, the nearest that was."
@@ -65,7 +66,7 @@ def _top_up_warnings(problem: Problem, dispatch: Dispatch) -> Iterator[Notice]:
         runs_for_it = (dispatch.on[own].sum(axis=0) <= dispatch.dcdc_on[index]).all()
         can_rest = soc_kwh[0] - drain_kwh >= batteries.corridor_kwh[0, index].max()
         if paid and drain_kwh and only_charges and runs_for_it and soc_kwh[-1] <= soc_kwh[0] + noise_kw[index, 0]:
-            remedy = f"set storage.soc_final_kwh to {soc_kwh[0] - drain_kwh:.6f}" if can_rest else "start it fuller"
+            remedy = f"set storage.soc_final_kwh to {soc_kwh[0] - drain_kwh:.4f}" if can_rest else "start it fuller"
             message = (
                 f"{fleet.ids[device]} starts a converter, for {paid:g} {problem.job.prices.currency}, and its battery "
                 f"only makes up the {drain_kwh:.3g} kWh that its auxiliary load draws. To let it rest, {remedy}, or "

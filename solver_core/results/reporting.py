@@ -14,6 +14,7 @@ from solver_core.problem import Problem
 from solver_core.proof.audit import audit_proof
 from solver_core.proof.survey import Survey
 from solver_core.results.headroom import build_headroom
+from solver_core.results.metering import Metering
 from solver_core.results.notices import job_warnings, proof_warnings
 from solver_core.results.replay import device_faults
 from solver_core.results.risk import measure_risk, risk_warnings
@@ -63,6 +64,7 @@ def build_result(
         headroom=headroom,
         relaxation_gaps=_relaxation_gaps(problem, best, flow),
         risk=risk,
+        correction=Metering(problem).plan() if job.correction else None,
         warnings=[
             *proof_warnings(best.certificate, survey),
             *method.warnings(),

@@ -1,21 +1,23 @@
 """A schedule on random days or on past ones: how often a limit is broken, and what it costs on average."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.special import betaincinv
 
-from solver_core.arrays import Floats, batches
+from solver_core.arrays import Floats, Ints, batches
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, P
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
+from solver_core.results.closed_loop import ClosedLoop
 from solver_core.results.trial_step import ROUGH_TOLERANCE, TrialStep, replay_step
 from solver_core.schema.result import RECENT_DAYS, Notice, Risk
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
-from solver_core.uncertainty.history import past_days
 from solver_core.uncertainty.sampling import RandomDays
 
 # Nodes × days in one batch of flows, and nodes × days × steps for the mean cost.
@@ -32,7 +34,7 @@ def measure_risk(
 ) -> Risk:
     """On the job's history if it has one. Once the clock has run out, no further batch of random days is begun."""
     trial = Trial(problem, dispatch, seed)
-    return trial.on_history() if problem.job.uncertainty.history else trial.on_random_days(clock, correlated)
+    return trial.on_history() if problem.past else trial.on_random_days(clock, correlated)
 
 
 def risk_warnings(problem: Problem, risk: Risk | None) -> Iterator[Notice]:
@@ -43,14 +45,14 @@ def risk_warnings(problem: Problem, risk: Risk | None) -> Iterator[Notice]:
             "and its bounds are not affected."
         )
         yield Notice(code="risk_samples_cut_short", message=message)
-    if risk and risk.basis == "history":
+    if risk and problem.past:
         if risk.missing_readings:
             message = (
                 f"The history lacks {risk.missing_readings} readings. Each is replayed as if its forecast came true."
             )
             yield Notice(code="history_has_gaps", message=message)
         energy = np.abs(problem.demand.entries.demand[P]).sum(axis=1)
-        if share := energy[past_days(job, problem.demand).row < 0].sum() / max(energy.sum(), 1e-300):
+        if share := energy[problem.past.row < 0].sum() / max(energy.sum(), 1e-300):
             message = (
                 f"No row of the history covers {share:.1%} of the forecast energy, which is replayed with no error."
             )
@@ -70,7 +72,7 @@ class Trial:
         problem, has_shared = self._problem, bool(self._demand.shared_ids)
         steps = self._unsafe_steps()
         streams = [_INDEPENDENT, _CORRELATED] if correlated and not has_shared else [_INDEPENDENT]
-        counts, samples = [0] * len(streams), 0 if steps else problem.job.options.risk_samples
+        counts, samples = np.zeros((len(streams), 2), dtype=int), 0 if steps else problem.job.options.risk_samples
         size = max(_BATCH_ENTRIES // self._grid.size, _LEAST_DAYS)
         while (count := min(size, problem.job.options.risk_samples - samples)) and not (
             samples and clock and clock.has_run_out()
@@ -79,31 +81,45 @@ class Trial:
                 days = RandomDays(self._demand, (*self._seed, stream, samples), count, stream == _CORRELATED)
                 counts[stream] += self._violating_days(days, steps)
             samples += count
-        risk = _risk(counts[_INDEPENDENT], samples, self._mean_cost())
+        risk = _risk(int(counts[_INDEPENDENT, 0]), samples, self._mean_cost())
+        risk.pocv_uncorrected = float(counts[_INDEPENDENT, 1] / samples) if problem.job.correction else None
         risk.basis = "shared" if has_shared else "independent"
-        risk.pocv_if_correlated = counts[_CORRELATED] / samples if len(streams) > 1 else None
+        risk.pocv_if_correlated = float(counts[_CORRELATED, 0] / samples) if len(streams) > 1 else None
         return risk
 
     def on_history(self) -> Risk:
         """Each band takes a random place in each step."""
-        past, grid = past_days(self._problem.job, self._demand), self._grid
-        places = np.random.default_rng(self._seed).uniform(-1, 1, (self._problem.steps, len(grid.bands), past.count))
-        violated, costs = np.zeros(past.count, dtype=bool), np.zeros(past.count)
-        for step in range(self._problem.steps):
-            errors, factors = (
-                ErrorSet(self._demand, self._survey.actions.take(slice(step, step + 1))),
-                past.factors(step),
-            )
-            for days in batches(past.count, grid.size, _BATCH_ENTRIES):
-                demand, held_u = errors.net_demand_at(factors[:, days]), errors.held_u(places[step, :, days])
-                broken, loss_kw = replay_step(grid, step, demand, held_u, self._survey.forecast.state[..., [step]])
-                violated[days] |= broken
-                costs[days] += self._problem.price[step] * loss_kw
-            costs += self._curtailment_costs(errors, factors)
+        problem, past, grid = self._problem, self._problem.past, self._grid
+        assert past is not None
+        places = np.random.default_rng(self._seed).uniform(-1, 1, (problem.steps, len(grid.bands), past.count))
+        sets = [self._set(step) for step in range(problem.steps)]
+
+        def conditions(step: int, days: Ints | slice) -> tuple[Floats, Floats]:
+            return past.net_demand(sets[step], days), sets[step].held_u(places[step][:, days])
+
+        broken, costs = np.zeros((problem.steps, past.count), dtype=bool), np.zeros(past.count)
+        for step, days in product(range(problem.steps), batches(past.count, grid.size, _BATCH_ENTRIES)):
+            start = self._survey.forecast.state[..., [step]]
+            broken[step, days], loss_kw = replay_step(grid, step, *conditions(step, days), start)
+            costs[days] += problem.price[step] * loss_kw
+            if len(problem.curtailables):
+                costs[days] += self._curtailment_costs(sets[step], past.factors(step, days))
+        violated, uncorrected = np.asarray(broken.any(axis=0)), None
+        if problem.job.correction:
+            uncorrected, chosen = float(violated.mean()), np.flatnonzero(violated)
+            if len(chosen):
+                violated[chosen] = self._closed_loop.still_broken(conditions, chosen, int(broken.any(axis=1).argmax()))
         risk = _risk(int(violated.sum()), past.count, self._with_own_costs(costs))
-        risk.basis, risk.missing_readings = "history", past.missing_readings
+        risk.basis, risk.missing_readings, risk.pocv_uncorrected = "history", past.missing_readings, uncorrected
         risk.pocv_recent = float(violated[-RECENT_DAYS:].mean()) if past.count > RECENT_DAYS else None
         return risk
+
+    @cached_property
+    def _closed_loop(self) -> ClosedLoop:
+        return ClosedLoop(self._problem, self._dispatch, self._survey.forecast)
+
+    def _set(self, step: int) -> ErrorSet:
+        return ErrorSet(self._demand, self._survey.actions.take(slice(step, step + 1)))
 
     def _unsafe_steps(self) -> list[TrialStep]:
         """The likeliest to break a limit come first, since a day that has broken one needs no further flow."""
@@ -118,14 +134,24 @@ class Trial:
             steps.append(TrialStep(self._survey, step, limits, tangents))
         return steps
 
-    def _violating_days(self, days: RandomDays, steps: list[TrialStep]) -> int:
+    def _violating_days(self, days: RandomDays, steps: list[TrialStep]) -> tuple[int, int]:
+        """With the controller, if the job has one, and without."""
         open_days = np.arange(days.count)
         for step in steps:
             point = days.errors(step.step)
             broken = step.broken(point if len(open_days) == days.count else point.take(open_days))
             if not len(open_days := open_days[~broken]):
                 break
-        return days.count - len(open_days)
+        violating = np.delete(np.arange(days.count), open_days)
+        if not self._problem.job.correction or not len(violating):
+            return len(violating), len(violating)
+
+        def conditions(step: int, chosen: Ints) -> tuple[Floats, Floats]:
+            errors, point = self._set(step), days.errors(step).take(chosen)
+            return errors.net_demand(point), errors.held_u(point.bands)
+
+        first_step = min(step.step for step in steps)
+        return int(self._closed_loop.still_broken(conditions, violating, first_step).sum()), len(violating)
 
     def _mean_cost(self) -> float | None:
         """On pairs of days with opposite errors, whose mean needs far fewer samples than a share of days does."""

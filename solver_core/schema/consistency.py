@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from solver_core.schema.correction_checks import correction_faults
 from solver_core.schema.device import Device, Storage
 from solver_core.schema.failure import Fault
 from solver_core.schema.forecast import ENTRY_KINDS
@@ -35,6 +36,7 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
         sound = not any(field.startswith(path) for field in incomplete)
         faults += _device_faults(device, path, buses, sound, hours)
     faults += _option_faults(job, incomplete)
+    faults += correction_faults(job, buses, not any(field.startswith("network") for field in incomplete))
     return faults + study_faults(job)
 
 
@@ -161,3 +163,5 @@ def _option_faults(job: Job, incomplete: Sequence[str]) -> Iterator[Fault]:
         if automatic != given(job.uncertainty.target_pocv):
             message = "is required where the budget is 'auto'" if automatic else "has no effect unless budget is 'auto'"
             yield Fault(field="uncertainty.target_pocv", message=message)
+        if job.uncertainty.out_of_reach and not automatic:
+            yield Fault(field="uncertainty.out_of_reach", message="has no effect unless budget is 'auto'")

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from solver_core.schema.result import CapSchedule, DeviceSchedule, FlexibilitySchedule
+from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
 from solver_core.schema.violation import Violation
 
@@ -50,7 +50,8 @@ class JobError(Output):
     proved: bool | None = None
     """For an infeasible job: true where no safe schedule exists, false where a local search found none."""
     forecast_feasible: bool | None = None
-    """For an infeasible job: whether a schedule exists at budget 0; null if time ran out first."""
+    """For an infeasible job: whether a schedule exists at budget 0, with no shared error; null if time ran out
+    first."""
     largest_feasible_budget: int | None = None
     """For an infeasible job: the largest Γ that has a safe schedule (as a cap, if the budget is a series); null if
     none has, or if time ran out first."""

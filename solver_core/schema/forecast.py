@@ -138,6 +138,9 @@ class Uncertainty(Input):
     `history`."""
     target_pocv: Share | None = None
     """With budget `auto`: the highest acceptable share of days with a violation."""
+    out_of_reach: Literal["fail", "best"] | None = None
+    """Where budget `auto` cannot meet its target: `fail`, or give the proved schedule with the least risk. If absent,
+    `best` with `correction`, and otherwise `fail`."""
     shared: list[SharedError] = []
     """Errors that move many entries together."""
     history: list[HistoryRow] = []

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from solver_core.schema.result import DeviceSchedule, Result
+from solver_core.schema.result import Result
+from solver_core.schema.schedule import DeviceSchedule
 
 
 def schedule_frame(result: Result) -> Any:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, Field, field_validator
 
+from solver_core.schema.correction import Correction
 from solver_core.schema.device import Device
 from solver_core.schema.forecast import FlexibilityOffer, Forecast, Uncertainty
 from solver_core.schema.network import Network
@@ -75,7 +76,7 @@ class Options(Input):
     """If the job is infeasible, put the schedule that breaks the limits least in `error.unsafe_schedule`."""
     objective: Literal["worst_case", "forecast"] | None = None
     """Whether the network's losses are costed in the worst case or on the forecast. Limits hold for the whole set
-    either way. If absent, `worst_case`."""
+    either way. If absent, `forecast` with `correction`, and otherwise `worst_case`."""
     arbitrage: Flag = True
     """False leaves the price of the cells' energy out of the objective and the costs, for an operator that may not
     trade."""
@@ -102,6 +103,8 @@ class Job(Input):
     """The forecast errors that the schedule must withstand."""
     flexibility: list[FlexibilityOffer] = []
     """Offers to change demand, which the schedule may buy."""
+    correction: Correction | None = None
+    """The meters from which the devices will be corrected while the day runs."""
     options: Options = Field(default_factory=Options)
     """How to solve."""
     study: Study | None = None
@@ -109,4 +112,9 @@ class Job(Input):
 
     @property
     def objective(self) -> Literal["worst_case", "forecast"]:
-        return self.options.objective or "worst_case"
+        return self.options.objective or ("forecast" if self.correction else "worst_case")
+
+    @property
+    def takes_best(self) -> bool:
+        """Whether a target PoCV that is out of reach still gives a schedule."""
+        return (self.uncertainty.out_of_reach or ("best" if self.correction else "fail")) == "best"

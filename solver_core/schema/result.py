@@ -5,77 +5,12 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from solver_core.schema.correction import CorrectionPlan
+from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
 from solver_core.schema.violation import Cause, Violation
 
 LimitKind = Literal["current", "low_voltage", "high_voltage"]
-
-
-class TerminalSchedule(Output):
-    """One AC-DC converter, step by step."""
-
-    bus: str
-    """The id of its bus."""
-    on: list[bool]
-    """Whether it is energised."""
-    p_kw: list[float]
-    """Active power, in kW, positive into the network."""
-    q_kvar: list[float]
-    """Reactive power, in kvar, positive into the network."""
-    loss_kw: list[float]
-    """Its loss, in kW."""
-
-
-class StorageSchedule(Output):
-    """One battery and its DC-DC converter, step by step."""
-
-    dcdc_on: list[bool]
-    """Whether the DC-DC converter is energised."""
-    p_kw: list[float]
-    """Power at the cells, in kW, positive discharging."""
-    dcdc_loss_kw: list[float]
-    """The DC-DC converter's loss, in kW."""
-    battery_loss_kw: list[float]
-    """The battery's loss, in kW."""
-    soc_kwh: list[float]
-    """Charge at the start of each step and at the end of the last, in kWh."""
-
-
-class DeviceSchedule(Output):
-    """What one device is to do."""
-
-    id: str
-    """The device's id."""
-    terminals: list[TerminalSchedule]
-    """Its terminals, in the job's order."""
-    storage: StorageSchedule | None
-    """Its battery; null if it has none."""
-
-
-class CapSchedule(Output):
-    """The caps on one generator, step by step."""
-
-    id: str
-    """The generator's id."""
-    bus: str
-    """The id of its bus."""
-    cap_kw: list[float | None]
-    """The most that it may generate, in kW; null where it has no cap."""
-    curtailed_kw: list[float]
-    """What the cap takes from its forecast, in kW."""
-
-
-class FlexibilitySchedule(Output):
-    """What is bought of one offer, step by step."""
-
-    id: str
-    """The offer's id."""
-    bus: str
-    """The id of its bus."""
-    kw: list[float]
-    """The change in demand, in the offer's direction, in kW: 0 or more."""
-    direction: Literal["less_demand", "more_demand"] | None = None
-    """The offer's direction; null in a result from before this field existed."""
 
 
 class CurtailedEnergy(Output):
@@ -174,6 +109,8 @@ class Risk(Output):
     """With a history of more than 90 days: `pocv` on the last 90 alone, as a share. Otherwise null."""
     missing_readings: int | None = None
     """With basis `history`: the number of readings that it lacks. Otherwise null."""
+    pocv_uncorrected: float | None = None
+    """With `correction`: `pocv`, as a share, if the controller never acted. Otherwise null."""
 
 
 class TightLimit(Output):
@@ -270,6 +207,10 @@ class FittedEntry(Output):
     """Largest rise of its power in each step, as a share."""
     deviation_down: list[float]
     """Largest fall of its power in each step, as a share."""
+    deviation_base_kw: float | None = Field(default=None, exclude_if=lambda value: value is None)
+    """For a load that passes through zero: the power of which its errors are shares, in kW."""
+    deviation_base_kvar: float | None = Field(default=None, exclude_if=lambda value: value is None)
+    """The reactive power that goes with that, in kvar."""
 
 
 class FittedForecast(Output):
@@ -321,6 +262,8 @@ class BudgetChoice(Output):
     """The share of days with a violation that the job allows."""
     confirmation: Risk
     """The schedule on fresh random days, or with a history on the past days."""
+    target_met: bool = True
+    """False where the target was out of reach, and this is the schedule with the least risk that was found."""
 
 
 class Notice(Output):
@@ -382,6 +325,8 @@ class Result(Output):
     """The budget that was chosen; null unless the job's is `auto`."""
     fitted_uncertainty: FittedUncertainty | None = None
     """The set that was fitted; null unless the job's deviation is `auto`."""
+    correction: CorrectionPlan | None = None
+    """What the controller needs; null unless the job has `correction`."""
     warnings: list[Notice]
     """What the reader should know."""
     solver: SolverInfo

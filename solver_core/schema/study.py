@@ -78,6 +78,10 @@ class GivenStorage(Input):
     """The DC-DC converter's loss in kW, as a result lists it. Not used."""
     battery_loss_kw: list[Number] | None = None
     """The battery's loss in kW, as a result lists it. Not used."""
+    reserve_kwh: list[Number] | None = None
+    """The least charge in kWh, as a result lists it. Not used."""
+    ceiling_kwh: list[Number] | None = None
+    """The most charge in kWh, as a result lists it. Not used."""
 
 
 class GivenDevice(Input):
@@ -147,6 +151,8 @@ def study_faults(job: "Job") -> list[Fault]:
         faults.append(Fault(field="options.method", message="must be 'fast' in a stochastic study"))
     if isinstance(study, LossModels | Stochastic) and not job.devices:
         faults.append(Fault(field="devices", message=f"must not be empty: the study {study.kind!r} compares schedules"))
+    if study and job.correction and not isinstance(study, Evaluation):
+        faults.append(Fault(field="correction", message="is taken by no study but an evaluation; leave it out"))
     if isinstance(study, Evaluation):
         faults += _schedule_faults(job, study)
         faults += _lever_faults(job, study)

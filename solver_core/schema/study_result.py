@@ -6,17 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from solver_core.schema.result import (
-    Bounds,
-    CapSchedule,
-    Cost,
-    DeviceSchedule,
-    FittedUncertainty,
-    FlexibilitySchedule,
-    Headroom,
-    Notice,
-    Risk,
-)
+from solver_core.schema.result import Bounds, Cost, FittedUncertainty, Headroom, Notice, Risk
+from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
 from solver_core.schema.violation import Violation
 

@@ -26,6 +26,7 @@ def explain_infeasibility(attempt: Attempt, clock: Clock) -> SolveError:
     """The error for an attempt that ran to its end with no schedule. What there is no time for is left out."""
     problem, method = attempt.problem, attempt.method
     error, broken = JobError(code="infeasible", message="", proved=False), 0
+    is_complete = False
     with suppress(OutOfTimeError):
         error.proved = method.infeasibility_is_proved()
         # The explanation takes many small solves, which the fast method does whichever method gave the verdict.
@@ -41,6 +42,7 @@ def explain_infeasibility(attempt: Attempt, clock: Clock) -> SolveError:
                 error.unsafe_schedule = _unsafe(problem, dispatch)
             if broken:
                 _find_largest_budget(problem, dispatch, clock, error)
+                is_complete = True
     if not error.violations and not error.device_faults:
         # With no schedule to show, the network's own faults still say where and when.
         error.violations, idle_broken = find_violations(problem, Survey(problem.demand, problem.demand.idle()))
@@ -48,7 +50,7 @@ def explain_infeasibility(attempt: Attempt, clock: Clock) -> SolveError:
             where = f" With no schedule, the network {_describe(error.violations[0])}." if idle_broken else ""
             code = "time_limit" if clock.has_run_out() else "no_schedule_found"
             return SolveError(JobError(code=code, message=f"No safe schedule was found, nor a reason for that.{where}"))
-    error.message = _message(error, broken)
+    error.message = _message(error, broken, is_complete)
     return InfeasibleError(error)
 
 
@@ -67,13 +69,13 @@ def _find_largest_budget(problem: Problem, dispatch: Dispatch, clock: Clock, err
     """
 
     def capped(cap: int) -> Problem:
-        return problem.with_budget(np.minimum(problem.budget, cap)).with_options(gap=_ROUGH_GAP)
+        return problem.with_budget(np.minimum(problem.budget, cap))
 
     def withstands(cap: int) -> bool:
         return not len(doubtful_limits(Survey(capped(cap).demand, problem.actions(dispatch), clock)))
 
-    def solves(cap: int) -> bool:
-        trial = capped(cap)
+    def solves(trial: Problem) -> bool:
+        trial = trial.with_options(gap=_ROUGH_GAP)
         attempt = solve_problem(trial, clock, method=fast_method(trial, clock), any_will_do=True)
         if attempt.termination == "time_limit":
             raise OutOfTimeError
@@ -87,14 +89,17 @@ def _find_largest_budget(problem: Problem, dispatch: Dispatch, clock: Clock, err
     infeasible, stride = int(problem.budget.max()), 1
     while infeasible - feasible > 1:
         trial = min(feasible + stride, (feasible + infeasible) // 2)
-        if solves(trial):
+        if solves(capped(trial)):
             feasible, stride, error.forecast_feasible = trial, 3 * stride, True
         else:
             infeasible = trial
-    error.forecast_feasible, error.largest_feasible_budget = feasible >= 0, feasible if feasible >= 0 else None
+    error.forecast_feasible, error.largest_feasible_budget = feasible >= 0 or None, feasible if feasible >= 0 else None
+    if feasible < 0:
+        # Shared errors take no budget, so they are still there at 0.
+        error.forecast_feasible = bool(problem.demand.shared_sizes.any()) and solves(problem.with_forecast_alone())
 
 
-def _message(error: JobError, broken: int) -> str:
+def _message(error: JobError, broken: int, is_complete: bool) -> str:
     if error.device_faults:
         return (
             f"No schedule keeps the batteries' charges, even with no network limit: {'; '.join(error.device_faults)}."
@@ -115,6 +120,10 @@ def _message(error: JobError, broken: int) -> str:
         sentences.append("The forecast itself has no safe schedule, even with budget 0.")
     elif error.largest_feasible_budget is not None:
         sentences.append(f"The largest feasible budget is {error.largest_feasible_budget}.")
+    elif error.forecast_feasible and is_complete:
+        sentences.append(
+            "The forecast alone has a safe schedule, but none withstands the shared errors, even with budget 0."
+        )
     elif broken:
         sentences.append("Time ran out before the largest feasible budget was found.")
     return " ".join(sentences)

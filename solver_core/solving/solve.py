@@ -1,33 +1,15 @@
-"""From a valid job to its result, or to the reason that it has none."""
+"""One day's solve, and the reason that it has no schedule."""
 
 from contextlib import suppress
 from dataclasses import replace
 
 from solver_core.ccg import OnIteration
 from solver_core.clock import Clock
-from solver_core.problem import Problem, build_problem
-from solver_core.results.reporting import build_result
+from solver_core.problem import Problem
 from solver_core.schema.errors import OutOfTimeError, SolveError
 from solver_core.schema.failure import JobError
-from solver_core.schema.job import Job
-from solver_core.schema.result import Result
 from solver_core.solving.attempt import Attempt, fast_method, solve_problem
-from solver_core.solving.device_value import add_device_value
 from solver_core.solving.infeasibility import explain_infeasibility
-from solver_core.uncertainty.fitting import fit_uncertainty
-
-
-def solve_job(job: Job, on_iteration: OnIteration | None = None) -> Result:
-    """Raises InfeasibleError, or SolveError if time runs out before any safe schedule is found."""
-    clock = Clock(job.options.time_limit_s)
-    job, fitted = fit_uncertainty(job)
-    attempt = solve_day(build_problem(job), clock, on_iteration)
-    if attempt.progress.best is None:
-        raise failure(attempt, clock)
-    result = build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, clock)
-    add_device_value(result, attempt, clock)
-    result.fitted_uncertainty, result.solver.seconds = fitted, clock.elapsed_s()
-    return result
 
 
 def solve_day(problem: Problem, clock: Clock, on_iteration: OnIteration | None = None) -> Attempt:

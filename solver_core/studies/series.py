@@ -5,13 +5,12 @@ from typing import Literal, Protocol, TypedDict, cast
 
 from solver_core.ccg import Method, OnIteration
 from solver_core.clock import Clock
-from solver_core.problem import Problem, build_problem
+from solver_core.problem import FittedProblems, Problem
 from solver_core.results.reporting import build_result
 from solver_core.schema.errors import OutOfTimeError
 from solver_core.schema.job import Job
 from solver_core.schema.result import FittedUncertainty, Iteration, Notice, Result, Risk
 from solver_core.solving.attempt import Attempt, choose_method, solve_problem
-from solver_core.uncertainty.fitting import fit_uncertainty
 
 
 class Reusable(Method, Protocol):
@@ -31,11 +30,13 @@ class Ending(TypedDict):
 class SolveSeries:
     def __init__(self, job: Job, on_iteration: OnIteration | None) -> None:
         self.clock = Clock(job.options.time_limit_s)
-        self.job, self.fitted = fit_uncertainty(job)
-        self.problem = build_problem(self.job)
+        self.problems = FittedProblems(job)
+        self.problem, self.fitted = self.problems.at()
+        self.job = self.problem.job
         self.iterations, self.was_cut_short = 0, False
         self._on_iteration = on_iteration
         self._warnings: dict[str, Notice] = {}
+        self._warnings_of_history = list(self.problem.past.notices) if self.problem.past else []
 
     def has_time(self) -> bool:
         """Ask before each further piece of work: a no marks the series as cut short."""
@@ -94,7 +95,10 @@ class SolveSeries:
         return Ending(
             termination="time_limit" if self.was_cut_short else "complete",
             currency=self.job.prices.currency,
-            warnings=list(self._warnings.values()),
+            warnings=[
+                *self._warnings_of_history,
+                *(each for each in self._warnings.values() if each.code != "history_suspect"),
+            ],
             seconds=self.clock.elapsed_s(),
             fitted_uncertainty=self.fitted,
         )

@@ -107,8 +107,8 @@ def test_an_empty_battery_in_an_outage_is_told_its_cause_and_the_remedy_works():
 
 def test_a_start_that_only_feeds_the_auxiliary_load_is_named_and_the_remedy_works():
     (notice,) = solve(job := case("start-for-self-discharge")).warnings
-    assert notice.code == "start_for_self_discharge" and "soc_final_kwh to 298.649959," in notice.message
-    job["devices"][0]["storage"]["soc_final_kwh"] = 298.649959
+    assert notice.code == "start_for_self_discharge" and "soc_final_kwh to 298.6500," in notice.message
+    job["devices"][0]["storage"]["soc_final_kwh"] = 298.65
     result = solve(job)
     assert result.cost.starts == 0 and not result.warnings
 

@@ -1,0 +1,88 @@
+"""The charge and the room to keep for corrections: what the past days would have needed, and what can be had."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from solver_core.arrays import Floats, batches
+from solver_core.control.controller import RECOVERY_SHARE, least_cell_power_kw
+from solver_core.control.watched import as_variables, watch
+from solver_core.devices import Dispatch
+from solver_core.problem import Problem
+from solver_core.results.metering import Metering
+from solver_core.uncertainty.error_set import ErrorSet
+
+# The share of the past days whose needs the reserve covers.
+_COVERED = 0.99
+_BATCH_ENTRIES = 150_000
+# A reserve is asked for no faster than the cells can charge at this share of their power.
+_REACH = 0.8
+
+
+def needs_of_history(problem: Problem, levers: Dispatch | None) -> Floats:
+    """The charge and the room that corrections need at the end of each step: (2, batteries, steps), in kWh.
+
+    On each past day, a step takes the least that the cells must give, or returns what the controller could restore.
+    That is summed backwards, and never falls below 0. The caps and the flexibility of `levers` are in force.
+    """
+    past, fleet, metering = problem.past, problem.fleet, Metering(problem)
+    assert past is not None
+    plan, actions = metering.plan(), problem.demand.idle()
+    if levers is not None:
+        actions = problem.actions(replace(levers, power_kva=0 * levers.power_kva))
+    sides, restored_kw = np.array([1.0, -1.0])[:, None, None], RECOVERY_SHARE * fleet.batteries.power_kw
+    needs_kwh, later_kwh = (
+        np.zeros((2, len(fleet.batteries), problem.steps)),
+        np.zeros((2, len(fleet.batteries), past.count)),
+    )
+    for step in range(problem.steps - 1, 0, -1):
+        errors, now = ErrorSet(problem.demand, actions.take(slice(step, step + 1))), fleet.in_steps(np.array([step]))
+        of_battery = (
+            (fleet.terminals.device[:, None] == fleet.batteries.device) * now.available * fleet.terminals.rating_kva
+        )
+        charging_kw = -of_battery @ (restored_kw / np.maximum(of_battery.sum(axis=0)[:, None], restored_kw))
+        for days in batches(past.count, problem.grid.size, _BATCH_ENTRIES):
+            demand, off = (
+                past.net_demand(errors, days),
+                np.zeros((len(fleet.terminals), days.stop - days.start), complex),
+            )
+            sensed = metering.sensed(
+                metering.flow(demand, errors.held_u(0 * off.real[:1]), off, None), off, later_kwh[0, :, days]
+            )
+            limits = watch(plan, step, sensed, as_variables(off))
+            can_restore = [(limits.excess(as_variables(side * charging_kw + 0j)) <= 0).all(axis=0) for side in (1, -1)]
+            needed_kw = sides * least_cell_power_kw(plan, step, now, sensed)
+            needed_kw = np.where(
+                np.array(can_restore)[:, None] & (needed_kw <= 0),
+                -restored_kw * of_battery.any(axis=0)[:, None],
+                needed_kw,
+            )
+            later_kwh[..., days] = np.maximum(later_kwh[..., days] + problem.step_hours * needed_kw, 0)
+        needs_kwh[..., step - 1] = np.quantile(later_kwh, _COVERED, axis=-1, method="higher")
+    return needs_kwh
+
+
+def with_needs(problem: Problem, needs_kwh: Floats) -> Problem:
+    """As much of these needs as fits between the stated limits, and as each battery's power can reach in time.
+
+    They come on top of the job's own reserve. Where charge and room do not both fit, each gives up the same share.
+    """
+    batteries, stated = problem.fleet.batteries, problem.stated_fleet().batteries
+    (floor_kwh, ceiling_kwh), (low_kwh, high_kwh) = stated.corridor_kwh, batteries.corridor_kwh
+    needs_kwh = needs_kwh * np.minimum(1, 0.95 * (ceiling_kwh - floor_kwh) / np.maximum(needs_kwh.sum(axis=0), 1e-9))
+    step_kwh, steps = (
+        _REACH * problem.step_hours * np.abs(problem.fleet.cell_range_kw).min(axis=0),
+        np.arange(1, problem.steps + 1),
+    )
+    from_start, to_end = step_kwh * steps, step_kwh * (problem.steps - steps)
+    most_kwh = np.fmin(batteries.soc_initial_kwh + from_start, batteries.soc_final_kwh + to_end)
+    least_kwh = np.fmax(batteries.soc_initial_kwh - from_start, batteries.soc_final_kwh - to_end)
+    reserve_kwh = np.fmin(np.minimum(floor_kwh + needs_kwh[0], high_kwh), most_kwh)
+    top_kwh = np.fmax(np.maximum(ceiling_kwh - needs_kwh[1], low_kwh), least_kwh)
+    return problem.with_batteries(
+        replace(
+            batteries,
+            reserve_kwh=np.maximum(batteries.reserve_kwh, reserve_kwh * (needs_kwh[0] > 0)),
+            ceiling_kwh=np.minimum(batteries.ceiling_kwh, np.where(needs_kwh[1] > 0, top_kwh, np.inf)),
+        )
+    )
