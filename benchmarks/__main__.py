@@ -3,6 +3,7 @@
 import argparse
 import json
 import statistics
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from benchmarks.jobs import half_hourly_days, licence_area, substation
 from benchmarks.solves import Solve, cold_seconds, measure, measure_each, timed_solve
 from solver_core import example_job
 
-PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "importing", "service")
+PARTS = ("sizes", "realistic", "rivals", "paper", "risk", "year", "importing", "service", "appraisal")
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,21 @@ def service_rows(_: argparse.Namespace) -> Iterator[Target]:
         yield Target("Two Celery workers ÷ one", figures, f"{two / one:.2f}×", "1.7× or more", two / one >= 1.7)
 
 
+def appraisal_rows(_: argparse.Namespace) -> Iterator[Target]:
+    from benchmarks import appraisal
+
+    def ratio(what: str, above: float, below: float, unit: str, most: float) -> Target:
+        figures = f"{above:.1f} {unit} ÷ {below:.1f} {unit}"
+        return Target(what, figures, f"{above / below:.2f}×", f"{most:g}× at most", above / below <= most)
+
+    with tempfile.TemporaryDirectory() as directory:
+        appraisal.write_inputs(folder := Path(directory))
+        both, one = appraisal.appraise(folder, 90).seconds, appraisal.seconds_one_by_one(folder, 90)
+        yield ratio("An appraisal of 90 days on two cores ÷ its solves on one", both, one, "s", 0.65)
+        year, month = (appraisal.appraise(folder, days).peak_mb for days in (365, 36))
+        yield ratio("Its memory at 365 days ÷ at 36", year, month, "MB", 1.5)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
@@ -189,7 +205,17 @@ def main() -> None:
     print("| Measure | Figures | Result | Target | Met |\n|---|---|---|---|---|", flush=True)
     for part, rows in zip(
         PARTS,
-        (size_rows, realistic_rows, rival_rows, paper_rows, risk_rows, year_rows, importing_rows, service_rows),
+        (
+            size_rows,
+            realistic_rows,
+            rival_rows,
+            paper_rows,
+            risk_rows,
+            year_rows,
+            importing_rows,
+            service_rows,
+            appraisal_rows,
+        ),
         strict=True,
     ):
         for row in rows(arguments) if part in arguments.only else ():
