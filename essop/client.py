@@ -17,10 +17,12 @@ from urllib.parse import quote
 
 import httpx
 from pydantic import BaseModel, ValidationError
+from pydantic_core import to_jsonable_python
 
 from essop.replies import HttpProblem, IterationLog, JobPage, JobState, LatestSchedule
 from essop.states import FINISHED, Kind, Status
 from solver_core import InvalidJobError, Iteration, Job
+from solver_core.schema.correction import Measurements, SetpointAnswer
 from solver_core.schema.types import json_form
 
 __all__ = ["Client", "ServiceError", "UnreachableError"]
@@ -168,6 +170,17 @@ class Client:
     def setpoints_csv(self, job_id: str, timezone: str | None = None) -> bytes:
         """All that a succeeded job asks to be dispatched, a row for each thing and step, in UTC by default."""
         return self._request("GET", f"{_path(job_id)}/setpoints.csv", params=_given(timezone=timezone)).content
+
+    def setpoints(self, job_id: str, measurements: Measurements | Mapping[str, Any]) -> SetpointAnswer:
+        """The job's schedule for this moment, corrected from the meters. Raises InvalidJobError for a malformed call.
+
+        Its readings grow old while it is repeated, so a control loop should give the client a short `retry_for_s`.
+        """
+        body = dumps(measurements, default=to_jsonable_python)
+        headers = {"Content-Type": "application/json"}
+        return self._read(
+            SetpointAnswer, self._request("POST", f"{_path(job_id)}/setpoints", content=body, headers=headers)
+        )
 
     def report(self, job_id: str) -> str:
         """A finished job's report, as HTML."""

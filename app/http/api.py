@@ -15,10 +15,11 @@ from starlette.exceptions import HTTPException
 from app.http import problems, routes
 from app.http.access import DOCS_ASSETS, PUBLIC_PATHS, AccessMiddleware
 from app.http.dependencies import Services
-from app.http.examples import job_examples
+from app.http.examples import EXAMPLE_MEASUREMENTS, job_examples
 from app.http.misspellings import refuse_misspelt_parameters
 from essop.replies import HttpProblem
 from solver_core import Job, example_job
+from solver_core.schema.correction import Measurements
 
 _DESCRIPTION = """Robust day-ahead schedules for energy-storage soft open points.
 
@@ -66,11 +67,17 @@ def _app_with_routes() -> FastAPI:
 def openapi_document() -> dict[str, Any]:
     app = _app_with_routes()
 
-    # POST /jobs reads its own body, so FastAPI cannot see its schema. This stand-in declares it.
+    # Two routes read their own bodies, so FastAPI cannot see the schemas. These stand-ins declare them.
     @app.post("/stand-in", responses=problems.documented(422))
     def stand_in(job: Job) -> None: ...
 
+    @app.post("/stand-in/setpoints", responses=problems.documented(422))
+    def setpoints_stand_in(measurements: Measurements) -> None: ...
+
     document = app.openapi()
+    readings_body = document["paths"].pop("/stand-in/setpoints")["post"]["requestBody"]
+    readings_body["content"]["application/json"]["example"] = EXAMPLE_MEASUREMENTS
+    document["paths"]["/jobs/{id}/setpoints"]["post"]["requestBody"] = readings_body
     job_body = document["paths"].pop("/stand-in")["post"]["requestBody"]
     job_body["content"]["application/json"] |= {"example": example_job("small"), "examples": job_examples()}
     document["paths"]["/jobs"]["post"]["requestBody"] = job_body

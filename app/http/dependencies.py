@@ -27,15 +27,17 @@ class Services:
     store: Store
     dispatcher: Dispatcher
     watcher: Watcher
-    # Uploads, jobs and reports each have helpers of their own, so that none can hold up another.
+    # Uploads, jobs, reports and corrections each have helpers of their own, so that none can hold up another.
     offload: Offload
     job_parser: Offload
     reports: Offload
+    corrections: Offload
 
     @classmethod
     def start(cls, settings: Settings, store: Store, dispatcher: Dispatcher) -> Self:
         uploads = Offload(settings, _UPLOAD_NICENESS)
-        return cls(settings, store, dispatcher, Watcher(store), uploads, Offload(settings), Offload(settings))
+        job_parser, reports, corrections = (Offload(settings) for _ in range(3))
+        return cls(settings, store, dispatcher, Watcher(store), uploads, job_parser, reports, corrections)
 
 
 # These are `async` so that FastAPI does not spend a thread on each.

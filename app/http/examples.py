@@ -4,6 +4,23 @@ from typing import Any
 
 from solver_core import example_job
 
+# For the example job with `"correction": {}` added: an evening on which its town cable is overloaded.
+EXAMPLE_MEASUREMENTS = {
+    "step": 4,
+    "elements": {
+        "town-cable": {"current_a": 121.3, "p_kw": 2300, "q_kvar": 520},
+        "works-line": {"current_a": 41.4, "p_kw": 747, "q_kvar": 296},
+    },
+    "buses": {"estate": {"v_pu": 0.992}, "farm": {"v_pu": 1.01}},
+    "devices": [
+        {
+            "id": "es-sop",
+            "soc_kwh": 995,
+            "terminals": [{"bus": "estate", "p_kw": 233, "q_kvar": 151}, {"bus": "farm", "p_kw": 0, "q_kvar": 0}],
+        }
+    ],
+}
+
 
 def job_examples() -> dict[str, dict[str, Any]]:
     """A schedule, and each kind of study. The study comes first in its job, where it is seen."""

@@ -1,4 +1,4 @@
-"""From a request's body to a job that may be queued: within the limits, and valid."""
+"""From a request's body to a job that may be queued, or to measurements: within the limits, and valid."""
 
 import hashlib
 import json
@@ -6,13 +6,17 @@ from collections.abc import Iterator
 from datetime import UTC, timedelta
 from typing import Any
 
+from pydantic import ValidationError
+
 from app.settings import Settings, variable
 from app.store import DAY_AHEAD, STUDY
 from app.store.jobs import Submission
 from solver_core import InvalidJobError, Job, parse_job
-from solver_core.formats.job_json import read_job_json
+from solver_core.formats.job_json import parse_json, read_job_json
+from solver_core.formats.text import decode
+from solver_core.schema.correction import Measurements
 from solver_core.schema.failure import Fault
-from solver_core.schema.parsing import unwrap_import
+from solver_core.schema.parsing import unwrap_import, validation_faults
 from solver_core.schema.study import BudgetSweep, Stochastic
 
 # Far more than anyone will read, and few enough that the reply does not stall the API.
@@ -29,10 +33,7 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
     try:
         job = parse_job(data)
     except InvalidJobError as refusal:
-        if (more := len(refusal.faults) - _MOST_FAULTS) <= 0:
-            raise
-        rest = Fault(field="", message=f"{more} more faults are not listed")
-        raise InvalidJobError([*refusal.faults[:_MOST_FAULTS], rest]) from None
+        raise _with_first(refusal.faults) from None
     _refuse_excess(_effort(job), settings)
     document, start = _canonical(job), job.horizon.start.astimezone(UTC)
     return Submission(
@@ -45,6 +46,21 @@ def read_submission(body: bytes, settings: Settings) -> Submission:
         horizon_start=start,
         horizon_end=start + timedelta(minutes=job.horizon.step_minutes * len(job.prices.per_mwh)),
     )
+
+
+def read_measurements(body: bytes, settings: Settings) -> Measurements:
+    """Raises InvalidJobError. A reading of NaN passes, so that the answer can name it."""
+    data = parse_json(decode(body, "measurements").content, "measurements", settings.max_json_depth)
+    try:
+        return Measurements.model_validate(data)
+    except ValidationError as error:
+        raise _with_first(validation_faults(Measurements, error, data)) from None
+
+
+def _with_first(faults: list[Fault]) -> InvalidJobError:
+    if (more := len(faults) - _MOST_FAULTS) > 0:
+        faults = [*faults[:_MOST_FAULTS], Fault(field="", message=f"{more} more faults are not listed")]
+    return InvalidJobError(faults)
 
 
 def refuse_oversized(job: object, settings: Settings) -> None:

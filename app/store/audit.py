@@ -66,6 +66,11 @@ def record(
         connection.execute(insert(audit_trail), rows)
 
 
+def record_setpoints(store: Store, by: Actor, job_id: str, job_name: str | None, answer: dict[str, Any]) -> None:
+    with store.write() as connection:
+        record(connection, now(connection), by, "setpoints", [(job_id, job_name)], answer)
+
+
 def entries(
     store: Store,
     limit: int | None = None,

@@ -6,9 +6,11 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
+
+from pydantic_core import to_jsonable_python
 
 import solver_core
 from essop.appraisal.designs import Design
@@ -36,21 +38,36 @@ class GivenDay:
         return (self.start + self.length / 2).date()
 
 
-class BareJob:
-    """A day's job with no device, as it is solved."""
+class DayJob:
+    """A day's job, less its own devices."""
 
     def __init__(self, source: JobSource, label: str) -> None:
-        job = _without_devices(source, label)
-        if job.uncertainty.budget != "auto":
-            job.options.risk_samples = 0
-        job.options.attach_least_violating = False
-        self._job = job.model_dump(mode="json", exclude_none=True, exclude={"name", "notes"})
-        self._digest = _digest(self._job)
+        """Raises InvalidJobError."""
+        try:
+            self.bare, self._for_devices = _split(source)
+        except InvalidJobError as error:
+            raise InvalidJobError(_under(label, ": ", error.faults)) from None
 
     def with_design(self, design: Design | None) -> tuple[str, Json]:
         """The job, and a key that changes with anything that could change its result."""
         devices = [device.model_dump(mode="json", exclude_none=True) for device in design.devices] if design else []
-        return _digest([_engine_digest(), self._digest, devices]), self._job | {"devices": devices}
+        own = {"devices": devices} | (self._for_devices if devices else {})
+        return _digest([_engine_digest(), self._bare_digest, own]), self._bare_json | own
+
+    def faults_with(self, design: Design, path: str) -> list[Fault]:
+        try:
+            parse_job(self.with_design(design)[1])
+        except InvalidJobError as error:
+            return _under(path, ".", error.faults)
+        return []
+
+    @cached_property
+    def _bare_json(self) -> Json:
+        return self.bare.model_dump(mode="json", exclude_none=True, exclude={"name", "notes"})
+
+    @cached_property
+    def _bare_digest(self) -> str:
+        return _digest(self._bare_json)
 
 
 def check_days(jobs: Iterable[JobSource], designs: Sequence[Design]) -> list[GivenDay]:
@@ -62,16 +79,17 @@ def check_days(jobs: Iterable[JobSource], designs: Sequence[Design]) -> list[Giv
     for number, source in enumerate(jobs):
         label = os.fspath(source) if isinstance(source, str | os.PathLike) else f"jobs[{number}]"
         try:
-            job = _without_devices(source, label)
+            day_job = DayJob(source, label)
         except InvalidJobError as error:
             faults += error.faults
             continue
+        job = day_job.bare
         length = timedelta(minutes=job.horizon.step_minutes * len(job.prices.per_mwh))
         days.append(GivenDay(source, label, job.horizon.start, length, job.prices.currency))
         misfits = {
             index: earlier or found
             for index, earlier in misfits.items()
-            if (found := _design_faults(job, designs[index], f"designs[{index}]"))
+            if (found := day_job.faults_with(designs[index], f"designs[{index}]"))
         }
     if not days and not faults:
         faults.append(Fault(field="jobs", message="must not be empty"))
@@ -85,31 +103,29 @@ def check_days(jobs: Iterable[JobSource], designs: Sequence[Design]) -> list[Giv
     return days
 
 
-def _without_devices(source: JobSource, label: str) -> Job:
-    try:
-        job = parse_job(_less_devices(source))
-    except InvalidJobError as error:
-        raise InvalidJobError(_under(label, ": ", error.faults)) from None
+def _split(source: JobSource) -> tuple[Job, Json]:
+    """The job as it is solved with no device, and the fields that it may have only with one."""
+    if isinstance(source, str | os.PathLike):
+        data: Any = read_job_json(Path(source).read_bytes())
+    else:
+        data = source.model_dump(exclude_none=True) if isinstance(source, Job) else source
+    for_devices = {}
+    if isinstance(data, Mapping):
+        data = {**data, "devices": []}
+        if (correction := data.pop("correction", None)) is not None:
+            for_devices["correction"] = to_jsonable_python(correction)
+    job = parse_job(data)
     if job.study:
-        raise InvalidJobError(
-            [Fault(field=f"{label}: study", message="a study has no schedule to appraise; remove it")]
-        )
-    return job
-
-
-def _less_devices(source: JobSource) -> object:
-    if isinstance(source, Job):
-        return source.model_copy(update={"devices": []})
-    data = read_job_json(Path(source).read_bytes()) if isinstance(source, str | os.PathLike) else source
-    return {**data, "devices": []} if isinstance(data, Mapping) else data
-
-
-def _design_faults(job: Job, design: Design, path: str) -> list[Fault]:
-    try:
-        parse_job(job.model_copy(update={"devices": design.devices}))
-    except InvalidJobError as error:
-        return _under(path, ".", error.faults)
-    return []
+        raise InvalidJobError([Fault(field="study", message="a study has no schedule to appraise; remove it")])
+    if for_devices:
+        # These defaults follow from `correction`, and the day with no device must be judged by the same rules.
+        job.options.objective = job.options.objective or "forecast"
+        if job.uncertainty.budget == "auto":
+            job.uncertainty.out_of_reach = job.uncertainty.out_of_reach or "best"
+    if job.uncertainty.budget != "auto":
+        job.options.risk_samples = 0
+    job.options.attach_least_violating = False
+    return job, for_devices
 
 
 def _under(owner: str, joint: str, faults: Sequence[Fault]) -> list[Fault]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import product
 from multiprocessing.pool import ThreadPool
 
-from essop.appraisal.days import BareJob, GivenDay, JobSource, check_days
+from essop.appraisal.days import DayJob, GivenDay, JobSource, check_days
 from essop.appraisal.designs import Design, Designs, read_designs
 from essop.appraisal.figures import sum_up
 from essop.appraisal.findings import Appraisal
@@ -60,11 +60,11 @@ def _solve_all(
 
     # The cases are taken day by day, so only the newest days are asked for again.
     @lru_cache(maxsize=2)
-    def bare_job(day: int) -> BareJob:
-        return BareJob(days[day].source, days[day].label)
+    def day_job(day: int) -> DayJob:
+        return DayJob(days[day].source, days[day].label)
 
     def solve(case: tuple[int, int]) -> tuple[tuple[int, int], Outcome]:
-        key, job = bare_job(case[0]).with_design(designs[case[1]])
+        key, job = day_job(case[0]).with_design(designs[case[1]])
         if (outcome := journal.get(key)) is None:
             journal.add(key, outcome := solver.solve(key, job))
         return case, outcome

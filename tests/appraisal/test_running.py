@@ -169,3 +169,13 @@ def test_bad_input_is_refused_by_name_before_anything_is_solved(monkeypatch):
         with pytest.raises(essop.InvalidJobError) as refusal:
             essop.appraise(days, listed)
         assert [fault.field for fault in refusal.value.faults] == [field]
+
+
+def test_a_job_with_correction_keeps_it_for_each_design():
+    job, (_, large) = day_job(0, 200) | {"correction": {"margin_current": 0.02}}, designs()
+    found = essop.appraise([essop.parse_job(job)], [large], workers=1)
+    alone = essop.solve(job)
+    assert alone.correction and found.without_devices.days_safe == 1
+    assert (found.designs[0].days[0].total, found.designs[0].value) == (alone.cost.total, alone.cost.device_value)
+    with pytest.raises(essop.InvalidJobError, match=r"correction\.buses"):
+        essop.appraise([job | {"correction": {"buses": ["nowhere"]}}], [large])
