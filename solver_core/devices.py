@@ -8,7 +8,7 @@ import numpy as np
 
 from solver_core.arrays import Bools, Complexes, Floats, Ints, by_step, in_steps
 from solver_core.schema.device import ConverterLoss, Device
-from solver_core.schema.schedule import DeviceSchedule, StorageSchedule, TerminalSchedule
+from solver_core.schema.schedule import DeviceSchedule, DeviceSetpoints, StorageSchedule, TerminalSchedule
 
 _NEWTON_STEPS = 12
 _SAME_KWH = 1e-4
@@ -131,6 +131,13 @@ class Dispatch:
         parts = {name: part.take(steps, axis=1) for name, part in vars(self).items()}
         return Dispatch(**parts | {"soc_kwh": self.soc_kwh.take(np.append(steps, steps[-1:] + 1), axis=1)})
 
+    def with_steps(self, steps: Ints, other: "Dispatch") -> "Dispatch":
+        """With the set-points of `other`, which has these steps alone, in their place. The charges stay."""
+        parts = {name: part.copy() for name, part in vars(self).items() if name != "soc_kwh"}
+        for name, part in parts.items():
+            part[:, steps] = getattr(other, name)
+        return replace(self, **parts)
+
 
 @dataclass(frozen=True)
 class DeviceLosses:
@@ -249,6 +256,10 @@ class Fleet:
             room_kvar = np.sqrt(np.maximum(terminals.rating_kva**2 - p_kw**2, 0))
             dispatch = replace(dispatch, power_kva=p_kw + 1j * np.clip(dispatch.power_kva.imag, -room_kvar, room_kvar))
         return dispatch
+
+    def setpoints(self, dispatch: Dispatch) -> list[DeviceSetpoints]:
+        """The dispatch with no losses and no charge."""
+        return [DeviceSetpoints.model_validate(device.model_dump()) for device in self.schedules(dispatch)]
 
     def schedules(self, dispatch: Dispatch) -> list[DeviceSchedule]:
         """The dispatch as a result shows it."""

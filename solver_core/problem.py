@@ -64,6 +64,11 @@ class Problem:
         """With no reserve but the job's own."""
         return build_fleet(self.job.devices, self.steps, self.step_hours)
 
+    def at_rest(self) -> Dispatch:
+        """Every converter off, with no cap and no flexibility."""
+        levers = {"flexibility_kw": 0 * self.offers.max_kw, "cap_kw": np.full_like(self.curtailables.price, np.inf)}
+        return replace(self.fleet.at_rest(), **levers)
+
     def without_devices(self) -> "Problem":
         nodes = self.demand.injector_nodes[len(self.fleet.terminals) :]
         return replace(

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from solver_core.arrays import Floats
-from solver_core.ccg import Progress, Round
+import numpy as np
+
+from solver_core.arrays import Bools, Floats
+from solver_core.ccg import Candidate, Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
+from solver_core.fast.convergence import margin
+from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.premium import with_least_premium, withholds_a_saving
 from solver_core.fast.refutation import is_hopeless, unreachable_charges
@@ -19,6 +23,7 @@ from solver_core.fast.setting import Setting
 from solver_core.fast.start import start
 from solver_core.fast.tightening import branch_and_bound, sliced
 from solver_core.linear.interface import open_solver
+from solver_core.network.grid import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.schema.result import Notice
@@ -122,6 +127,23 @@ class FastMethod:
         """For a problem with free final charges: the nearest that a safe schedule reaches, if any does."""
         setting, warm_start = start(self._problem, self.idle, self._subproblem, self._solver, self._clock)
         return nearest_final_kwh(setting, self._subproblem, warm_start)
+
+    def with_all_on(self) -> tuple[Candidate | Dispatch | None, Bools]:
+        """The cheapest safe schedule with every converter on, or else a physical one that breaks the limits least.
+
+        With it come the steps in which a relaxation breaks a limit.
+        """
+        setting, warm_start = start(self._problem, self.idle, self._subproblem, self._solver, self._clock)
+        on = warm_start.slices.may
+        relaxed = finish(relax(Master(setting, warm_start.slices.within(on, on), warm_start), self._subproblem, ROUGH))
+        if relaxed is None:
+            return None, np.ones(self._problem.steps, dtype=bool)
+        solver = PatternSolver(setting, self._subproblem, relaxed.warm_start, on, margin(setting, relaxed.point))
+        is_broken: Bools = relaxed.point.by_step(relaxed.point.excess).max(axis=0, initial=0) > LIMIT_TOLERANCE
+        if not is_broken.any() and (candidate := solver.safe_schedule()):
+            return candidate, is_broken
+        exact = solver.physical_schedule()
+        return exact.dispatch if exact else None, is_broken
 
     def charge_faults(self) -> list[str]:
         if self._start is None:

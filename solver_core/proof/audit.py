@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from solver_core.arrays import Complexes, Floats, Ints, batches
+from solver_core.arrays import Bools, Complexes, Floats, Ints, batches
 from solver_core.devices import Dispatch
 from solver_core.network.flow import solve_flow
 from solver_core.network.grid import LIMIT_TOLERANCE
@@ -28,30 +28,41 @@ _FLOW_TOLERANCE = 1e-9
 _ROUNDING = 1e-6
 
 
-def audit_proof(problem: Problem, dispatch: Dispatch, survey: Survey) -> None:
-    """Raises SolveError unless the flows at the survey's worst points and the set's corners keep its verdict."""
-    if (fault := next(_faults(problem, dispatch, survey), None)) is not None:
+def audit_proof(
+    problem: Problem,
+    dispatch: Dispatch,
+    survey: Survey,
+    proved: Bools | None = None,
+    swings_kva: Complexes | None = None,
+) -> None:
+    """Raises SolveError unless the flows at the survey's worst points and the set's corners keep its verdict.
+
+    That may be for only the `proved` steps. Each of `swings_kva` (swings, terminals, steps) is one more shared error
+    of the survey's, which takes that much off the terminals' powers.
+    """
+    chosen = problem.all_steps if proved is None else np.flatnonzero(proved)
+    swings_kva = np.zeros((0, *dispatch.power_kva.shape), complex) if swings_kva is None else swings_kva
+    if (fault := next(_faults(problem, _Entries(problem, dispatch, swings_kva), survey, chosen), None)) is not None:
         message = (
             f"The proof failed its independent check, so its verdict is withheld: {fault}. This is a fault in essop."
         )
         raise SolveError(JobError(code="replay_failed", message=message))
 
 
-def _faults(problem: Problem, dispatch: Dispatch, survey: Survey) -> Iterator[str]:
+def _faults(problem: Problem, entries: "_Entries", survey: Survey, chosen: Ints) -> Iterator[str]:
     grid, limits, (lowest, highest) = problem.grid, problem.grid.limits, survey.ranges
-    entries = _Entries(problem, dispatch)
     for point in (*entries.corners(), *(_Point(each.theta, each.shared, each.bands) for each in survey.witnesses)):
-        for part in batches(problem.steps, grid.size, 100_000):
-            steps = problem.all_steps[part]
-            demand_kva, held_u = entries.demand_kva(point, steps), grid.held_u(steps, point.bands[:, part])
-            start = survey.forecast.state[..., part]
+        for part in batches(len(chosen), grid.size, 100_000):
+            steps = chosen[part]
+            demand_kva, held_u = entries.demand_kva(point, steps), grid.held_u(steps, point.bands[:, steps])
+            start = survey.forecast.state.take(steps, axis=-1)
             flow = solve_flow(grid, np.array([demand_kva.real, demand_kva.imag]), held_u, start, _FLOW_TOLERANCE)
             readings = flow.readings()
             for limit, case in np.argwhere(~(limits.excess(readings, steps) <= 2 * LIMIT_TOLERANCE)):
                 yield f"an error in the set breaks the limit of {limits.element[limit]} in step {steps[case]}"
             allowed = _ROUNDING * (np.abs(readings) + 1)
-            is_within = (lowest[:, part] - allowed <= readings) & (readings <= highest[:, part] + allowed)
-            for step in steps[flow.collapsed | (survey.box.exists[part] & ~is_within.all(axis=0))]:
+            is_within = (lowest[:, steps] - allowed <= readings) & (readings <= highest[:, steps] + allowed)
+            for step in steps[flow.collapsed | (survey.box.exists[steps] & ~is_within.all(axis=0))]:
                 yield f"an error in the set takes the power flow outside its proved bounds in step {step}"
 
 
@@ -67,7 +78,7 @@ class _Point:
 class _Entries:
     """Tables are (entries, steps), in the job's order. Powers have the entry's own sign."""
 
-    def __init__(self, problem: Problem, dispatch: Dispatch) -> None:
+    def __init__(self, problem: Problem, dispatch: Dispatch, swings_kva: Complexes) -> None:
         job, self._grid, self._steps, self._budget = problem.job, problem.grid, problem.job_steps, problem.budget
         node_of, shared = self._grid.node_of, job.uncertainty.shared
         kinds = [(kind, each) for kind in ("loads", "generation") for each in getattr(job.forecast, kind)]
@@ -93,6 +104,7 @@ class _Entries:
         self._injected_kva = np.zeros((self._grid.size, problem.steps), dtype=complex)
         for bus, power_kva in zip(problem.fleet.terminal_buses, dispatch.power_kva, strict=True):
             self._injected_kva[node_of[bus]] += power_kva
+        self._swings_kva, self._terminals = swings_kva, [node_of[bus] for bus in problem.fleet.terminal_buses]
         for offer, bought_kw in zip(job.flexibility, dispatch.flexibility_kw, strict=True):
             self._injected_kva[node_of[offer.bus]] += bought_kw if offer.direction == "less_demand" else -bought_kw
 
@@ -102,11 +114,15 @@ class _Entries:
         # An error of +1 raises the net demand: it grows what draws power, and shrinks what gives it.
         grows = np.where(is_net | (kva.real >= 0), sign, -sign)
         change = _share(grows * point.theta[:, steps][self._nodes], *self._own[..., steps])
-        for applies, value, up, down in zip(self._applies, point.shared, *self._shared, strict=True):
+        for applies, value, up, down in zip(
+            self._applies, point.shared[: len(self._applies)], *self._shared, strict=True
+        ):
             change += applies * _share(grows * value[steps], up[steps], down[steps])
         with np.errstate(divide="ignore"):
             bounded_kva = kva * np.clip(1 + change, 0, self._most_kw[:, steps] / np.abs(kva.real))
         demand_kva = -self._injected_kva[:, steps]
+        for swing_kva, value in zip(self._swings_kva, point.shared[len(self._applies) :], strict=True):
+            np.add.at(demand_kva, self._terminals, (value * swing_kva)[:, steps])
         np.add.at(
             demand_kva, self._nodes, sign * np.where(is_net, kva + change * self._base_kva[:, steps], bounded_kva)
         )
@@ -114,7 +130,7 @@ class _Entries:
 
     def corners(self) -> Iterator[_Point]:
         """Each shared error at an end, with the Γ buses whose own errors are largest on the side of the first."""
-        size, (count, steps) = self._grid.size, self._shared.shape[1:]
+        size, count, steps = self._grid.size, len(self._applies) + len(self._swings_kva), len(self._steps)
         sizes_kva = np.zeros((size, steps))
         moved_kva = np.abs(np.where(self._is_net, self._base_kva, self._kva)) * self._own.sum(axis=0)
         np.add.at(sizes_kva, self._nodes, moved_kva)

@@ -45,12 +45,26 @@ def doubtful_limits(survey: Survey) -> Findings:
 
 def doubtful_steps(survey: Survey) -> Bools:
     """The cases in which a limit is broken, or is not proved to hold."""
-    is_doubtful = ~survey.box.exists
-    is_doubtful[_uncleared(survey, survey.limits(*survey.suspects(), goal=0.0)).cases] = True
-    limits, cases = np.nonzero((survey.excess() > LIMIT_TOLERANCE) & ~is_doubtful)
-    for part in batches(len(cases), survey.grid.size, _MOST_ENTRIES):
-        is_doubtful[_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)).cases] = True
-    return is_doubtful
+    return doubts_by_step(survey)[0]
+
+
+def doubts_by_step(survey: Survey) -> tuple[Bools, Findings]:
+    """Those cases, and some limits that make them so. A case in which a search breaks a limit needs no proof."""
+    doubts = survey.limits(*survey.suspects())
+    doubts, is_doubtful = doubts.take(doubts.broken), ~survey.box.exists
+    is_doubtful[doubts.cases] = True
+    # The most suspect come first, since a case that fails one of them needs no more.
+    for only_worst in (True, False):
+        excess = np.where(is_doubtful, -np.inf, survey.excess())
+        limits, cases = (
+            survey.grid.limits.worst_of_groups(excess, LIMIT_TOLERANCE)
+            if only_worst
+            else np.nonzero(excess > LIMIT_TOLERANCE)
+        )
+        for part in batches(len(cases), survey.grid.size, _MOST_ENTRIES):
+            doubts = doubts.joined(_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)))
+        is_doubtful[doubts.cases] = True
+    return is_doubtful, doubts
 
 
 def costed_losses(survey: Survey, of_forecast: bool, slack_kw: Floats | None = None) -> Findings:

@@ -12,7 +12,12 @@ def tolerance_kw(rating_kva: Floats) -> Floats:
     return np.clip(1e-3, 4e-8 * rating_kva, 1e-5 * rating_kva)
 
 
-def device_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
+def setpoint_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
+    """The faults that do not depend on the charge."""
+    return device_faults(problem, dispatch, with_charge=False)
+
+
+def device_faults(problem: Problem, dispatch: Dispatch, with_charge: bool = True) -> list[str]:
     """Each device equation that the schedule breaks, at its worst step. Empty if it is physical."""
     fleet, soc_kwh = problem.fleet, dispatch.soc_kwh
     terminals, batteries = fleet.terminals, fleet.batteries
@@ -36,6 +41,8 @@ def device_faults(problem: Problem, dispatch: Dispatch) -> list[str]:
         ("DC-DC rating", on_batteries, np.abs(fleet.dcdc_kw(dispatch)) - dispatch.dcdc_on * fleet.dcdc.rating_kva),
         ("battery power", on_batteries, np.abs(dispatch.cell_kw) - batteries.power_kw),
         ("DC link balance", on_links, np.abs(fleet.link_imbalance_kw(dispatch))),
+    ]
+    excesses += with_charge * [
         ("charge balance", on_batteries, np.abs(np.diff(soc_kwh) + dispatch.cell_kw * problem.step_hours)),
         ("charge limits", on_batteries, np.abs(outside_kwh) - returning_kwh),
         ("reserve", on_batteries, (batteries.reserve_kwh > 0) * (batteries.reserve_kwh - soc_kwh[:, 1:])),

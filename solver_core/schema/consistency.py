@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from solver_core.schema.contingency_checks import contingency_faults
 from solver_core.schema.correction_checks import correction_faults
 from solver_core.schema.device import Device, Storage
 from solver_core.schema.failure import Fault
@@ -22,6 +23,7 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
     """Every inconsistency in the job. `incomplete` lists the fields that failed their own checks."""
     buses = BusIndex()
     faults = network_faults(job.network, buses, incomplete) if job.network else []
+    network_is_sound = bool(job.network) and not faults and not any(field.startswith("network") for field in incomplete)
     steps = len(job.prices.per_mwh) if job.prices else 0
     faults += forecast_faults(job.forecast, buses, incomplete) if job.forecast else []
     faults += uncertainty_faults(job.uncertainty, job.forecast, buses, steps, incomplete) if job.uncertainty else []
@@ -36,7 +38,8 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
         sound = not any(field.startswith(path) for field in incomplete)
         faults += _device_faults(device, path, buses, sound, hours)
     faults += _option_faults(job, incomplete)
-    faults += correction_faults(job, buses, not any(field.startswith("network") for field in incomplete))
+    faults += correction_faults(job, buses, network_is_sound)
+    faults += contingency_faults(job, network_is_sound)
     return faults + study_faults(job)
 
 
@@ -154,6 +157,9 @@ def _before_loss(outer: float, c0: float, c1: float, c2: float, sign: int) -> fl
 
 
 def _option_faults(job: Job, incomplete: Sequence[str]) -> Iterator[Fault]:
+    devices_are_sound = not any(field.startswith("devices") for field in incomplete)
+    if job.options and job.options.envelopes and devices_are_sound and not any(each.storage for each in job.devices):
+        yield Fault(field="options.envelopes", message="needs a device with storage, and the job has none")
     if job.options and (job.options.method, job.options.solver) in (("fast", "scip"), ("paper", "highs")):
         runs_on = "highs" if job.options.method == "fast" else "scip"
         message = f"method {job.options.method!r} runs on {runs_on} or gurobi, not on {job.options.solver}"

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
 from solver_core.schema.violation import Violation
@@ -57,3 +58,5 @@ class JobError(Output):
     none has, or if time ran out first."""
     unsafe_schedule: UnsafeSchedule | None = None
     """For an infeasible job with `options.attach_least_violating`: the least-violating schedule."""
+    contingencies: list[ContingencyResult] = []
+    """For a job that is infeasible because of them: the required contingencies that cannot be secured."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, Field, field_validator
 
+from solver_core.schema.contingency import Contingencies
 from solver_core.schema.correction import Correction
 from solver_core.schema.device import Device
 from solver_core.schema.forecast import FlexibilityOffer, Forecast, Uncertainty
@@ -80,6 +81,8 @@ class Options(Input):
     arbitrage: Flag = True
     """False leaves the price of the cells' energy out of the objective and the costs, for an operator that may not
     trade."""
+    envelopes: Flag = False
+    """Also give each battery the range of power and the corridor of charge that a trader may use."""
 
 
 class Job(Input):
@@ -105,6 +108,9 @@ class Job(Input):
     """Offers to change demand, which the schedule may buy."""
     correction: Correction | None = None
     """The meters from which the devices will be corrected while the day runs."""
+    contingencies: Contingencies = []
+    """The faults that the schedule must be ready for. `auto` takes the loss of each feeder head, source transformer
+    and device, and requires none."""
     options: Options = Field(default_factory=Options)
     """How to solve."""
     study: Study | None = None

@@ -71,7 +71,7 @@ def network_faults(network: Network, buses: BusIndex, incomplete: Sequence[str])
         if not {f"{path}.to_bus", f"{path}.element"} & set(incomplete):
             faults += _switch_faults(switch, path, buses, elements)
     if buses.by_id:
-        faults += _topology_faults(network, buses, buses.by_id)
+        faults += topology_faults(network, buses, buses.by_id)
     return faults
 
 
@@ -138,7 +138,7 @@ def _switch_faults(switch: Switch, path: str, buses: BusIndex, elements: dict[st
         yield Fault(field=f"{path}.element", message=message, ids=[*ids, switch.element])
 
 
-def _topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) -> Iterator[Fault]:
+def topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) -> Iterator[Fault]:
     """Loops and joined sources, among the elements whose ends are known."""
 
     def placed(element: Element) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.correction import CorrectionPlan
 from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
@@ -66,6 +67,9 @@ class Cost(Output):
     """Why `device_value` is null. Both are null in a result from before they existed."""
     device_value_tolerance: float | None = None
     """The gaps (`upper` − `lower`) of both solves behind `device_value` together, in the job's currency."""
+    security: float | None = None
+    """How much of `total` comes of keeping charge and room for contingencies, in the job's currency, to within the
+    gap. Null with no contingency, or if time ran out."""
 
 
 class Gap(Output):
@@ -325,6 +329,8 @@ class Result(Output):
     """The budget that was chosen; null unless the job's is `auto`."""
     fitted_uncertainty: FittedUncertainty | None = None
     """The set that was fitted; null unless the job's deviation is `auto`."""
+    contingencies: list[ContingencyResult] = []
+    """What the devices would do after each of the job's contingencies."""
     correction: CorrectionPlan | None = None
     """What the controller needs; null unless the job has `correction`."""
     warnings: list[Notice]

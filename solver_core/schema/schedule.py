@@ -5,6 +5,58 @@ from typing import Literal
 from solver_core.schema.types import Output
 
 
+class TerminalSetpoints(Output):
+    """What one AC-DC converter would do, step by step."""
+
+    bus: str
+    """The id of its bus."""
+    on: list[bool]
+    """Whether it is energised."""
+    p_kw: list[float]
+    """Active power, in kW, positive into the network."""
+    q_kvar: list[float]
+    """Reactive power, in kvar, positive into the network."""
+
+
+class StorageSetpoints(Output):
+    """What one battery would do, step by step."""
+
+    dcdc_on: list[bool]
+    """Whether the DC-DC converter is energised."""
+    p_kw: list[float]
+    """Power at the cells, in kW, positive discharging."""
+
+
+class DeviceSetpoints(Output):
+    """What one device would do in each step. It keeps every rating, and balances the DC link."""
+
+    id: str
+    """The device's id."""
+    terminals: list[TerminalSetpoints]
+    """Its terminals, in the job's order."""
+    storage: StorageSetpoints | None
+    """Its battery; null if it has none."""
+
+
+class Envelope(Output):
+    """What a trader may do with one battery, whatever the other batteries do within theirs."""
+
+    min_kw: list[float]
+    """The least power at the cells in each step, in kW, positive discharging."""
+    max_kw: list[float]
+    """The most, in kW."""
+    at_min: DeviceSetpoints
+    """The device's set-points at `min_kw`."""
+    at_max: DeviceSetpoints
+    """Those at `max_kw`. Any mix of the two is safe for every error in the set."""
+    soc_min_kwh: list[float]
+    """The least charge at the start of each step and at the end of the last, in kWh. It includes every reserve."""
+    soc_max_kwh: list[float]
+    """The most, in kWh. From any charge between the two, some power in the range reaches the next pair."""
+    proved: bool
+    """True where that safety holds by proof over the whole uncertainty set."""
+
+
 class TerminalSchedule(Output):
     """One AC-DC converter, step by step."""
 
@@ -38,6 +90,8 @@ class StorageSchedule(Output):
     need. Null in a result from before it existed."""
     ceiling_kwh: list[float] | None = None
     """Likewise the most charge, in kWh."""
+    envelope: Envelope | None = None
+    """What a trader may do with it; null unless the job has `options.envelopes`."""
 
 
 class DeviceSchedule(Output):

@@ -1,7 +1,7 @@
 """The studies that a job can ask for in place of a schedule, and the checks that tie them to the rest of the job."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -82,6 +82,8 @@ class GivenStorage(Input):
     """The least charge in kWh, as a result lists it. Not used."""
     ceiling_kwh: list[Number] | None = None
     """The most charge in kWh, as a result lists it. Not used."""
+    envelope: dict[str, Any] | None = None
+    """Its envelope, as a result lists it. Not used."""
 
 
 class GivenDevice(Input):
@@ -151,8 +153,11 @@ def study_faults(job: "Job") -> list[Fault]:
         faults.append(Fault(field="options.method", message="must be 'fast' in a stochastic study"))
     if isinstance(study, LossModels | Stochastic) and not job.devices:
         faults.append(Fault(field="devices", message=f"must not be empty: the study {study.kind!r} compares schedules"))
-    if study and job.correction and not isinstance(study, Evaluation):
-        faults.append(Fault(field="correction", message="is taken by no study but an evaluation; leave it out"))
+    for name in ("correction", "contingencies"):
+        if study and getattr(job, name) and not isinstance(study, Evaluation):
+            faults.append(Fault(field=name, message="is taken by no study but an evaluation; leave it out"))
+    if study and job.options and job.options.envelopes:
+        faults.append(Fault(field="options.envelopes", message="is taken by no study; leave it out"))
     if isinstance(study, Evaluation):
         faults += _schedule_faults(job, study)
         faults += _lever_faults(job, study)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.result import Bounds, Cost, FittedUncertainty, Headroom, Notice, Risk
 from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
 from solver_core.schema.types import Output
@@ -197,7 +198,7 @@ class EvaluationResult(StudyOutcome):
     kind: Literal["evaluation"] = "evaluation"
     """Which study."""
     safe: bool
-    """True where there are no `violations` and no `device_faults`."""
+    """True where there are no `violations` and no `device_faults`, and every required contingency is secure."""
     proved: bool
     """True where the schedule is safe by proof over the whole uncertainty set; false where it is not safe, or by
     search alone."""
@@ -221,6 +222,8 @@ class EvaluationResult(StudyOutcome):
     """The caps as they were read."""
     evaluated_flexibility: list[FlexibilitySchedule] = []
     """The flexibility as it was read."""
+    contingencies: list[ContingencyResult] = []
+    """Each of the job's contingencies, under this schedule's charge."""
 
     def table(self) -> Tabular:
         verdict = "yes, by proof" if self.proved else "yes, by search alone" if self.safe else "NO"

@@ -52,3 +52,5 @@ class Violation(Output):
     within_reach: bool | None = None
     """Whether the devices' terminals, all at full power, could take a tenth of the shortfall away; null for a
     collapse."""
+    contingency: str | None = None
+    """The id of the contingency after which it is broken; null in the intact network."""

@@ -1,4 +1,4 @@
-"""The charge and the room to keep for corrections: what the past days would have needed, and what can be had."""
+"""The charge and the room that the batteries keep, for corrections and for faults, and how much can be had."""
 
 from dataclasses import replace
 
@@ -86,3 +86,34 @@ def with_needs(problem: Problem, needs_kwh: Floats) -> Problem:
             ceiling_kwh=np.minimum(batteries.ceiling_kwh, np.where(needs_kwh[1] > 0, top_kwh, np.inf)),
         )
     )
+
+
+def reachable_kwh(problem: Problem) -> Floats:
+    """The least and the most charge at the start of each step that each battery's own limits and power allow."""
+    fleet, hours = problem.fleet, problem.step_hours
+    bounds_kwh = fleet.batteries.soc_bounds_kwh()
+    is_connected = (fleet.batteries.device[:, None] == fleet.terminals.device) @ fleet.available
+    least_kwh, most_kwh = hours * np.where(is_connected, fleet.cell_range_kw, fleet.idle_cell_kw)
+    low_kwh, high_kwh = bounds_kwh
+    for step in range(problem.steps):
+        low_kwh[:, step + 1] = np.maximum(low_kwh[:, step + 1], low_kwh[:, step] - most_kwh[:, step])
+        high_kwh[:, step + 1] = np.minimum(high_kwh[:, step + 1], high_kwh[:, step] - least_kwh[:, step])
+    for step in range(problem.steps - 1, 0, -1):
+        low_kwh[:, step] = np.maximum(low_kwh[:, step], low_kwh[:, step + 1] + least_kwh[:, step])
+        high_kwh[:, step] = np.minimum(high_kwh[:, step], high_kwh[:, step + 1] + most_kwh[:, step])
+    return np.sort(bounds_kwh[..., :-1], axis=0)
+
+
+def with_corridors(problem: Problem, corridors_kwh: list[Floats]) -> Problem:
+    """Each bounds the charge at the start of every step. A day that chooses its first charge ends with that one."""
+    if not corridors_kwh:
+        return problem
+    batteries, (low_kwh, high_kwh) = (
+        problem.fleet.batteries,
+        np.roll(np.array(corridors_kwh).swapaxes(0, 1), -1, axis=-1),
+    )
+    has_bound = np.isnan(batteries.soc_final_kwh) | (problem.all_steps < problem.steps - 1)
+    low_kwh, high_kwh = np.where(has_bound, low_kwh.max(axis=0), 0), np.where(has_bound, high_kwh.min(axis=0), np.inf)
+    reserve_kwh = np.maximum(batteries.reserve_kwh, np.where(low_kwh > batteries.soc_min_kwh, low_kwh, 0))
+    ceiling_kwh = np.minimum(batteries.ceiling_kwh, np.where(high_kwh < batteries.soc_max_kwh, high_kwh, np.inf))
+    return problem.with_batteries(replace(batteries, reserve_kwh=reserve_kwh, ceiling_kwh=ceiling_kwh))

@@ -47,7 +47,7 @@ def explain_infeasibility(attempt: Attempt, clock: Clock) -> SolveError:
         # With no schedule to show, the network's own faults still say where and when.
         error.violations, idle_broken = find_violations(problem, Survey(problem.demand, problem.demand.idle()))
         if not error.proved:
-            where = f" With no schedule, the network {_describe(error.violations[0])}." if idle_broken else ""
+            where = f" With no schedule, the network {in_words(error.violations[0])}." if idle_broken else ""
             code = "time_limit" if clock.has_run_out() else "no_schedule_found"
             return SolveError(JobError(code=code, message=f"No safe schedule was found, nor a reason for that.{where}"))
     error.message = _message(error, broken, is_complete)
@@ -111,8 +111,8 @@ def _message(error: JobError, broken: int, is_complete: bool) -> str:
     ]
     if error.violations:
         whose = "Even the least-violating schedule" if broken else "With no schedule, the network"
-        sentences.append(f"{whose} {_describe(error.violations[0])}.")
-        sentences += _remedies(error.violations)
+        sentences.append(f"{whose} {in_words(error.violations[0])}.")
+        sentences += remedies(error.violations)
     if broken > 1:
         listed = f"; the worst {MOST_VIOLATIONS} are listed" if broken > MOST_VIOLATIONS else ""
         sentences.append(f"{broken} violations were found in all{listed}.")
@@ -129,7 +129,7 @@ def _message(error: JobError, broken: int, is_complete: bool) -> str:
     return " ".join(sentences)
 
 
-def _remedies(violations: list[Violation]) -> list[str]:
+def remedies(violations: list[Violation]) -> list[str]:
     sentences = []
     if relief := violations[0].relief:
         lever = "flexibility" if relief.direction == "less_demand" else "curtailment or flexibility"
@@ -143,7 +143,7 @@ def _remedies(violations: list[Violation]) -> list[str]:
     return sentences
 
 
-def _describe(worst: Violation) -> str:
+def in_words(worst: Violation) -> str:
     if worst.limit == "voltage_collapse":
         return (
             f"lets the voltage collapse beyond {worst.element} in step {worst.step}, where the feeder can carry about "

@@ -25,9 +25,9 @@ def solve_day(problem: Problem, clock: Clock, on_iteration: OnIteration | None =
     return attempt
 
 
-def failure(attempt: Attempt, clock: Clock) -> SolveError:
-    """Why an attempt has no schedule."""
-    if attempt.termination != "time_limit":
+def failure(attempt: Attempt | None, clock: Clock) -> SolveError:
+    """Why an attempt has no schedule. There is none if time ran out before it."""
+    if attempt and attempt.termination != "time_limit":
         return explain_infeasibility(attempt, clock)
     message = (
         f"No safe schedule was found within the time limit of {clock.limit_s:g} s. The job has not been shown to "

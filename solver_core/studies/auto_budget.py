@@ -54,7 +54,7 @@ class _Choice:
         """
         clock, unconfirmed = self._series.clock, list[int]()
         for budget, day in enumerate(self._climb()):
-            problem, best = day.attempt.problem, day.attempt.progress.best
+            problem, best = day.stated, day.best
             if best is None:
                 self._refused = budget, day
                 break
@@ -84,7 +84,7 @@ class _Choice:
             closer, attempt = self._try(chosen.budget, chosen.scale, gap), chosen.day.attempt
             if closer and self._rank(closer) <= self._rank(chosen):
                 chosen = closer
-            elif attempt.progress.gap > gap:
+            elif attempt and attempt.progress.gap > gap:
                 attempt = replace(attempt, termination="time_limit" if self._series.was_cut_short else "stalled")
                 chosen = replace(chosen, day=replace(chosen.day, attempt=attempt))
         target_met = not misses(chosen.risk, self._target)[0]
@@ -95,7 +95,7 @@ class _Choice:
     def _climb(self) -> Iterator[Day]:
         budgets, series = range(self._most + 1), self._series
         if not self._planner.needs_more_than_a_solve(series.problem):
-            return map(Day, series.climb(budgets))
+            return (Day(attempt.problem, attempt) for attempt in series.climb(budgets))
         return (self._solve(series.problem.with_budget(budget)) for budget in budgets if series.has_time())
 
     def _controller_will_do(self) -> bool:
@@ -137,15 +137,15 @@ class _Choice:
             self._sets[scale] = self._series.problems.at(scale)
         problem = self._sets[scale][0].with_budget(budget)
         day = self._solve(problem.with_options(gap=max(self._job.options.gap, _SEARCH_GAP) if gap is None else gap))
-        if (best := day.attempt.progress.best) is None:
+        if (best := day.best) is None:
             self._refused = budget, day
             return None
-        self._tried.append(_Tried(budget, scale, day, measure_risk(day.attempt.problem, best.dispatch, self._seed)))
+        self._tried.append(_Tried(budget, scale, day, measure_risk(day.stated, best.dispatch, self._seed)))
         return self._tried[-1]
 
     def _solve(self, problem: Problem) -> Day:
         day = self._planner.solve(problem)
-        self._series.was_cut_short |= day.attempt.termination == "time_limit"
+        self._series.was_cut_short |= day.ran_out_of_time
         return day
 
     def _rank(self, tried: _Tried) -> tuple[float, ...]:
@@ -154,7 +154,7 @@ class _Choice:
 
     def _least_risky(self) -> _Tried:
         """Raises SolveError, unless the job takes the best that there is."""
-        proved = [each for each in self._tried if (best := each.day.attempt.progress.best) and best.certificate.proved]
+        proved = [each for each in self._tried if (best := each.day.best) and best.certificate.proved]
         if not (proved and self._job.takes_best):
             failure, past = self._failure(), self._series.problem.past
             failure.error.message += "".join(f" {notice.message}" for notice in (past.notices if past else ()))
@@ -190,7 +190,7 @@ class _Choice:
             days = f"broke a limit on {round(risk.pocv * risk.samples)} of {risk.samples} past days"
             missed += f" Budget {budget} {days if risk.basis == 'history' else f'gave {risk.pocv:g}'}."
         advice = _TAKE_THE_BEST * (not self._job.takes_best)
-        if self._refused and self._refused[1].attempt.termination != "time_limit":
+        if self._refused and not self._refused[1].ran_out_of_time:
             budget, day = self._refused
             failure = self._planner.failure(day)
             if budget:

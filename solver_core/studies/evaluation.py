@@ -3,6 +3,7 @@
 import numpy as np
 
 from solver_core.arrays import Floats
+from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.network.grid import LOSSES
 from solver_core.problem import Problem
@@ -17,6 +18,9 @@ from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.result import Iteration, Notice
 from solver_core.schema.study import Evaluation
 from solver_core.schema.study_result import EvaluationResult
+from solver_core.security.contingencies import secure
+from solver_core.security.post_fault import listed_contingencies
+from solver_core.security.verdicts import judge, security_warnings
 from solver_core.studies.series import SolveSeries
 
 
@@ -34,7 +38,12 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
         slack_kw = options.gap * max(abs(upper), loss_cost) / (10 * problem.steps * problem.loss_price)
         certificate = certify(survey, doubts, slack_kw, problem.costs_forecast)
         worst_case_cost, _ = problem.objective(dispatch, certificate.loss_kw)
-    safe = certificate is not None and certificate.safe and not faults
+    charges_kwh = np.array([dispatch.soc_kwh[:, :-1]] * 2)
+    post_faults = [secure(problem, each, charges_kwh, Clock(np.inf)) for each in listed_contingencies(problem)]
+    contingencies = [judge(problem, fault, charges_kwh) for fault in post_faults]
+    series.warn(security_warnings(post_faults, contingencies))
+    is_secure = all(each.secure for each in contingencies if each.required)
+    safe = certificate is not None and certificate.safe and not faults and is_secure
     proved = safe and certificate is not None and certificate.proved
     headroom = build_headroom(problem, survey, certificate.proved, idle.forecast) if certificate else None
     if safe:
@@ -74,6 +83,7 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
         evaluated_devices=problem.fleet.schedules(dispatch),
         evaluated_curtailment=problem.curtailables.schedules(dispatch.cap_kw),
         evaluated_flexibility=problem.offers.schedules(dispatch.flexibility_kw),
+        contingencies=contingencies,
         **series.ending(),
     )
 

@@ -100,6 +100,17 @@ class Demand:
     def with_budget(self, budget: int | list[int] | Ints) -> "Demand":
         return replace(self, budget=np.minimum(np.broadcast_to(budget, self.budget.shape), self.uncertain_buses))
 
+    def with_swings(self, swings_kva: Complexes) -> "Demand":
+        """Each of (swings, terminals, steps) becomes a shared error, which at 1 takes that off the terminals."""
+        owners, terminals = np.nonzero(np.ones(swings_kva.shape[:2]))
+        swing = np.array([swings_kva.real, swings_kva.imag])[:, owners, terminals]
+        return replace(
+            self,
+            entries=self.entries.with_swings(self.injector_nodes[terminals], swing, owners),
+            shared_ids=(*self.shared_ids, *(f"swing {index}" for index in range(len(swings_kva)))),
+            shared_sizes=np.concatenate([self.shared_sizes, np.ones((2, len(swings_kva), len(self.budget)))], axis=1),
+        )
+
     def in_steps(self, steps: Ints) -> "Demand":
         entries = in_steps(self.entries, steps, "demand", "swing", "raises", "up", "down")
         return replace(in_steps(self, steps, "shared_sizes", "budget"), grid=self.grid.in_steps(steps), entries=entries)

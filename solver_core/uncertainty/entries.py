@@ -51,6 +51,30 @@ class Entries:
         rest = (part[chosen] for part in (self.raises, self.up, self.down, self.rated_kw, self.floor, self.touches))
         return Entries(self.grid_size, nodes, position, cap, self.demand[:, chosen], self.swing[:, chosen], *rest)
 
+    def with_swings(self, nodes: Ints, swing: Floats, owners: Ints) -> "Entries":
+        """With net loads of no forecast, each moved by `swing` times one more shared error, that of its owner."""
+        count, steps, extra = len(nodes), self.up.shape[1], owners.max() + 1
+        none, nowhere = np.zeros((count, steps)), np.full(count, -1)
+        touches = np.block(
+            [
+                [self.touches, np.zeros((len(self), extra))],
+                [np.zeros((count, self.touches.shape[1])), np.eye(extra)[owners]],
+            ]
+        )
+        added = {"nodes": nodes, "position": nowhere, "cap": nowhere, "demand": 0 * swing, "swing": swing}
+        added |= {
+            "raises": none + 1,
+            "up": none,
+            "down": none,
+            "rated_kw": none[:, :1] + np.inf,
+            "floor": none[:, :1] - np.inf,
+        }
+        joined = {
+            name: np.concatenate([getattr(self, name), part], axis=int(part.ndim == 3)) for name, part in added.items()
+        }
+        every = Entries(self.grid_size, touches=touches, **joined)
+        return every.some(np.argsort(every.nodes, kind="stable"))
+
     @cached_property
     def own_error(self) -> Floats:
         """What θ = 1 and θ = −1 add to each factor: (2, entries, steps).

@@ -91,8 +91,8 @@ def as_rows(
     if empty_days := [days[day] for day in np.setdiff1d(np.arange(kept[0], kept[-1]), kept)]:
         reading.note(where, f"these days have no reading, and were left out: {listing(empty_days, 8)}.")
 
-    # A day with no reading is left out, lest it count as a safe one. The dates then no longer follow from the first.
-    dated = {} if empty_days else {"first_day": days[kept[0]].isoformat()}
+    # A day with no reading stays, as nulls, so that the dates follow from the first. The engine leaves it out.
+    dated, kept = {"first_day": days[kept[0]].isoformat()}, np.arange(kept[0], kept[-1] + 1)
 
     def listed(table: DailyPowers) -> list[list[float | None]]:
         return [[None if value != value else value for value in day] for day in (table[kept].round(6) + 0.0).tolist()]
