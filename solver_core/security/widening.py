@@ -72,7 +72,16 @@ class Widening:
         per_unit = np.array([slopes.real, slopes.imag]) * self._fleet.terminals.rating_kva
         size = np.maximum(np.abs(per_unit).max(axis=(0, 1)), 1e-9)
         columns = self._moves.transpose(1, 2, 0, 3, 4)[:, :, ends, terminal, steps]
-        self._add_rows(columns, np.array([per_unit, -per_unit]) / size, -np.inf, np.maximum(most, 0) / size)
+        # Where the schedule itself has no such room, any move must make some, in proportion to its length.
+        moved, bears = (
+            self.moves_kva[ends, terminal, steps] / self._fleet.terminals.rating_kva,
+            np.abs(per_unit).max(axis=0) / size,
+        )
+        length = (bears * (np.abs(moved.real) + np.abs(moved.imag))).sum(axis=0)
+        toll = bears * np.minimum(np.maximum(-most, 0) / np.maximum(length, 1e-9), size / 2)
+        self._add_rows(
+            columns, np.array([toll + per_unit, toll - per_unit]) / size, -np.inf, np.maximum(most, 0) / size
+        )
 
     def physical(self, end: int, moves_kva: Complexes, is_full: Bools) -> Dispatch:
         """The cells follow the terminals, unless they are to be at their rating. What fails stays as scheduled."""
