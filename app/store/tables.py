@@ -220,6 +220,7 @@ costs = Table(
     Column("device_value", Double),
     Column("device_value_tolerance", Double),
     Column("device_value_reason", Text),
+    Column("security", Double),
 )
 
 relaxation_gaps = Table(

@@ -10,16 +10,19 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
 
 import solver_core
 from essop.appraisal.designs import Design
 from solver_core import InvalidJobError, Job, parse_job
 from solver_core.formats.job_json import read_job_json
+from solver_core.schema.contingency import Contingency
 from solver_core.schema.failure import Fault
 
 Json = dict[str, Any]
 JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
+_CONTINGENCIES = TypeAdapter(list[Contingency])
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,13 @@ class DayJob:
     def with_design(self, design: Design | None) -> tuple[str, Json]:
         """The job, and a key that changes with anything that could change its result."""
         devices = [device.model_dump(mode="json", exclude_none=True) for device in design.devices] if design else []
-        own = {"devices": devices} | (self._for_devices if devices else {})
+        own: Json = {"devices": devices}
+        if devices:
+            own |= self._for_devices
+        if devices and "contingencies" in own:
+            own["contingencies"] = [
+                _tripping(each, [device["id"] for device in devices]) for each in own["contingencies"]
+            ]
         return _digest([_engine_digest(), self._bare_digest, own]), self._bare_json | own
 
     def faults_with(self, design: Design, path: str) -> list[Fault]:
@@ -109,15 +118,22 @@ def _split(source: JobSource) -> tuple[Job, Json]:
         data: Any = read_job_json(Path(source).read_bytes())
     else:
         data = source.model_dump(exclude_none=True) if isinstance(source, Job) else source
-    for_devices = {}
+    for_devices: Json = {}
     if isinstance(data, Mapping):
         data = {**data, "devices": []}
         if (correction := data.pop("correction", None)) is not None:
             for_devices["correction"] = to_jsonable_python(correction)
+        if isinstance(options := data.get("options"), Mapping):
+            data["options"] = {**options, "envelopes": False}
+        listed = _listed_contingencies(data)
+        if any(each.trip for each in listed):
+            for_devices["contingencies"] = [each.model_dump() for each in listed]
+            of_network = (each for each in listed if each.open or each.close or each.rating_factor != 1)
+            data["contingencies"] = [each.model_dump(exclude={"trip"}) for each in of_network]
     job = parse_job(data)
     if job.study:
         raise InvalidJobError([Fault(field="study", message="a study has no schedule to appraise; remove it")])
-    if for_devices:
+    if "correction" in for_devices:
         # These defaults follow from `correction`, and the day with no device must be judged by the same rules.
         job.options.objective = job.options.objective or "forecast"
         if job.uncertainty.budget == "auto":
@@ -126,6 +142,19 @@ def _split(source: JobSource) -> tuple[Job, Json]:
         job.options.risk_samples = 0
     job.options.attach_least_violating = False
     return job, for_devices
+
+
+def _listed_contingencies(job: Json) -> list[Contingency]:
+    """None for `auto`, or for a bad list, whose faults the job's own check will name."""
+    try:
+        return _CONTINGENCIES.validate_python(job.get("contingencies"))
+    except ValidationError:
+        return []
+
+
+def _tripping(contingency: Json, device_ids: list[str]) -> Json:
+    """The loss of a device that the design lacks is taken at its worst: as the loss of all that it has."""
+    return contingency if set(contingency["trip"]) <= set(device_ids) else contingency | {"trip": device_ids}
 
 
 def _under(owner: str, joint: str, faults: Sequence[Fault]) -> list[Fault]:

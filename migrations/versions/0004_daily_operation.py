@@ -50,6 +50,7 @@ def upgrade() -> None:
     op.add_column("costs", sa.Column("device_value", sa.Double))
     op.add_column("costs", sa.Column("device_value_tolerance", sa.Double))
     op.add_column("costs", sa.Column("device_value_reason", sa.Text))
+    op.add_column("costs", sa.Column("security", sa.Double))
     repair_senders()
     describe_jobs()
     start_audit_trail()

@@ -11,6 +11,8 @@ import psutil
 import pytest
 
 import essop
+from essop.appraisal.days import DayJob
+from essop.appraisal.designs import read_designs
 from essop.appraisal.local import LocalSolver
 from essop.appraisal.outcome import Outcome
 from harness.deployment import ESSOP, is_alive, until
@@ -179,3 +181,18 @@ def test_a_job_with_correction_keeps_it_for_each_design():
     assert (found.designs[0].days[0].total, found.designs[0].value) == (alone.cost.total, alone.cost.device_value)
     with pytest.raises(essop.InvalidJobError, match=r"correction\.buses"):
         essop.appraise([job | {"correction": {"buses": ["nowhere"]}}], [large])
+
+
+def test_a_trip_of_the_jobs_own_device_is_a_trip_of_the_designs():
+    job, listed = day_job(0, 200), read_designs(designs())
+    job["options"]["envelopes"] = True
+    job["contingencies"] = [{"id": "trip", "trip": ["es-sop"]}, {"id": "hot", "trip": ["es-sop"], "rating_factor": 0.9}]
+    solved = [essop.parse_job(DayJob(job, "").with_design(design)[1]) for design in (None, *listed)]
+    assert [{each.id: each.trip for each in one.contingencies} for one in solved] == [
+        {"hot": []},
+        {"trip": ["sop"], "hot": ["sop"]},
+        {"trip": ["es-sop"], "hot": ["es-sop"]},
+    ]
+    found = essop.appraise([job], designs(), workers=1)
+    assert [design.days_safe for design in found.designs] == [1, 1]
+    assert found.designs[1].value == pytest.approx(essop.solve(job).cost.device_value)

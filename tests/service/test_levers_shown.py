@@ -80,7 +80,7 @@ def test_sql_holds_them_whether_a_worker_or_the_migration_wrote_the_rows(empty, 
 
     by_the_worker = contents()
     # Later migrations add to these.
-    by_the_worker["costs"] = [row[:-3] for row in by_the_worker["costs"]]
+    by_the_worker["costs"] = [row[:-4] for row in by_the_worker["costs"]]
     with store.write() as connection:
         for table in TABLES:
             connection.exec_driver_sql(f"DROP TABLE {table}")

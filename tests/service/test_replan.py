@@ -236,3 +236,10 @@ def test_an_imported_job_is_planned_again(essop, tmp_path):
     result = solve(job)
     afternoon = solve(replan(job, result, at="2026-01-15T12:00Z", soc_kwh={"sop": 500}))
     assert afternoon.bounds.proved and afternoon.timestamps == result.timestamps[12:]
+
+
+def test_correction_and_contingencies_are_kept():
+    job = small_job(risk_samples=0) | {"correction": {}, "contingencies": [{"id": "warm", "rating_factor": 0.99}]}
+    result = solve(job)
+    afternoon = solve(replan(job, result, at=result.timestamps[3]))
+    assert afternoon.correction and [(each.id, each.secure) for each in afternoon.contingencies] == [("warm", True)]
