@@ -44,7 +44,7 @@ class Batteries:
 
     `reserve_kwh` and `ceiling_kwh` (batteries, steps) are the least and the most charge at the end of each step, beside
     the battery's own limits. `wear` is in currency per kW that leaves the cells for one step. A final charge that
-    `may_move_final` is only a wish while `final_is_free`.
+    `may_move_final` is only a wish while `final_is_free`, and if it is NaN too, any will do.
     """
 
     device: Ints

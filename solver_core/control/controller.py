@@ -83,14 +83,19 @@ class StepController:
         return np.where(keeps_plan, planned_kw, wanted_kw), np.where(np.isnan(soc_kwh), planned_kw, range_kw)
 
 
-def least_cell_power_kw(plan: CorrectionPlan, step: int, fleet: Fleet, sensed: Sensed) -> Floats:
+def least_cell_power_kw(plan: CorrectionPlan, step: int, fleet: Fleet, sensed: Sensed) -> tuple[Floats, Bools]:
     """For devices that are off in these readings: the cells' power beyond idling that holds the watched limits, once
-    the converters have done all that they can. (batteries, cases), positive discharging."""
+    the converters have done all that they can. (batteries, cases), positive discharging.
+
+    With it come the cases in which no power does.
+    """
     now = as_variables(sensed.terminal_kva)
     limits, needed_kw = watch(plan, step, sensed, now), np.zeros((len(fleet.batteries), now.shape[1]))
+    is_hopeless = np.zeros(now.shape[1], dtype=bool)
     if len(acting := np.flatnonzero((limits.excess(now) > _ON_LIMIT).any(axis=0))):
         off = fleet.at_rest().in_steps(0 * acting)
         range_kw = fleet.cell_range_kw + 0 * off.cell_kw
         moved = nearest_setpoints(fleet, limits.aims(now).take(acting), off, off.cell_kw, range_kw)
         needed_kw[:, acting] = moved.cell_kw - off.cell_kw
-    return needed_kw
+        is_hopeless[acting] = (limits.take(acting).excess(as_variables(moved.power_kva)) > _UNHELD).any(axis=0)
+    return needed_kw, is_hopeless

@@ -21,7 +21,7 @@ from solver_core.security.post_fault import after_fault, lost_supply
 from solver_core.solving.steps import least_use
 
 # Beside a battery's 1: the weight of a lever that is to be used last, or first, and of a battery that is to be spared.
-_LEVERS_LAST, _LEVERS_FIRST, _SPARED = 200.0, 0.7, 20.0
+_LEVERS_LAST, _LEVERS_FIRST, _SPARED = 200.0, 0.4, 20.0
 
 
 @dataclass(frozen=True)
@@ -87,18 +87,18 @@ def secure(problem: Problem, contingency: Contingency, reach_kwh: Floats, clock:
     dispatch, idle = after.at_rest(), Survey(after.demand, after.demand.idle(), clock)
     needs_help = doubtful_steps(idle)
     audit_proof(after, dispatch, idle, proved := ~needs_help)
-    batteries, has_levers = after.fleet.batteries, after.offers.max_kw.any() or after.curtailables.highest_kw.any()
-    if len(steps := np.flatnonzero(needs_help & (after.fleet.available.any(axis=0) | has_levers))):
+    batteries = after.fleet.batteries
+    if len(steps := np.flatnonzero(needs_help & (after.fleet.available.any(axis=0) | _has_levers(after)))):
         found = least_use(after, steps, clock, np.ones(len(batteries)), _LEVERS_LAST)
         dispatch, proved[steps] = dispatch.with_steps(steps, found.dispatch), found.proved
     counts = np.array([after.fleet.ids[device] not in contingency.trip for device in batteries.device], dtype=bool)
     fault = PostFault(contingency, after, *lost_supply(problem, after), dispatch, needs_help, proved, counts[:, None])
-    return _within_reach(fault, reach_kwh, bool(has_levers), clock) if proved.all() else fault
+    return within_reach(fault, reach_kwh, clock) if proved.all() else fault
 
 
-def _within_reach(fault: PostFault, reach_kwh: Floats, has_levers: bool, clock: Clock) -> PostFault:
+def within_reach(fault: PostFault, reach_kwh: Floats, clock: Clock) -> PostFault:
     """Where a battery falls short, the others take its place, and then the levers, in as few steps as will do."""
-    for lever_weight in [_LEVERS_LAST] * min(len(fault.counts), 2) + [_LEVERS_FIRST] * has_levers:
+    for lever_weight in [_LEVERS_LAST] * min(len(fault.counts), 2) + [_LEVERS_FIRST] * _has_levers(fault.after):
         if not (is_short := fault.shortfall_kwh(reach_kwh) > 0).any():
             break
         spared = is_short.any(axis=1)
@@ -109,6 +109,10 @@ def _within_reach(fault: PostFault, reach_kwh: Floats, has_levers: bool, clock: 
         other = least_use(fault.after, steps, clock, weights, lever_weight)
         fault = _mixed(fault, steps[other.proved], other.dispatch.in_steps(np.flatnonzero(other.proved)), reach_kwh)
     return fault
+
+
+def _has_levers(problem: Problem) -> bool:
+    return bool(problem.offers.max_kw.any() or problem.curtailables.highest_kw.any())
 
 
 def _mixed(fault: PostFault, steps: np.ndarray, other: Dispatch, reach_kwh: Floats) -> PostFault:

@@ -14,7 +14,7 @@ from solver_core.schema.contingency import Contingency, ContingencyResult
 from solver_core.schema.errors import OutOfTimeError, SolveError
 from solver_core.schema.job import Job
 from solver_core.schema.result import Notice, Result, Risk
-from solver_core.security.contingencies import PostFault, secure, without_devices
+from solver_core.security.contingencies import PostFault, secure, within_reach, without_devices
 from solver_core.security.envelopes import find_envelopes
 from solver_core.security.post_fault import listed_contingencies
 from solver_core.security.reserves import needs_of_history, reachable_kwh, with_corridors, with_needs
@@ -87,21 +87,16 @@ class Planner:
             faults = [secure(problem, each, reach_kwh, self._clock) for each in self._contingencies]
         except OutOfTimeError:
             return Day(problem, None)
-        kept = [fault for fault in faults if fault.proved.all() and not fault.shortfall_kwh(reach_kwh).any()]
-        kept.sort(key=lambda fault: (not fault.contingency.required, _demand_kwh(fault)))
-        if lost := [
-            fault for fault in faults if fault.contingency.required and not any(fault is each for each in kept)
-        ]:
+        kept = [fault for fault in faults if _fits(fault, reach_kwh)]
+        if lost := [fault for fault in faults if fault.contingency.required and not _fits(fault, reach_kwh)]:
             return self._refused(problem, [judge(problem, fault, reach_kwh) for fault in lost])
-        while True:
-            day = self._with_corrections(problem, with_corridors(problem, [fault.corridor_kwh for fault in kept]))
-            if day.best or day.ran_out_of_time or not kept:
-                return replace(day, faults=faults)
-            if kept[-1].contingency.required:
-                return self._refused(problem, [_out_of_reach(problem, kept[-1], reach_kwh)])
-            # Those that ask for little more than an idle battery's drain stand or fall together.
-            dropped = kept.pop()
-            kept = [fault for fault in kept if fault.contingency.required or at_work(dropped).any()]
+        day = self._ready_for(problem, kept)
+        if day.best or day.ran_out_of_time or not kept:
+            return replace(day, faults=faults)
+        try:
+            return self._with_less(problem, faults, reach_kwh)
+        except OutOfTimeError:
+            return Day(problem, None)
 
     def failure(self, day: Day) -> SolveError:
         return not_secured(day.unsecured) if day.unsecured else failure(day.attempt, self._clock)
@@ -121,6 +116,34 @@ class Planner:
             add_device_value(result, attempt, clock)
         result.solver.seconds = clock.elapsed_s()
         return result
+
+    def _ready_for(self, problem: Problem, faults: list[PostFault]) -> Day:
+        return self._with_corrections(problem, with_corridors(problem, [fault.corridor_kwh for fault in faults]))
+
+    def _with_less(self, problem: Problem, faults: list[PostFault], reach_kwh: Floats) -> Day:
+        """No day keeps all their charges. So each asks, if it can, for no more than a day with no fault has.
+
+        Of those that cannot and are not required, the half that ask most give way, again and again.
+        """
+        if (plain := self._ready_for(problem, [])).best is None:
+            return plain
+        charges_kwh = np.array([plain.best.dispatch.soc_kwh[:, :-1]] * 2)
+        faults = [
+            within_reach(fault, charges_kwh, self._clock) if _fits(fault, reach_kwh) else fault for fault in faults
+        ]
+        met = [fault for fault in faults if _fits(fault, charges_kwh)]
+        unmet = [fault for fault in faults if _fits(fault, reach_kwh) and not _fits(fault, charges_kwh)]
+        unmet.sort(key=lambda fault: (not fault.contingency.required, fault.shortfall_kwh(charges_kwh).sum()))
+        required = sum(fault.contingency.required for fault in unmet)
+        while unmet:
+            if (day := self._ready_for(problem, met + unmet)).best or day.ran_out_of_time:
+                return replace(day, faults=faults)
+            if len(unmet) == required:
+                if len(needed := [fault for fault in met if fault.contingency.required]) == len(met):
+                    return Day(problem, None, unsecured=[_out_of_reach(problem, unmet[-1], reach_kwh)])
+                met = needed
+            unmet = unmet[: required + (len(unmet) - required) // 2]
+        return replace(plain, faults=faults)
 
     def _with_corrections(self, stated: Problem, problem: Problem) -> Day:
         """A reserve for corrections is a wish: it never costs the job its schedule."""
@@ -186,8 +209,8 @@ class Planner:
         return solve_day(problem, self._clock, self._on_iteration)
 
 
-def _demand_kwh(fault: PostFault) -> float:
-    return float(np.abs(fault.dispatch.cell_kw).sum())
+def _fits(fault: PostFault, reach_kwh: Floats) -> bool:
+    return bool(fault.proved.all()) and not fault.shortfall_kwh(reach_kwh).any()
 
 
 def _out_of_reach(problem: Problem, fault: PostFault, reach_kwh: Floats) -> ContingencyResult:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from solver_core.arrays import Floats, batches
+from solver_core.arrays import Bools, Floats, batches
 from solver_core.control.controller import RECOVERY_SHARE, least_cell_power_kw
-from solver_core.control.watched import as_variables, watch
-from solver_core.devices import Dispatch
+from solver_core.control.watched import Sensed, as_variables, watch
+from solver_core.devices import Dispatch, Fleet
 from solver_core.problem import Problem
 from solver_core.results.metering import Metering
+from solver_core.schema.correction import CorrectionPlan
 from solver_core.uncertainty.error_set import ErrorSet
 
 # The share of the past days whose needs the reserve covers.
@@ -22,44 +23,42 @@ _REACH = 0.8
 def needs_of_history(problem: Problem, levers: Dispatch | None) -> Floats:
     """The charge and the room that corrections need at the end of each step: (2, batteries, steps), in kWh.
 
-    On each past day, a step takes the least that the cells must give, or returns what the controller could restore.
-    That is summed backwards, and never falls below 0. The caps and the flexibility of `levers` are in force.
+    Each past day's needs are summed backwards, and never fall below 0. A day that the batteries could not have saved
+    even when full asks for nothing. The caps and the flexibility of `levers` are in force.
     """
-    past, fleet, metering = problem.past, problem.fleet, Metering(problem)
+    past, batteries, metering = problem.past, problem.fleet.batteries, Metering(problem)
     assert past is not None
     plan, actions = metering.plan(), problem.demand.idle()
     if levers is not None:
         actions = problem.actions(replace(levers, power_kva=0 * levers.power_kva))
-    sides, restored_kw = np.array([1.0, -1.0])[:, None, None], RECOVERY_SHARE * fleet.batteries.power_kw
-    needs_kwh, later_kwh = (
-        np.zeros((2, len(fleet.batteries), problem.steps)),
-        np.zeros((2, len(fleet.batteries), past.count)),
-    )
-    for step in range(problem.steps - 1, 0, -1):
-        errors, now = ErrorSet(problem.demand, actions.take(slice(step, step + 1))), fleet.in_steps(np.array([step]))
-        of_battery = (
-            (fleet.terminals.device[:, None] == fleet.batteries.device) * now.available * fleet.terminals.rating_kva
-        )
-        charging_kw = -of_battery @ (restored_kw / np.maximum(of_battery.sum(axis=0)[:, None], restored_kw))
+    needs_kwh, is_lost = np.zeros((problem.steps + 1, 2, len(batteries), past.count)), np.zeros(past.count, dtype=bool)
+    for step in reversed(range(problem.steps)):
+        errors = ErrorSet(problem.demand, actions.take(slice(step, step + 1)))
         for days in batches(past.count, problem.grid.size, _BATCH_ENTRIES):
-            demand, off = (
-                past.net_demand(errors, days),
-                np.zeros((len(fleet.terminals), days.stop - days.start), complex),
-            )
-            sensed = metering.sensed(
-                metering.flow(demand, errors.held_u(0 * off.real[:1]), off, None), off, later_kwh[0, :, days]
-            )
-            limits = watch(plan, step, sensed, as_variables(off))
-            can_restore = [(limits.excess(as_variables(side * charging_kw + 0j)) <= 0).all(axis=0) for side in (1, -1)]
-            needed_kw = sides * least_cell_power_kw(plan, step, now, sensed)
-            needed_kw = np.where(
-                np.array(can_restore)[:, None] & (needed_kw <= 0),
-                -restored_kw * of_battery.any(axis=0)[:, None],
-                needed_kw,
-            )
-            later_kwh[..., days] = np.maximum(later_kwh[..., days] + problem.step_hours * needed_kw, 0)
-        needs_kwh[..., step - 1] = np.quantile(later_kwh, _COVERED, axis=-1, method="higher")
-    return needs_kwh
+            off = np.zeros((len(problem.fleet.terminals), days.stop - days.start), dtype=complex)
+            flow = metering.flow(past.net_demand(errors, days), errors.held_u(0 * off.real[:1]), off, None)
+            needed_kw, is_hopeless = _needs_of_step(plan, step, problem.fleet, metering.sensed(flow, off, np.zeros(0)))
+            needs_kwh[step, ..., days] = np.maximum(needs_kwh[step + 1, ..., days] + problem.step_hours * needed_kw, 0)
+            is_lost[days] |= is_hopeless
+    is_lost |= needs_kwh.sum(axis=2).max(axis=(0, 1)) > (batteries.soc_max_kwh - batteries.soc_min_kwh).sum()
+    return np.moveaxis(np.quantile(needs_kwh[1:] * ~is_lost, _COVERED, axis=-1, method="higher"), 0, -1)
+
+
+def _needs_of_step(plan: CorrectionPlan, step: int, whole: Fleet, sensed: Sensed) -> tuple[Floats, Bools]:
+    """The least that the cells must give, and must take: (2, batteries, days). Where the limits leave the controller
+    free to restore the charge, that counts against it. With it come the days that no power saves."""
+    fleet = whole.in_steps(np.array([step]))
+    carries_kva = (
+        (fleet.terminals.device[:, None] == fleet.batteries.device) * fleet.available * fleet.terminals.rating_kva
+    )
+    total_kva = carries_kva.sum(axis=0)[:, None]
+    restored_kw = np.minimum(RECOVERY_SHARE * fleet.batteries.power_kw, total_kva)
+    charging = as_variables(-carries_kva @ (restored_kw / np.maximum(total_kva, 1e-9)) + 0j)
+    limits = watch(plan, step, sensed, as_variables(sensed.terminal_kva))
+    can_restore = np.array([(limits.excess(side * charging) <= 0).all(axis=0) for side in (1, -1)])
+    given_kw, is_hopeless = least_cell_power_kw(plan, step, fleet, sensed)
+    needed_kw = np.array([given_kw, -given_kw])
+    return np.where(can_restore[:, None] & (needed_kw <= 0), -restored_kw, needed_kw), is_hopeless
 
 
 def with_needs(problem: Problem, needs_kwh: Floats) -> Problem:

@@ -60,7 +60,7 @@ def _weighed(problem: Problem, weights: Floats, lever_weight: float) -> Problem:
         soc_min_kwh=0 * middle_kwh,
         soc_max_kwh=2 * middle_kwh,
         soc_initial_kwh=middle_kwh,
-        soc_final_kwh=middle_kwh,
+        soc_final_kwh=np.nan * middle_kwh,
         reserve_kwh=0 * middle_kwh * ones,
         ceiling_kwh=2 * middle_kwh * ones,
         # To charge costs the cells' price, and to discharge costs the wear less that.
