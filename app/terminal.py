@@ -14,23 +14,26 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from app.report.assurance import draws_no_errors
-from app.report.risk import ASSUMPTIONS, IF_CORRELATED, NO_ERRORS_DRAWN, days_name
+from app.report.risk import ASSUMPTIONS, IF_CORRELATED, NO_ERRORS_DRAWN, WITH_CORRECTION, days_name
+from app.report.security_words import finding, off_supply, rests_on_meters, spans, worst_first
 from app.report.standing import error_standing, result_standing
-from app.report.wording import gap_in_words, warning_in_words
-from app.report.words import count
+from app.report.wording import gap_in_words, in_words, warning_in_words
+from app.report.words import inner_range
 from app.report.worth import worth_of_devices
 from essop.replies import AnyResult
 from solver_core import Iteration, Job, Result
 from solver_core.formats.job_json import read_job_json
+from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.failure import Fault, JobError
 from solver_core.schema.result import RECENT_DAYS, RegulatedBusbar, Risk
 from solver_core.schema.schedule import DeviceSchedule
+from solver_core.schema.study_result import EvaluationResult
 from solver_core.schema.violation import Relief
 
 # Names and ids come from users' files, and must not drive the terminal, start a line or reverse the text.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_STEPS, _MOST_DEVICES, _MOST_VIOLATIONS, _MOST_LIMITS, _MOST_LEVERS = 100, 4, 10, 3, 6
-_MOST_BUSBARS = 4
+_MOST_BUSBARS, _MOST_FAULTS = 4, 12
 _UNWRAPPED_WIDTH = 240
 _TONE_STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "neutral": "bold"}
 # A header of two lines, and a cell for each step.
@@ -80,6 +83,7 @@ def print_table(
     rows: Iterable[Sequence[object]],
     stderr: bool = False,
     unfolded: bool = False,
+    word_columns: int = 1,
 ) -> None:
     """A header of two lines is a pair. `unfolded` gives each row one line however long, so that ids can be copied."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -87,7 +91,7 @@ def print_table(
         # Folded, never cut short: half a number would mislead.
         table.add_column(
             "\n".join(map(_plain, [header] if isinstance(header, str) else header)),
-            justify="right" if index else "left",
+            justify="left" if index < word_columns else "right",
             overflow="fold",
         )
     for row in rows:
@@ -111,6 +115,8 @@ def print_outcome(result: AnyResult, job: Job | None = None) -> None:
         elif result.devices or result.curtailment or result.flexibility:
             _say("The schedule is too long to print. It is in the result's JSON and CSV.")
         lines = list(_summary(result, no_errors))
+    if isinstance(result, Result | EvaluationResult):
+        _print_contingencies(result.contingencies)
     stands = result_standing(job, result)
     _say("", f"{'Result':<12}{stands.headline}", style=_TONE_STYLES[stands.tone])
     for label, text in lines:
@@ -125,12 +131,17 @@ def print_warnings(warnings: Iterable[str]) -> None:
 
 def print_error(error: JobError) -> None:
     _say(f"essop: {error.code}: {error.message}", stderr=True, style=_TONE_STYLES[error_standing(None, error).tone])
+    _print_contingencies(error.contingencies, stderr=True)
     if shown := error.violations[:_MOST_VIOLATIONS]:
         headers = ["Element", "Limit", "Step", "Allowed", "Worst case", "Shortfall"]
         rows = [
             [v.element, v.limit, v.step, *(f"{x:.5g} {v.unit}" for x in (v.allowed, v.worst_case, v.shortfall))]
             for v in shown
         ]
+        if any(violation.contingency for violation in shown):
+            headers.append("After")
+            for row, violation in zip(rows, shown, strict=True):
+                row.append(violation.contingency)
         if any(violation.relief for violation in shown):
             headers.append("Cleared by")
             for row, violation in zip(rows, shown, strict=True):
@@ -149,6 +160,25 @@ def print_faults(faults: Sequence[Fault]) -> None:
         _say(f"essop: the input has {len(lines)} faults:", *(f"  {line}" for line in lines), stderr=True)
 
 
+def _print_contingencies(faults: Sequence[ContingencyResult], stderr: bool = False) -> None:
+    def steps(first: int, end: int) -> str:
+        return f"step {first}" if end == first + 1 else f"steps {first} to {end - 1}"
+
+    if not (shown := worst_first(faults)[:_MOST_FAULTS]):
+        return
+    rows = [[each.id, finding(each), _spaced(off_supply(each)) or "nobody", spans(each, steps)] for each in shown]
+    title = f"After a fault, worst first ({len(shown)} of {len(faults)})"
+    print_table(title, ["Fault", "Finding", "Off supply", "If it comes"], rows, stderr, word_columns=4)
+    for fault in shown:
+        if fault.reason:
+            _say(f"{fault.id}: {in_words(fault.reason)}", stderr=stderr)
+
+
+def _spaced(words: str) -> str:
+    """The page's typography would spoil a search or a copy."""
+    return words.replace("\xa0", " ").replace("−", "-")
+
+
 def _remedy(relief: Relief) -> str:
     """Rounded up, since less would not do."""
     return f"{math.ceil(10 * relief.kw) / 10:.1f} kW {relief.direction.replace('_', ' ')} at {relief.bus}"
@@ -162,6 +192,16 @@ def _print_schedule(result: Result, device: DeviceSchedule) -> None:
     if storage := device.storage:
         columns.append((("Battery", "kW"), _powers(storage.p_kw, storage.dcdc_on)))
         columns.append((("Charge at", "end, kWh"), [f"{charge:z.1f}" for charge in storage.soc_kwh[1:]]))
+        for name, levels in (("Reserve", storage.reserve_kwh), ("Ceiling", storage.ceiling_kwh)):
+            if levels and (result.correction or result.contingencies):
+                columns.append(((name, "kWh"), [f"{level:z.1f}" for level in levels]))
+        if envelope := storage.envelope:
+            for unit, lows, highs in (
+                ("kW", envelope.min_kw, envelope.max_kw),
+                ("at end, kWh", envelope.soc_min_kwh[1:], envelope.soc_max_kwh[1:]),
+            ):
+                ranges = [_spaced(inner_range(*ends)) for ends in zip(lows, highs, strict=True)]
+                columns.append((("Envelope", unit), ranges))
     _print_steps(result, f"{device.id} (positive is into the network)", columns)
 
 
@@ -204,6 +244,8 @@ def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
     if cost.saving is not None and cost.without_devices is not None and result.devices and not worth:
         baseline = ", caps or flexibility, which may break limits" if cost.curtailment or cost.flexibility else ""
         yield "Saving", f"{cost.saving:z.2f} {currency} of the {cost.without_devices:z.2f} with no device{baseline}"
+    if cost.security is not None:
+        yield "Security", f"{cost.security:z.2f} {currency} of that cost comes of keeping charge and room for faults"
     if energy := result.curtailed_energy:
         alone_kwh = energy.without_devices_kwh
         alone = "no safe schedule was found" if alone_kwh is None else f"{alone_kwh:z.1f} kWh"
@@ -218,7 +260,12 @@ def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
         values = f"{limit.worst_case:.5g} {limit.unit} at worst, limit {limit.allowed:.5g}"
         yield "" if index else "Tightest", f"{limit.element}, step {limit.step}: {values}"
     if choice := result.budget_choice:
-        yield "Budget", f"{choice.budget}, chosen for a risk of at most {choice.target_pocv:.2%}"
+        aim = "chosen for" if choice.target_met else "which misses the target of"
+        yield "Budget", f"{choice.budget}, {aim} a risk of at most {choice.target_pocv:.2%}"
+    if result.correction:
+        basis = "is proved" if bounds.proved else "was searched"
+        yield "Correction", f"The schedule itself {basis} only for the errors in its set."
+        yield "", _spaced(rests_on_meters(result.correction))
     if result.risk:
         yield from [("Risk", NO_ERRORS_DRAWN)] if no_errors else _risk_lines(result.risk)
     yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
@@ -233,8 +280,9 @@ def _band(busbar: RegulatedBusbar) -> str:
 def _risk_lines(risk: Risk) -> Iterator[tuple[str, str]]:
     bound = f"at most {risk.pocv_upper_95:.2%}, at 95% confidence"
     yield "Risk", f"{risk.pocv:.2%} of {risk.samples} {days_name(risk.basis)} break a limit ({bound})"
-    gaps = f" The history lacks {count(risk.missing_readings, 'reading')}." if risk.missing_readings else ""
-    yield "", f"This {ASSUMPTIONS[risk.basis]}{gaps}"
+    yield "", f"This {ASSUMPTIONS[risk.basis]}"
+    if risk.pocv_uncorrected is not None:
+        yield "", f"It {WITH_CORRECTION} Without correction, {risk.pocv_uncorrected:.2%} break a limit."
     if risk.pocv_recent is not None:
         yield "", f"{risk.pocv_recent:.2%} of the last {RECENT_DAYS} days"
     if risk.pocv_if_correlated is not None:

@@ -50,7 +50,7 @@ def import_job(
     Each table is a path, a DataFrame or a Series. `network`, `forecast` and `history` take a list of them too, or a
     dict of them by name. `network` may also be a pandapower network or a job, and `devices` a dict or a list.
     `flags` are the command's, such as `timezone="Europe/London"` or `map={"PV": "Farm generation"}`.
-    Raises InvalidJobError.
+    `contingencies` is "auto", a path or a list. Raises InvalidJobError.
     """
     options = _options(flags)
     return assemble_job(
@@ -71,6 +71,8 @@ def _options(flags: Mapping[str, Any]) -> ReadOptions:
             raise TypeError(f"{name!r} is not a flag of `essop import`")
         if value is None:
             continue
+        if name == "contingencies" and value != "auto":
+            value = _file(value, name, DEFAULTS)
         if isinstance(value, Mapping):
             value = [f"{key}={item}" for key, item in value.items()]
         if isinstance(getattr(DEFAULTS, name), tuple):
@@ -108,7 +110,7 @@ def _file(given: Any, name: str, options: ReadOptions) -> InputFile:
         text = pandapower.to_json(given)
     elif hasattr(given, "to_csv"):
         text = _as_csv(given, options)
-    elif name == "devices" or (name == "network" and isinstance(given, Mapping | BaseModel)):
+    elif name in ("devices", "contingencies") or (name == "network" and isinstance(given, Mapping | BaseModel)):
         text = json.dumps(given, default=json_form)
     else:
         raise refusal(name, f"must be a path, or a DataFrame or Series with times, not {type(given).__name__}")

@@ -53,7 +53,8 @@ class JobSummary(Output):
     covers_errors: bool | None = None
     """For the same: false if it was checked against the forecast alone."""
     target_met: bool | None = None
-    """For a schedule whose budget was `auto`: whether its risk meets `target_pocv`. Null if its result does not say."""
+    """For a schedule whose budget was `auto`: whether its risk meets `target_pocv`. Null if its result does not say.
+    False too, for a schedule or an evaluation, if a contingency is not secure or leaves demand off supply."""
 
 
 class JobState(JobSummary):

@@ -73,6 +73,13 @@ def register(subparsers: Subcommands) -> None:
     add("--no-reverse-flow", action="store_true", help="a feeder that is measured in A or kVA never exports")
     add("--curtail", type=float, metavar="PRICE", help="let the schedule cap generators, at this price per MWh")
     add("--curtail-only", **repeatable, metavar="PATTERN", help="only those whose id or group matches; repeatable")
+    add("--correction", action="store_true", help="the devices will be corrected from meters while the day runs")
+    add(
+        "--contingencies",
+        metavar="auto|FILE",
+        help="the faults to be ready for: auto for each feeder head, source transformer and device, or a list in JSON",
+    )
+    add("--envelopes", action="store_true", help="give each battery a safe range of power and charge for its trader")
     add("--last-day", type=_day, metavar="YYYY-MM-DD", help="make a job for each day from --day to this one")
     add("--folder", type=Path, metavar="DIR", help="write each day's job there, as YYYY-MM-DD.json")
     add("--sum-over", **repeatable, metavar="COLUMN", help="add up rows that differ only in this column; repeatable")
@@ -104,6 +111,7 @@ def register(subparsers: Subcommands) -> None:
         (prices, "--price-column", "--p"),
         (prices, "--currency", "--c"),
         (job, "--currency", "--c"),
+        (job, "--encoding", "--e"),
         (job, "--help", "--h"),
         (job, "--network", "--n"),
         (job, "--forecast", "--f"),
@@ -194,6 +202,8 @@ def _options(args: argparse.Namespace) -> "ReadOptions":
     from solver_core.formats.inputs import ReadOptions
 
     given = {name: value for name, value in vars(args).items() if name in ReadOptions.__dataclass_fields__}
+    if given.get("contingencies") not in (None, "auto"):
+        given["contingencies"] = _read(args.contingencies)
     return ReadOptions(**given, max_unzipped_bytes=load_settings().max_unzipped_bytes)
 
 

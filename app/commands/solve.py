@@ -95,6 +95,7 @@ def _run(args: argparse.Namespace) -> int:
             uncertainty["budget"] = args.budget
             if args.budget != "auto":
                 uncertainty.pop("target_pocv", None)
+                uncertainty.pop("out_of_reach", None)
     return solve_and_print(parse_job(data), args)
 
 

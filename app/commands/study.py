@@ -68,6 +68,7 @@ def _set_uncertainty(data: dict[str, Any], args: argparse.Namespace) -> None:
     elif (budget := 0 if args.kind == "budget_sweep" else args.budget) is not None:
         uncertainty["budget"] = budget
         uncertainty.pop("target_pocv", None)
+        uncertainty.pop("out_of_reach", None)
 
 
 def _set_study(data: dict[str, Any], args: argparse.Namespace) -> None:

@@ -26,6 +26,8 @@ class _Thing:
 
 def setpoints_csv(result: Result, end: datetime, target_met: bool | None, zone: tzinfo) -> bytes:
     """`end` is that of the last step. UTF-8, with a byte-order mark only for text beyond ASCII, as Excel needs."""
+    # The job's flag speaks of its contingencies too, but this column of the risk target alone.
+    target_met = result.budget_choice.target_met if result.budget_choice and target_met is not None else None
     times = [time.astimezone(zone).isoformat() for time in (*result.timestamps, end)]
     things = [(thing, as_text(thing.id), as_text(thing.bus)) for thing in _things(result)]
     out = io.StringIO()

@@ -20,7 +20,8 @@ def assurance(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty
     if not errors:
         holds = "Every current and voltage limit holds" if proved or not bands else "A search found no limit broken"
         condition = " and ".join(["if the forecast comes true", *bands])
-        return f"{holds} {condition}. The job allows for no {'forecast ' if bands else ''}error."
+        allows = "The schedule itself allows" if job.uncertainty.history else "The job allows"
+        return f"{holds} {condition}. {allows} for no {'forecast ' if bands else ''}error."
     holds = "Every current and voltage limit holds" if proved else "A search found no limit broken"
     return f"{holds} {', and '.join([*errors, *bands])}."
 

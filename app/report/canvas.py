@@ -137,6 +137,12 @@ def draw_limit(axes: Axes, level: float, colour: str = RED) -> None:
     axes.axhline(level, color=colour, linestyle=(0, (5, 3)), linewidth=1, zorder=1.9)
 
 
+def runs(flags: Sequence[bool]) -> list[tuple[int, int]]:
+    """The first step and the length of each run of true values."""
+    changes = np.flatnonzero(np.diff([False, *flags, False])).reshape(-1, 2)
+    return [(first, end - first) for first, end in changes]
+
+
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
     """Row i, counted from the top, lies at y = i."""
     axes.set_yticks(range(len(names)), names)

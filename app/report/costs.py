@@ -32,6 +32,11 @@ def cost_sections(job: Job, cost: Cost | None) -> list[Section]:
     comparison, note = _comparison(job, cost)
     listing = Listing(["On the forecast", job.prices.currency], rows + comparison, total_row=len(parts))
     blocks: list[Plot | Listing | str] = [listing, note] if note else [listing]
+    if cost.security:
+        blocks.append(
+            f"Of the total, {money(cost.security, job.prices.currency)} comes of keeping charge and room for faults, "
+            "to within the gap."
+        )
     if min(cost.network_losses, cost.device_losses) < 0:
         blocks.append("Losses earn money while the price is negative.")
     return [Section("costs", "Costs", blocks)]

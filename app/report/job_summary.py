@@ -19,7 +19,8 @@ from solver_core.schema.forecast import PowerForecast
 _MOST_DEVICES = 12
 # The fields that have rows of their own. Any other is listed under "Also", so that none runs unseen.
 _DESCRIBED = {"name", "notes", "horizon", "network", "devices", "prices", "forecast", "uncertainty", "flexibility"}
-_DESCRIBED_ERRORS = {"budget", "deviation", "target_pocv", "shared", "history"}
+_DESCRIBED |= {"correction", "contingencies"}
+_DESCRIBED_ERRORS = {"budget", "deviation", "target_pocv", "shared", "history", "out_of_reach"}
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,12 @@ def _rows(job: Job) -> Iterator[tuple[str, str, object]]:
         days = count(max(len(row.measured_kw) for row in history), "past day")
         buses = count(len({bus for row in history for bus in row.buses}), "bus", "buses")
         yield "History", f"{days}, in {count(len(history), 'series', 'series')} for {buses}", history
+    if job.correction:
+        yield "Correction", "The devices will be corrected from meters while the day runs", job.correction
+    if job.contingencies:
+        yield "Faults", _faults(job), job.contingencies
+    if job.options.envelopes:
+        yield "Envelopes", "Each battery gets a range of power and of charge for its trader", None
     if job.study:
         yield "Kind", f"{KIND_NAMES[job.study.kind]}. It gives no schedule to dispatch", job.study
     if others := _other_fields(job):
@@ -100,11 +107,19 @@ def _errors(job: Job) -> str:
     text = f"To be safe {', and '.join(errors)}"
     if uncertainty.target_pocv is not None:
         text += f". Γ is chosen so that at most {percent(uncertainty.target_pocv, 2)} of days break a limit"
+        text += f". If that is out of reach, {'the least risky schedule is given' if job.takes_best else 'it fails'}"
     return text
+
+
+def _faults(job: Job) -> str:
+    if isinstance(faults := job.contingencies, str):
+        return "The loss of each feeder head, source transformer and device. None is required to be secure"
+    required = sum(fault.required for fault in faults)
+    return f"{first_few([fault.id for fault in faults])}. Required to be secure: {required} of {len(faults)}"
 
 
 def _other_fields(job: Job) -> dict[str, str]:
     fields = job.model_dump(mode="json", exclude={*_DESCRIBED, "options", "study"}, exclude_defaults=True)
     fields |= job.uncertainty.model_dump(mode="json", exclude=_DESCRIBED_ERRORS, exclude_defaults=True)
-    fields |= job.options.model_dump(mode="json", exclude_defaults=True)
+    fields |= job.options.model_dump(mode="json", exclude={"envelopes"}, exclude_defaults=True)
     return {name: json.dumps(value, ensure_ascii=False) for name, value in fields.items()}

@@ -15,6 +15,7 @@ from app.report.timeline import Timeline
 from app.report.words import (
     ABSENT,
     LIMIT_NAMES,
+    after_fault,
     bus_name,
     count,
     enough_power,
@@ -161,7 +162,8 @@ def _where_headers(timeline: Timeline) -> list[str]:
 
 def _where_and_when(timeline: Timeline, limit: TightLimit | Violation, numbers: dict[Place, int]) -> list[str]:
     mark = str(numbers.get(place(limit), ""))
-    return [mark, name(limit), LIMIT_NAMES[limit.limit], timeline.label(limit.step), str(limit.step)]
+    after = after_fault(limit.contingency) if isinstance(limit, Violation) else ""
+    return [mark, name(limit), LIMIT_NAMES[limit.limit] + after, timeline.label(limit.step), str(limit.step)]
 
 
 def _causes(causes: Sequence[Cause]) -> str:

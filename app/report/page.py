@@ -12,6 +12,7 @@ from app.report.costs import cost_sections
 from app.report.levers import has_levers, lever_sections
 from app.report.network import network_plot
 from app.report.schedule import inputs_plot, schedule_blocks
+from app.report.security import security_sections
 from app.report.studies import study_section
 from app.report.timeline import Timeline
 from app.report.words import count
@@ -60,6 +61,7 @@ def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Secti
         *limits.prevented_sections(job, timeline, result.prevented_violations),
         *cost_sections(job, result.cost),
         Section("schedule", "Schedule" if job.devices else "Prices and forecast", blocks),
+        *security_sections(timeline, result.contingencies),
         *lever_sections(job, timeline, result.curtailment, result.flexibility),
         *limits.headroom_sections(job, timeline, result.headroom),
         _tightest_section(job, timeline, result.headroom),
@@ -68,11 +70,14 @@ def _result_sections(job: Job, timeline: Timeline, result: Result) -> list[Secti
 
 def _error_sections(job: Job, timeline: Timeline, error: JobError, iterations: Sequence[Iteration]) -> list[Section]:
     """`error.unsafe_schedule` is left out on purpose: a plot of it would pass for a schedule."""
+    faults = security_sections(timeline, error.contingencies)
     if not error.violations:
-        return [] if job.study or error.code == "infeasible" else solver_sections(job, None, iterations)
+        return faults if job.study or error.code == "infeasible" else solver_sections(job, None, iterations)
     can_act = job.devices or has_levers(job)
     subject = "Even the schedule that breaks the limits least leaves" if can_act else "The network has"
+    subject = "After a fault, even the best response leaves" if faults else subject
     return [
+        *faults,
         limits.violations_section(job, timeline, error.violations, subject),
         _broken_network_section(job, error.violations),
         Section("forecast", "Prices and forecast", [inputs_plot(job, timeline)]),
@@ -83,6 +88,7 @@ def _evaluation_sections(job: Job, timeline: Timeline, study: EvaluationResult) 
     sections = []
     if study.violations:
         sections.append(limits.violations_section(job, timeline, study.violations, "The given schedule has"))
+    sections += security_sections(timeline, study.contingencies)
     sections += cost_sections(job, study.cost)
     title = "The given schedule" if study.safe else "The given schedule (not safe)"
     sections.append(Section("schedule", title, schedule_blocks(job, timeline, study.evaluated_devices)))

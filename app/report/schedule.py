@@ -7,17 +7,24 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot
-from app.report.canvas import GREEN, GREY, INK, ORANGE, RED, SERIES_COLOURS
+from app.report.canvas import BAND, GREEN, GREY, INK, ORANGE, PURPLE, RED, SERIES_COLOURS
 from app.report.timeline import Timeline
 from app.report.totals import total_kw
-from app.report.words import ABSENT, bus_name, count, number, shortened
+from app.report.words import ABSENT, bus_name, count, inner_range, number, shortened
 from solver_core import Job
 from solver_core.schema.device import Device, Storage
-from solver_core.schema.schedule import DeviceSchedule
+from solver_core.schema.schedule import DeviceSchedule, StorageSchedule
 
 MOST_DEVICES = 6
 _MOST_TERMINALS = 12
 MOST_CELLS = 20_000
+# Less than the tables show.
+_SAME_KWH = 0.05
+_ENVELOPE = {
+    proved: f"A trader may run the battery anywhere within both bands, with the converters set as the JSON's envelope "
+    f"says, whatever the other batteries do within theirs. {proof}"
+    for proved, proof in ((True, "That is proved for the job's errors."), (False, "That is not proved."))
+}
 
 
 def inputs_plot(job: Job, timeline: Timeline) -> Plot:
@@ -86,9 +93,10 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         ("Active power P, kW (positive into the network)", 96.0),
         ("Reactive power Q, kvar (positive into the network)", 64.0),
         ("Converter on (filled) or off", 13.0 * (len(terminals) + bool(storage))),
+        *([("Battery's power, kW (positive discharging)", 64.0)] if storage and storage.envelope else []),
         *([("Charge, kWh", 64.0)] if storage else []),
     ]
-    figure, (active, reactive, state, *charge) = canvas.time_panels(timeline, panels)
+    figure, (active, reactive, state, *battery) = canvas.time_panels(timeline, panels)
     legend, states = [], []
     for index, terminal in enumerate(terminals):
         colour = SERIES_COLOURS[index % len(SERIES_COLOURS)]
@@ -103,13 +111,11 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
     if storage and device.storage:
         active.fill_between(timeline.edges, canvas.held(storage.p_kw), step="post", color=GREEN, alpha=0.22, lw=0)
         states.append(("DC-DC", storage.dcdc_on, GREEN))
-        _draw_charge(charge[0], device.storage, storage.soc_kwh)
+        _draw_charge(battery[-1], device.storage, storage.soc_kwh)
         size = f"{device.storage.power_kw:,g} kW, {device.storage.capacity_kwh:,g} kWh"
         legend += [Key(f"Battery ({size}), positive discharging", GREEN, "fill"), Key("Charge limits", GREY, "dashed")]
-        if np.any(device.storage.reserve_kwh):
-            reserve_kwh = np.broadcast_to(device.storage.reserve_kwh, timeline.steps)
-            charge[0].plot(timeline.edges[1:], reserve_kwh, ":", color=INK, linewidth=1.1)
-            legend.append(Key("Reserve", INK, "dotted"))
+        legend += _draw_reserves(battery[-1], timeline, device.storage, storage)
+        legend += _draw_envelope(battery, timeline, storage)
     # A solver's crumbs must not be blown up to look like set-points.
     least_kva = 0.05 * max(terminal.rating_kva for terminal in device.terminals)
     for axes in (active, reactive):
@@ -120,15 +126,17 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
     outages = [~np.broadcast_to(terminal.available, timeline.steps) for terminal in device.terminals[:_MOST_TERMINALS]]
     if np.any(outages):
         for row, is_out in enumerate(outages):
-            state.broken_barh(_runs(is_out.tolist()), (row - 0.32, 0.64), color=RED, alpha=0.25, lw=0)
+            state.broken_barh(canvas.runs(is_out.tolist()), (row - 0.32, 0.64), color=RED, alpha=0.25, lw=0)
         legend.append(Key("Not available", RED, "fill"))
     hidden = len(schedule.terminals) - len(terminals)
+    captions = [_ENVELOPE[storage.envelope.proved]] if storage and storage.envelope else []
+    captions += [f"Not plotted: {count(hidden, 'more converter')}."] if hidden else []
     return Plot(
         f"Power, state and charge of {device.id} over time",
         canvas.as_svg(figure),
         legend,
         heading=device.id,
-        caption=f"Not plotted: {count(hidden, 'more converter')}." if hidden else "",
+        caption=" ".join(captions),
     )
 
 
@@ -138,14 +146,8 @@ def _draw_zero(axes: Axes) -> None:
 
 def _draw_states(axes: Axes, states: Sequence[tuple[str, list[bool], str]]) -> None:
     for row, (_, on, colour) in enumerate(states):
-        axes.broken_barh(_runs(on), (row - 0.32, 0.64), color=colour, lw=0)
+        axes.broken_barh(canvas.runs(on), (row - 0.32, 0.64), color=colour, lw=0)
     canvas.name_rows(axes, [name for name, _, _ in states])
-
-
-def _runs(flags: Sequence[bool]) -> list[tuple[int, int]]:
-    """The first step and the length of each run of true values."""
-    changes = np.flatnonzero(np.diff([False, *flags, False])).reshape(-1, 2)
-    return [(first, end - first) for first, end in changes]
 
 
 def _draw_charge(axes: Axes, storage: Storage, soc_kwh: Sequence[float]) -> None:
@@ -154,6 +156,31 @@ def _draw_charge(axes: Axes, storage: Storage, soc_kwh: Sequence[float]) -> None
         canvas.draw_limit(axes, level, GREY)
     low, high = min(0, *soc_kwh), max(storage.capacity_kwh, *soc_kwh)
     axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+
+
+def _draw_reserves(axes: Axes, timeline: Timeline, storage: Storage, schedule: StorageSchedule) -> list[Key]:
+    """Each only where it is tighter than the battery's own limit. An old result has the job's reserve alone."""
+    legend = []
+    reserve_kwh = np.broadcast_to(schedule.reserve_kwh or storage.reserve_kwh, timeline.steps)
+    if reserve_kwh.max() > storage.soc_min_kwh + _SAME_KWH:
+        axes.plot(timeline.edges[1:], reserve_kwh, ":", color=INK, linewidth=1.3)
+        legend.append(Key("Reserve: the least charge to keep", INK, "dotted"))
+    if schedule.ceiling_kwh and min(schedule.ceiling_kwh) < storage.ceiling_kwh - _SAME_KWH:
+        axes.plot(timeline.edges[1:], schedule.ceiling_kwh, ":", color=PURPLE, linewidth=1.3)
+        legend.append(Key("Ceiling: the most charge to keep", PURPLE, "dotted"))
+    return legend
+
+
+def _draw_envelope(panels: Sequence[Axes], timeline: Timeline, schedule: StorageSchedule) -> list[Key]:
+    if (envelope := schedule.envelope) is None:
+        return []
+    power, charge = panels
+    ends_kw = canvas.held(envelope.min_kw), canvas.held(envelope.max_kw)
+    power.fill_between(timeline.edges, *ends_kw, step="post", color=BAND, linewidth=0)
+    canvas.draw_steps(power, schedule.p_kw, GREEN)
+    _draw_zero(power)
+    charge.fill_between(timeline.edges, envelope.soc_min_kwh, envelope.soc_max_kwh, color=BAND, linewidth=0)
+    return [Key("Envelope: what a trader may do", BAND, "band")]
 
 
 def _set_points(job: Job, schedule: DeviceSchedule, timeline: Timeline) -> Listing:
@@ -171,5 +198,11 @@ def _set_points(job: Job, schedule: DeviceSchedule, timeline: Timeline) -> Listi
     if storage := schedule.storage:
         columns.append(("Battery, kW", powers(storage.p_kw, storage.dcdc_on)))
         columns.append(("Charge at end, kWh", [number(charge, 1) for charge in storage.soc_kwh[1:]]))
+        if envelope := storage.envelope:
+            for header, lows, highs in (
+                ("Envelope, kW", envelope.min_kw, envelope.max_kw),
+                ("Envelope at end, kWh", envelope.soc_min_kwh[1:], envelope.soc_max_kwh[1:]),
+            ):
+                columns.append((header, [inner_range(*ends) for ends in zip(lows, highs, strict=True)]))
     rows = [list(row) for row in zip(*(cells for _, cells in columns), strict=True)]
     return Listing([header for header, _ in columns], rows, fold=f"Set-points of {schedule.id}")

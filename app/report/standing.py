@@ -30,10 +30,12 @@ def standing(
     *,
     subject: str = "Safe schedule",
     cause: str = "there is no schedule",
+    miss: str = "This schedule misses a target",
 ) -> Standing:
-    """The flags are a stored job's. `subject` and `cause` only sharpen the headline, for those who have its outcome.
+    """The flags are a stored job's. The words after them only sharpen the headline, for those who have its outcome.
 
-    Green is kept for a schedule that is proved safe against some forecast error, and meets any target for its risk.
+    Green is kept for a schedule that is proved safe against some forecast error, meets any target for its risk, and
+    is secure against each of the job's faults with nobody off supply.
     """
     if status in ("queued", "running"):
         return Standing("neutral", status, status.capitalize())
@@ -46,7 +48,7 @@ def standing(
     elif kind != "schedule":
         return Standing("neutral", "study ended", "Study ended")
     if flags.target_met is False:
-        return Standing("caution", "misses its risk target", "This schedule misses its risk target")
+        return Standing("caution", "misses a target", miss)
     if flags.covers_errors is False:
         return Standing("caution", "safe for the forecast only", f"{subject}, for the forecast only")
     if not flags.proved:
@@ -63,15 +65,33 @@ def result_standing(job: Job | None, result: AnyResult) -> Standing:
     flags = verdict_of(errors or {"forecast": {}}, result.model_dump())
     flags = flags if job else replace(flags, covers_errors=None)
     if isinstance(result, EvaluationResult):
-        return standing("succeeded", result.kind, flags)
+        return standing("succeeded", result.kind, flags, miss=_miss("The given schedule", result))
     is_capped = any(level is not None for caps in result.curtailment for level in caps.cap_kw)
     acts = result.devices or is_capped or any(any(bought.kw) for bought in result.flexibility)
-    return standing("succeeded", "schedule", flags, subject="Safe schedule" if acts else "The network keeps its limits")
+    subject = "Safe schedule" if acts else "The network keeps its limits"
+    stands = standing("succeeded", "schedule", flags, subject=subject, miss=_miss("This schedule", result))
+    if result.correction and flags.target_met is not False:
+        return replace(stands, headline=f"{stands.headline}; larger errors rest on the meters")
+    return stands
+
+
+def _miss(subject: str, result: Result | EvaluationResult) -> str:
+    choice = result.budget_choice if isinstance(result, Result) else None
+    misses = {
+        "misses its risk target": choice and not choice.target_met,
+        "is not secure against every fault": any(not fault.secure for fault in result.contingencies),
+        "leaves customers off supply after a fault": any(fault.lost_kw > 0 for fault in result.contingencies),
+    }
+    return f"{subject} {', and '.join(words for words, applies in misses.items() if applies)}"
 
 
 def error_standing(job: Job | None, error: JobError) -> Standing:
     if error.code == "target_out_of_reach":
         return standing("failed", cause=_TARGET_MISSED)
+    if error.code == "history_unusable":
+        return standing("failed", cause="the history has too few usable readings")
+    if error.contingencies:
+        return standing("infeasible", cause="a fault that the job requires cannot be secured")
     if error.code != "infeasible":
         return standing("cancelled" if error.code == "cancelled" else "failed")
     cause = "no safe schedule exists" if error.proved else "no safe schedule was found"

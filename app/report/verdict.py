@@ -7,10 +7,12 @@ from app.report.assurance import assurance, draws_no_errors
 from app.report.blocks import Tile, Verdict
 from app.report.limits import name, remedy
 from app.report.risk import NO_ERRORS_DRAWN, days_name, risk_notes, risk_tiles
+from app.report.security import security_tiles
+from app.report.security_words import rests_on_meters
 from app.report.standing import error_standing, result_standing
 from app.report.timeline import Timeline
 from app.report.wording import in_words, warning_in_words
-from app.report.words import LIMIT_NAMES, enough_power, money, percent, quantity, shortened
+from app.report.words import LIMIT_NAMES, after_fault, enough_power, first_few, money, percent, quantity, shortened
 from app.report.worth import states_device_value, worth_of_devices
 from solver_core import Job, Result, StudyResult
 from solver_core.schema.failure import JobError
@@ -32,12 +34,13 @@ def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
     bounds, currency, fitted = result.bounds, result.currency, result.fitted_uncertainty
     budget = result.budget_choice.budget if result.budget_choice else job.uncertainty.budget
     explanation = assurance(job, budget, fitted, bounds.proved)
-    explanation += _reliance(levers.levers_in_use(result.curtailment, result.flexibility))
+    explanation = _if_intact(job, explanation) + _reliance(levers.levers_in_use(result.curtailment, result.flexibility))
     warnings, no_errors = list(map(warning_in_words, result.warnings)), draws_no_errors(job, fitted)
+    explanation += f" {rests_on_meters(result.correction)}" if result.correction else ""
     if (choice := result.budget_choice) and not no_errors:
-        basis = choice.confirmation.basis
+        basis, aim = choice.confirmation.basis, "Γ was chosen for" if choice.target_met else "The target was"
         explanation += (
-            f" Γ was chosen for a violation on at most {percent(choice.target_pocv, 2)} of days; on "
+            f" {aim} a violation on at most {percent(choice.target_pocv, 2)} of days; on "
             f"{'the' if basis == 'history' else 'fresh'} {days_name(basis)} it gave "
             f"{percent(choice.confirmation.pocv, 2)}."
         )
@@ -52,6 +55,7 @@ def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
         *_tiles(job, timeline, result.cost, worst, result.headroom),
         *levers.lever_tiles(job, timeline, result.curtailment, result.flexibility),
         *levers.curtailment_avoided_tiles(job, result.curtailed_energy),
+        *security_tiles(result.contingencies, result.cost, currency),
         *risk_tiles(result.risk, no_errors),
     ]
     notes = risk_notes(result.risk, no_errors)
@@ -86,15 +90,23 @@ def study_verdict(job: Job, timeline: Timeline, study: StudyResult) -> Verdict:
     caps, purchases = study.evaluated_curtailment, study.evaluated_flexibility
     if study.safe:
         explanation = assurance(job, job.uncertainty.budget, study.fitted_uncertainty, study.proved)
-        explanation += _reliance(levers.levers_in_use(caps, purchases))
+        explanation = _if_intact(job, explanation) + _reliance(levers.levers_in_use(caps, purchases))
         tiles = _tiles(job, timeline, study.cost, study.worst_case_cost, study.headroom)
     else:
         found = ["the network's limits"] if study.violations else []
         found += [f"the limits of a device{' or an offer' if job.flexibility else ''}"] if study.device_faults else []
-        explanation, tiles = f"It breaks {', and '.join(found)}.", _violation_tiles(timeline, study.violations)
+        sentences = [f"It breaks {', and '.join(found)}."] if found else []
+        if unsecured := [shortened(each.id, 40) for each in study.contingencies if each.required and not each.secure]:
+            sentences.append(f"It is not secure against {first_few(unsecured)}, which the job requires.")
+        explanation, tiles = " ".join(sentences), _violation_tiles(timeline, study.violations)
+    tiles += security_tiles(study.contingencies, study.cost, job.prices.currency)
     tiles += [*levers.lever_tiles(job, timeline, caps, purchases), *risk_tiles(study.risk, no_errors)]
     warnings = [*map(in_words, study.device_faults), *warnings]
     return Verdict(stands.tone, stands.headline, explanation, tiles, warnings, risk_notes(study.risk, no_errors))
+
+
+def _if_intact(job: Job, claim: str) -> str:
+    return f"With no fault, {claim[0].lower()}{claim[1:]}" if job.contingencies else claim
 
 
 def _reliance(levers_in_use: Sequence[str]) -> str:
@@ -147,7 +159,11 @@ def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> lis
     if worst.limit == "voltage_collapse":
         shortfall = "Of the feeder's net demand"
     tiles = [
-        Tile("Worst place", shortened(name(worst), 40), LIMIT_NAMES[worst.limit].capitalize()),
+        Tile(
+            "Worst place",
+            shortened(name(worst), 40),
+            LIMIT_NAMES[worst.limit].capitalize() + after_fault(worst.contingency),
+        ),
         Tile("Worst time", timeline.label(worst.step), f"{timeline.zone}, step {worst.step}"),
         Tile("Shortfall", quantity(worst.shortfall, worst.unit), shortfall),
     ]

@@ -16,7 +16,27 @@ _WARNINGS = {
     "The schedule's safety and its cost do not rest on that search.",
     "subproblem_unfinished": "The solver did not finish looking for some worst cases. A quicker search supplied them.",
 }
+# What to know first, before a warning's own figures.
+_OPENINGS = {
+    "history_suspect": "A meter looks faulty.",
+    "target_not_met": "The risk is above the target.",
+    "fitted_set_shrunk": "The proof is narrower than the history.",
+    "reserve_not_reached": "A battery may run out while it corrects.",
+    "reserve_cut_by_horizon": "A late fault may outlast the charge.",
+    "start_for_self_discharge": "A converter is started only to top up its battery.",
+}
+_PHRASES = {
+    r"uncertainty\.history\[\d+\] \((\w+) at (.*?)\) (shows|has) ": r"The history of the \1 at \2 \3 ",
+    "Mend the row, or leave it out and state its entries' deviation": "Mend those readings, or leave them out and "
+    "state the largest error at those buses",
+    ", as fitted_uncertainty has them": "",
+    "Set its `required` to false for": "Mark it as not required, for",
+    "With uncertainty.out_of_reach set to 'best', the job gives": "If asked to (out_of_reach: best), the job gives",
+    "^Not secured: ": "Not secure against these faults: ",
+}
 _FIELDS = {
+    "storage.soc_final_kwh": "its final charge in kWh",
+    "storage.battery_loss.aux": "the battery's auxiliary load",
     "bounds.lower": "the lower bound on the cost",
     "bounds.upper": "the upper bound on the cost",
     "soc_initial_kwh": "starting charge",
@@ -33,7 +53,7 @@ _SHARE_OF_DAYS = re.compile(r"\bPoCV (of|is at most) (\d+(?:\.\d+)?(?:e-\d+)?)")
 def warning_in_words(warning: Notice) -> str:
     """A study's warning keeps the opening that says which of its solves it is about."""
     if warning.code not in _WARNINGS:
-        return in_words(warning.message)
+        return f"{_OPENINGS.get(warning.code, '')} {in_words(warning.message)}".lstrip()
     opening = re.match(r"[\w -]{1,40}: ", warning.message)
     return (opening[0] if opening else "") + _WARNINGS[warning.code]
 
@@ -43,6 +63,8 @@ def in_words(message: str) -> str:
         starts_a_sentence = not found.start() or found.string[: found.start()].endswith(". ")
         return _FIELDS[found[1]].capitalize() if starts_a_sentence else _FIELDS[found[1]]
 
+    for phrase, plain in _PHRASES.items():
+        message = re.sub(phrase, plain, message)
     message = _SHARE_OF_DAYS.sub(lambda found: f"risk {found[1]} {100 * float(found[2]):.3g} % of days", message)
     return _FIELD.sub(field, message)
 

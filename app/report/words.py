@@ -35,6 +35,11 @@ def bus_name(bus: str) -> str:
     return f"bus {bus}" if bus.isdigit() else bus
 
 
+def after_fault(contingency: str | None) -> str:
+    """Goes after the name of a broken limit. Empty in the intact network."""
+    return "" if contingency is None else f", after the fault “{shortened(contingency, 40)}”"
+
+
 def number(value: float | None, decimals: int = 2) -> str:
     return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
@@ -50,6 +55,12 @@ def energy(kwh: float) -> str:
 def enough_power(kw: float) -> str:
     """Rounded up, since less would not do."""
     return _measure(math.ceil(10 * kw) / 10, 1, "kW")
+
+
+def inner_range(low: float, high: float) -> str:
+    """Rounded inwards, since more would not be safe. One too narrow for that is given as its middle."""
+    least, most = math.ceil(round(10 * low, 6)) / 10, math.floor(round(10 * high, 6)) / 10
+    return f"{number(least, 1)} to {number(most, 1)}" if least < most else number((low + high) / 2, 1)
 
 
 def percent(share: float | None, decimals: int = 1) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from app.report.blocks import Tile
-from app.report.words import ABSENT, LIMIT_NAMES, bus_name, money, quantity, shortened
+from app.report.words import ABSENT, LIMIT_NAMES, after_fault, bus_name, money, quantity, shortened
 from solver_core import Result
 from solver_core.schema.result import Cost
 from solver_core.schema.violation import Violation
@@ -28,7 +28,8 @@ def worth_of_devices(result: Result, time_of: Callable[[int], str]) -> Tile | No
     has_levers = result.curtailment or result.flexibility
     detail = "No safe schedule was found without them" if has_levers else "The network is not safe without them"
     if result.prevented_violations:
-        detail += f". In the worst case they prevent {_violation(result.prevented_violations[0], time_of)}"
+        worst = result.prevented_violations[0]
+        detail += f". In the worst case they prevent {_violation(worst, time_of)}{after_fault(worst.contingency)}"
     return Tile(_LABEL, "Needed for safety", detail)
 
 

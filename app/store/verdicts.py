@@ -20,11 +20,13 @@ class Verdict:
 
 
 def verdict_of(job: Json, result: Json) -> Verdict:
+    target_met = (result.get("budget_choice") or {}).get("target_met")
+    if any(not fault["secure"] or fault["lost_kw"] > 0 for fault in result.get("contingencies", ())):
+        target_met = False
     if "kind" not in result:
-        target_met = (result.get("budget_choice") or {}).get("target_met")
         return Verdict(None, result["bounds"]["proved"], _covers_errors(job, result), target_met)
     if result["kind"] == "evaluation":
-        return Verdict(result["safe"], result["proved"], _covers_errors(job, result))
+        return Verdict(result["safe"], result["proved"], _covers_errors(job, result), target_met)
     return Verdict()
 
 

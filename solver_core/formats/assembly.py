@@ -7,7 +7,7 @@ from typing import Any
 
 from solver_core.formats.inputs import DEFAULTS, Entry, InputFile, Reading, ReadOptions
 from solver_core.formats.job_base import read_base
-from solver_core.formats.job_flags import allow_curtailment
+from solver_core.formats.job_flags import allow_curtailment, security_part
 from solver_core.formats.job_notes import job_notes
 from solver_core.formats.networks.draft import CandidateSite, candidate_sites
 from solver_core.formats.refusal import listing, refusal
@@ -75,6 +75,7 @@ class JobFiles:
         self.days = [first + timedelta(days=count) for count in range((last - first).days + 1)]
         self._reading = reading = Reading(options)
         self._base = base = read_base(network, devices, reading)
+        self._security = security_part(base.job, options)
         self._places = Places(base.network, base.entries)
         self.candidate_sites = candidate_sites(base.network, trace(base.network).energised)
 
@@ -130,7 +131,7 @@ class JobFiles:
         if options.forecast_day:
             options = replace(options, forecast_day=options.forecast_day + (day - self.days[0]))
         reading, prices = Reading(options), self._day_prices(day)
-        job = self._base.job | prices.job_part()
+        job = self._base.job | prices.job_part() | self._security
         series = self._series_on(prices, reading)
         if self._history:
             rows, made = self._history.on(prices, reading)

@@ -49,6 +49,9 @@ class ReadOptions:
     forecast_from_history: bool = False
     curtail: float | None = None
     curtail_only: Sequence[str] = ()
+    correction: bool = False
+    contingencies: "Literal['auto'] | InputFile | None" = None
+    envelopes: bool = False
 
 
 DEFAULTS = ReadOptions()

@@ -3,7 +3,8 @@
 from fnmatch import fnmatchcase
 from itertools import count
 
-from solver_core.formats.inputs import Entry, Reading
+from solver_core.formats.inputs import Entry, InputFile, Reading, ReadOptions
+from solver_core.formats.job_json import parse_json
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.schema.types import LARGEST_NUMBER
 
@@ -35,6 +36,34 @@ def allow_curtailment(job: Entry, reading: Reading) -> None:
     job["forecast"] = job["forecast"] | {"generation": generators}
     currency, capped = job["prices"]["currency"], listing(entry["id"] for entry in chosen)
     reading.notes.append(f"These generators may be capped, at {price:g} {currency}/MWh: {capped}.")
+
+
+def security_part(job: Entry, options: ReadOptions) -> Entry:
+    """The top-level fields that --correction, --contingencies and --envelopes replace. Without them the job's stand."""
+    part: Entry = {}
+    if options.correction and job.get("correction") is None:
+        part["correction"] = {}
+    if isinstance(given := options.contingencies, InputFile):
+        part["contingencies"] = _listed_contingencies(given, options)
+    elif given:
+        part["contingencies"] = given
+    # Options of any other type are a fault, which the job's validation names.
+    if options.envelopes and isinstance(own := job.get("options", {}), dict):
+        part["options"] = own | {"envelopes": True}
+    return part
+
+
+def _listed_contingencies(file: InputFile, options: ReadOptions) -> list[object]:
+    data = parse_json(file.text(options).content, file.name)
+    if isinstance(data, dict) and data.keys() == {"contingencies"}:
+        data = data["contingencies"]
+    elif isinstance(data, dict) and "id" in data:
+        data = [data]
+    if not (isinstance(data, list) and data):
+        raise refusal(
+            file.name, 'must hold a contingency or a list of them, such as [{"id": "L1 lost", "open": ["L1"]}]'
+        )
+    return data
 
 
 def _with_ids(generators: list[Entry]) -> list[Entry]:

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
+from essop import import_job
 from solver_core import example_job, parse_job
-from tests.formats.support import SAMPLES, less_notes, lines, sample
+from tests.formats.support import SAMPLES, less_notes, lines, refusal_of, sample
 
 NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
 DAY = "2026-01-15"
@@ -106,3 +107,30 @@ def test_untouched_fields_mean_not_given(service):
     plain = service.http.post("/imports/job", files=files, data={"day": DAY})
     untouched = service.http.post("/imports/job", files=files, data={"day": DAY} | dict.fromkeys(optional, ""))
     assert (untouched.status_code, untouched.json()) == (200, plain.json())
+
+
+def test_the_command_the_route_and_python_ask_for_correction_faults_and_envelopes(essop, service, tmp_path):
+    faults, path = [{"id": "back-feed", "open": ["L3"], "close": ["Tie"]}], tmp_path / "faults.json"
+    path.write_text(json.dumps(faults))
+    paths = {"network": NETWORK, "prices": [SAMPLES / "prices.csv"], "devices": [SAMPLES / "devices.json"]}
+    flags = [word for field, group in paths.items() for word in (f"--{field}", *group)]
+    done = essop("import", "job", *flags, "--day", DAY, "--correction", "--envelopes", "--contingencies", path)
+    job = json.loads(done.stdout)
+    assert (job["correction"], job["contingencies"], job["options"]["envelopes"]) == ({}, faults, True)
+
+    def post(form, **files):
+        return service.http.post("/imports/job", files=uploads(**paths, **files), data={"day": DAY} | form).json()
+
+    reply = post({"correction": "true", "envelopes": "true"}, contingencies_file=[path])
+    assert less_notes(reply["job"]) == less_notes(job)
+    assert post({"contingencies": "auto"})["job"]["contingencies"] == "auto"
+    assert "not both" in post({"contingencies": "auto"}, contingencies_file=[path])["faults"][0]["message"]
+
+    def imported(**flags):
+        return import_job(network=NETWORK, prices=paths["prices"][0], devices=paths["devices"][0], day=DAY, **flags)
+
+    for given in (path, faults, faults[0], {"contingencies": faults}):
+        assert less_notes(imported(contingencies=given, correction=True, envelopes=True)) == less_notes(job)
+    assert imported(contingencies="auto")["contingencies"] == "auto"
+    assert "must hold a contingency" in refusal_of(imported, contingencies={"open": ["L3"]})
+    assert "contingencies[0].open" in refusal_of(imported, contingencies=[{"id": "x", "open": ["Moon"]}])

@@ -56,7 +56,9 @@ def page_of(job, result=None, error=None):
 def levered():
     plain = small_outcome()[1].model_dump()
     plain["headroom"]["feeders"][0]["max_current_a_by_step"] = [115] * 5 + [130]
+    plain["devices"][0]["storage"]["reserve_kwh"] = [0, 0, 200, 200, 0, 0]
     result = result_with(
+        devices=plain["devices"],
         curtailment=CAPS,
         flexibility=PURCHASES,
         curtailed_energy={"with_devices_kwh": 320, "without_devices_kwh": 1500},
@@ -138,8 +140,8 @@ CLOUD = {"id": "cloud", "applies_to": "generation", "deviation_down": 0.4}
         (
             {"budget": 1, "deviation": "auto", "history": HISTORY},
             {},
-            {"fitted_uncertainty": FITTED, "risk": RISK | {"basis": "history", "missing_readings": 3}},
-            ["(+20 % or -15 %, fitted from the history)", "Past days unsafe 2 of 200", "lacks 3 readings"],
+            {"fitted_uncertainty": FITTED, "risk": RISK | {"basis": "history"}},
+            ["(+20 % or -15 %, fitted from the history)", "Past days unsafe 2 of 200"],
         ),
         ({"budget": 1}, {}, {"risk": RISK | {"basis": "history", "pocv_recent": 2 / 90}}, ["days unsafe 2 of 90"]),
         ({"budget": 3}, {"deviation_up": 0, "deviation_down": 0}, {}, ["for the forecast only"]),

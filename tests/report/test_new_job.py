@@ -4,7 +4,7 @@ import uuid
 
 import pytest
 
-from app.http.routes.imports import JobUpload
+from app.http.routes.imports import JobUpload, SecurityOptions
 from app.http.routes.new_job import kept_files
 from app.http.routes.new_job.sections import ALL_FIELDS
 from app.store import keys
@@ -22,7 +22,7 @@ def form(service):
 
 def test_the_form_has_every_option_of_the_import_route_and_asks_for_what_is_missing(service):
     empty = Form(service.http, service.http.get("/new"))
-    assert set(JobUpload.model_fields) <= empty.names
+    assert JobUpload.model_fields.keys() - SecurityOptions.model_fields.keys() <= empty.names
     assert empty.press("read", day="").faults == dict.fromkeys(("network", "prices", "day"), "is required")
 
 

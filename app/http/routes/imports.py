@@ -1,7 +1,8 @@
 """Parts of a job, or a whole one, from uploaded files. Nothing is stored."""
 
+from dataclasses import replace
 from datetime import date
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, File, UploadFile
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -140,7 +141,20 @@ class JobOptions(_NetworkOptions, _PriceOptions):
     """Only the generators whose id or group matches one of these patterns, such as PV*."""
 
 
-class JobUpload(JobOptions):
+class SecurityOptions(_Form):
+    """What a job asks for beyond a schedule."""
+
+    correction: bool = False
+    """The devices will be corrected from meters while the day runs."""
+    contingencies: Literal["auto"] | None = None
+    """Be ready for the loss of each feeder head, source transformer and device."""
+    contingencies_file: UploadFile | None = None
+    """JSON: your own list of contingencies, in place of `auto`."""
+    envelopes: bool = False
+    """Give each battery a safe range of power and charge for its trader."""
+
+
+class JobUpload(SecurityOptions, JobOptions):
     """The files that make up a job."""
 
     network: list[UploadFile]
@@ -197,6 +211,10 @@ async def read_job(form: Annotated[JobUpload, File()], settings: SettingsDep, of
     ]
     prices, devices = await _file(form.prices), await _file(form.devices) if form.devices else None
     options = form.options(settings)
+    if form.contingencies_file:
+        if form.contingencies:
+            raise refusal("contingencies", "give either auto or contingencies_file, not both")
+        options = replace(options, contingencies=await _file(form.contingencies_file))
     return await offload(_job_within_limits, settings, network, prices, form.day, forecast, devices, options, history)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 from fastapi import UploadFile
 from pydantic.fields import FieldInfo
 
-from app.http.routes.imports import JobUpload, NetworkUpload, PricesUpload
+from app.http.routes.imports import JobUpload, NetworkUpload, PricesUpload, SecurityOptions
 
 Widget = Literal["file", "files", "date", "text", "number", "lines", "checkbox", "select"]
 
@@ -51,7 +51,9 @@ def _import_field(name: str, declared: FieldInfo) -> FormField:
 
 
 def _import_fields() -> dict[str, FormField]:
-    fields = {name: _import_field(name, declared) for name, declared in JobUpload.model_fields.items()}
+    # Those of security are about the device, so they come after it, in a section.
+    own = {name: each for name, each in JobUpload.model_fields.items() if name not in SecurityOptions.model_fields}
+    fields = {name: _import_field(name, declared) for name, declared in own.items()}
     # The route's descriptions of these point to other routes.
     for name, upload in (("network", NetworkUpload), ("prices", PricesUpload)):
         fields[name] = replace(fields[name], hint=_import_field(name, upload.model_fields["file"]).hint)

@@ -11,7 +11,8 @@ from app.http.routes.new_job.answers import Answers
 from app.http.routes.new_job.fields import IMPORT_FIELDS, FormField
 from app.http.routes.new_job.sites import FROM_FILES, NO_DEVICE, OTHER_BUSES, site_value
 from solver_core import InvalidJobError
-from solver_core.formats.inputs import Entry
+from solver_core.formats.inputs import Entry, ReadOptions
+from solver_core.formats.job_flags import security_part
 from solver_core.formats.networks.draft import CandidateSite
 from solver_core.schema.forecast import ENTRY_KINDS
 
@@ -92,6 +93,7 @@ def _errors(job: Entry, answers: Answers, _: object) -> Entry:
     elif budget.isascii() and budget.isdigit() and len(budget) < 10:
         uncertainty["budget"] = int(budget)
         uncertainty.pop("target_pocv", None)
+        uncertainty.pop("out_of_reach", None)
     elif budget:
         answers.refuse_as_not("budget", "a whole number of buses, or auto")
     elif deviation and uncertainty["deviation"] and not _is_above_zero(uncertainty.get("budget", 0)):
@@ -104,6 +106,20 @@ def _errors(job: Entry, answers: Answers, _: object) -> Entry:
             others = [other for other in uncertainty.get("shared", ()) if other["id"] != error["id"]]
             uncertainty["shared"] = [*others, error]
     return {"uncertainty": uncertainty}
+
+
+def _security(job: Entry, answers: Answers, _: object) -> Entry:
+    if (contingencies := answers.text("contingencies")) not in ("", "auto"):
+        answers.refuse_as_not("contingencies", "auto")
+    asked = ReadOptions(
+        correction=bool(answers.text("correction")),
+        contingencies="auto" if contingencies else None,
+        envelopes=bool(answers.text("envelopes")),
+    )
+    part = security_part(job, asked)
+    if out_of_reach := answers.text("out_of_reach"):
+        part["uncertainty"] = job["uncertainty"] | {"out_of_reach": out_of_reach}
+    return part
 
 
 def _is_above_zero(budget: int | list[int] | str) -> bool:
@@ -172,6 +188,43 @@ SECTIONS = [
             FormField("shared_generation", "Error shared by all generators, ± %", "Optional, such as misjudged cloud."),
         ],
         _errors,
+    ),
+    FormSection(
+        "Correction, faults and envelopes",
+        [
+            FormField(
+                "correction",
+                "Correct from meters",
+                "Only if a controller will correct the devices while the day runs. A history sizes its reserve.",
+                "checkbox",
+                sets=r"correction.*",
+            ),
+            FormField(
+                "out_of_reach",
+                "If the risk target is out of reach",
+                "Only with the budget auto. The default is the least risky with correction, and otherwise to fail.",
+                "select",
+                (("", "As the files say, or the default"), ("best", "Give the least risky schedule"), ("fail", "Fail")),
+                sets=r"uncertainty\.out_of_reach",
+            ),
+            FormField(
+                "contingencies",
+                "Faults to be ready for",
+                "A list of your own goes in the JSON file under “Devices”.",
+                "select",
+                (("", "As the files say, or none"), ("auto", "Each feeder head, source transformer and device")),
+                sets="contingencies",
+            ),
+            FormField(
+                "envelopes",
+                "Envelopes for a trader",
+                "The power and charge within which somebody else may run each battery.",
+                "checkbox",
+                sets=r"options\.envelopes",
+            ),
+        ],
+        _security,
+        folded=True,
     ),
     FormSection(
         "Job",
