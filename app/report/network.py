@@ -1,7 +1,7 @@
 """The network as a single-line diagram, with its devices and the elements that matter most."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +30,11 @@ _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 
 def network_plot(job: Job, numbers: dict[Place, int], colour: str, meaning: str) -> Plot:
     """`numbers` holds the elements to mark, in this colour and with this meaning."""
-    return _diagram(job, set(numbers), lambda drawing: drawing.marks(numbers, colour, meaning))
+    elements: list[Element] = [*job.network.branches, *job.network.transformers]
+    # A limit that breaks after a fault may be on a tie that the intact network has open.
+    ties = {each.id: end_buses(each) for each in elements if not each.in_service and (each.id, False) in numbers}
+    marked = {*numbers, *((bus, True) for buses in ties.values() for bus in buses)}
+    return _diagram(job, marked, lambda drawing: drawing.marks(numbers, ties, colour, meaning))
 
 
 def sites_plot(job: Job, sites: Sequence[Sequence[str]]) -> Plot:
@@ -187,7 +191,7 @@ class _Drawing:
             self.axes.text(x, y - 11, name, fontsize=size, color=GREY, ha="center", zorder=5)
             self._taken.append((x, y - 14))
 
-    def marks(self, numbers: dict[Place, int], colour: str, meaning: str) -> None:
+    def marks(self, numbers: dict[Place, int], ties: Mapping[str, Sequence[str]], colour: str, meaning: str) -> None:
         for spot in self.spots:
             for name, is_bus in filter(numbers.__contains__, _places(spot.node)):
                 if is_bus:
@@ -195,6 +199,11 @@ class _Drawing:
                 else:
                     self.axes.plot(*np.transpose(self.route(spot)[-3:]), color=colour, linewidth=3.2, zorder=2.5)
                 self._badge(self.point(spot) if is_bus else self.middle(spot), str(numbers[name, is_bus]), colour, "o")
+        for name, buses in ties.items():
+            if all(bus in self.buses for bus in buses):
+                one, other = (self.buses[bus] for bus in buses)
+                self._arc(one, other, colour, ":", 3.2)
+                self._badge(one, str(numbers[name, False]), colour, "o")
         if numbers:
             self.legend.append(Key(meaning, colour, "dot"))
 

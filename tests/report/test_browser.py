@@ -98,6 +98,24 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     assert broken == {("Town 1", f"15\xa0Jan\xa0{hour}:00") for hour in (17, 18, 19)}
 
 
+def test_faults_correction_and_envelopes_are_asked_for_by_clicking(open_page, service):
+    page = open_page(f"{service.url}/new", home=f"{service.url}/")
+    page.get_by_role("button", name="Use the sample files").click()
+    page.get_by_text("Correction, faults and envelopes").click()
+    page.get_by_label("Correct from meters").check()
+    page.get_by_label("Envelopes for a trader").check()
+    page.get_by_label("Faults to be ready for").select_option("auto")
+    page.get_by_role("button", name="Update the summary").click()
+    page.get_by_role("rowheader", name="Envelopes").wait_for()
+    look_at(page)
+    page.get_by_role("button", name="Schedule").click()
+    page.get_by_role("heading", name="After a fault", exact=True).wait_for()
+    assert "rest on the meters" in page.locator("#verdict").inner_text()
+    assert "what a trader may do" in page.locator("#schedule").inner_text()
+    look_at(page)
+    assert page.evaluate(CLIPPED_LABELS) == []
+
+
 def test_a_progress_page_becomes_the_report_when_the_list_cancels_its_job(open_page, service):
     job_id = service.submit(slow_study() | {"name": "W" * 1000})
     try:

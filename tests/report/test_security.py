@@ -91,6 +91,15 @@ def test_green_is_only_for_faults_that_are_secure_with_nobody_off_supply(service
     assert service.http.get(f"/jobs/{job_id}/setpoints.csv").text.splitlines()[1].endswith(",1,")
 
 
+def test_a_faults_id_is_only_text_and_many_faults_are_folded():
+    job, result, *_ = all_faults()
+    faults = [result.contingencies[0].model_copy(update={"id": f"<i>$\\frac{{$ {n}"}) for n in range(30)]
+    page = Document(render_report(job, result.model_copy(update={"contingencies": [*faults, result.contingencies[2]]})))
+    rows = [row for row in page.rows if "opens" in row[0]]
+    assert len(rows) == 31 and rows[0][1] == "Not secure" and rows[1][0].startswith("<i>$\\frac{$ 0")
+    assert "7 more faults" in page.sections["security"] and "The next 19 faults" in page.sections["security"]
+
+
 def test_the_terminal_shows_the_same(capsys):
     job, result, *_ = all_faults()
     print_outcome(result, job)
@@ -111,6 +120,7 @@ def test_a_required_fault_that_cannot_be_secured_is_named_with_its_violations(ca
     assert "Infeasible: a fault that the job requires cannot be secured" in page.sections["verdict"]
     assert "Not secure, and required" in page.sections["security"]
     assert "tie current, after the fault “a back-fed” 15 Jan 06:00" in page.sections["violations"]
+    assert ">1</text>" in page.html.partition('<section id="network">')[2].partition("</section>")[0]
     print_error(ended[2])
     text = " ".join(capsys.readouterr().err.split())
     assert "Not secure, and required" in text and " A a back-fed " in text

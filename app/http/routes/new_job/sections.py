@@ -210,9 +210,10 @@ SECTIONS = [
             FormField(
                 "contingencies",
                 "Faults to be ready for",
-                "A list of your own goes in the JSON file under “Devices”.",
+                "Auto is the loss of each feeder head, source transformer and device. A list of your own goes in the "
+                "JSON file under “Devices”.",
                 "select",
-                (("", "As the files say, or none"), ("auto", "Each feeder head, source transformer and device")),
+                (("", "As the files say, or none"), ("auto", "Auto")),
                 sets="contingencies",
             ),
             FormField(
