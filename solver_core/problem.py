@@ -55,7 +55,9 @@ class Problem:
     @property
     def costs_forecast(self) -> bool:
         """Whether the network's losses are costed on the forecast, and not in the worst case."""
-        return self.job.objective == "forecast"
+        return self.job.options.objective == "forecast" or (
+            self.job.options.objective is None and bool(self.job.correction)
+        )
 
     def with_batteries(self, batteries: Batteries) -> "Problem":
         return replace(self, fleet=replace(self.fleet, batteries=batteries))

@@ -28,7 +28,7 @@ from solver_core.network.grid import (
 )
 from solver_core.network.tree import Tree
 from solver_core.schema.network import Branch, Network, Regulation, Source, Transformer
-from solver_core.schema.topology import Node, trace
+from solver_core.schema.topology import Node, is_plain, trace
 
 # A linear form in the state: (quantity, node, coefficient).
 Form = list[tuple[int, int, float]]
@@ -62,6 +62,8 @@ class _Gauge:
 
 def build_grid(network: Network, steps: int) -> Grid:
     """The network must have passed validation."""
+    if not is_plain(network):
+        raise NotImplementedError("meshed and unbalanced networks")
     builder = _GridBuilder(network, steps)
     for source, root in zip(network.sources, trace(network).roots, strict=True):
         builder.add_island(source, root)
@@ -103,7 +105,7 @@ class _GridBuilder:
         for bank in self._network.shunts:
             if bank.bus in node_of:
                 site = sites[node_of[bank.bus]]
-                site.admittance += complex(bank.p_kw, bank.q_kvar) * self._to_bus_u(site)
+                site.admittance += complex(bank.p_kw, bank.q_kvar or 0) * self._to_bus_u(site)
         series, shunt = (np.array([[getattr(site, name)] for site in sites]) for name in ("impedance", "admittance"))
         return Grid(
             buses=tuple(site.bus for site in sites),

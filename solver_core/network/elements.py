@@ -44,7 +44,7 @@ def pi_model(link: Link, near_base_kv: float, far_base_kv: float) -> PiModel:
     """The element between two nodes. Where their bases differ from its own ratio, its shunts take up the rest."""
     element = link.element
     if isinstance(element, Branch):
-        impedance_ohm = complex(element.r_ohm, element.x_ohm)
+        impedance_ohm = element.impedance_ohm
         shunt_s = complex(element.g_us, element.b_us) / 2e6
         limits_a = (_series(element.max_current_a or math.inf),) * 2
     else:
@@ -73,7 +73,7 @@ def _tapped_kv(transformer: Transformer) -> tuple[float, float]:
 
 def _transformer_pi(transformer: Transformer, winding_kv: float) -> tuple[complex, complex]:
     """The T model's equivalent series impedance (Ω) and each shunt (S), referred to one winding."""
-    vk, vkr = transformer.vk_percent / 100, transformer.vkr_percent / 100
+    vk, vkr = (transformer.vk_percent or 0) / 100, (transformer.vkr_percent or 0) / 100
     leakage = complex(vkr, math.sqrt(vk**2 - vkr**2))
     iron = transformer.no_load_loss_kw / transformer.rating_kva
     magnetising = complex(iron, -math.sqrt(max((transformer.no_load_current_percent / 100) ** 2 - iron**2, 0.0)))

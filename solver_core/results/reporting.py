@@ -58,7 +58,7 @@ def build_result(
             upper=best.upper,
             gap=progress.gap,
             proved=best.certificate.proved,
-            objective=job.objective,
+            objective="forecast" if problem.costs_forecast else "worst_case",
         ),
         cost=forecast_cost(problem, dispatch, flow, idle),
         headroom=headroom,

@@ -15,14 +15,17 @@ from solver_core.schema.failure import Fault
 from solver_core.schema.forecast import ENTRY_KINDS
 from solver_core.schema.forecast_checks import forecast_faults, uncertainty_faults
 from solver_core.schema.job import Job
-from solver_core.schema.network_checks import BusIndex, duplicate_faults, given, named, network_faults
+from solver_core.schema.network_checks import BusIndex, duplicate_faults, given, named, network_faults, why_not_plain
+from solver_core.schema.phase_checks import connection_faults, model_faults
 from solver_core.schema.study import study_faults
+from solver_core.schema.topology import is_plain, trace
 
 
 def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
     """Every inconsistency in the job. `incomplete` lists the fields that failed their own checks."""
     buses = BusIndex()
     faults = network_faults(job.network, buses, incomplete) if job.network else []
+    faults += model_faults(job.network, incomplete) if job.network else []
     network_is_sound = bool(job.network) and not faults and not any(field.startswith("network") for field in incomplete)
     steps = len(job.prices.per_mwh) if job.prices else 0
     faults += forecast_faults(job.forecast, buses, incomplete) if job.forecast else []
@@ -38,6 +41,7 @@ def job_faults(job: Job, incomplete: Sequence[str] = ()) -> list[Fault]:
         sound = not any(field.startswith(path) for field in incomplete)
         faults += _device_faults(device, path, buses, sound, hours)
     faults += _option_faults(job, incomplete)
+    faults += [*connection_faults(job), *_network_kind_faults(job)] if network_is_sound else []
     faults += correction_faults(job, buses, network_is_sound)
     faults += contingency_faults(job, network_is_sound)
     return faults + study_faults(job)
@@ -154,6 +158,18 @@ def _before_loss(outer: float, c0: float, c1: float, c2: float, sign: int) -> fl
     linear, constant = 1 - sign * c1, outer + sign * c0
     discriminant = linear**2 - 4 * sign * c2 * constant
     return math.inf if discriminant < 0 else 2 * constant / (linear + math.sqrt(discriminant))
+
+
+def _network_kind_faults(job: Job) -> Iterator[Fault]:
+    if job.options and job.options.objective == "worst_case" and not is_plain(job.network):
+        why = why_not_plain(job.network, trace(job.network))
+        message = (
+            f"'worst_case' is for a radial, balanced network, and this one {why}; leave it out, or give 'forecast'"
+        )
+        yield Fault(field="options.objective", message=message)
+    if job.correction and job.network.unbalanced:
+        message = "is for a balanced network, since its measurements have no phases; leave it out"
+        yield Fault(field="correction", message=message)
 
 
 def _option_faults(job: Job, incomplete: Sequence[str]) -> Iterator[Fault]:

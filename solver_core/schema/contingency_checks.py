@@ -7,6 +7,7 @@ from solver_core.schema.failure import Fault
 from solver_core.schema.job import Job
 from solver_core.schema.network import Network
 from solver_core.schema.network_checks import BusIndex, duplicate_faults, topology_faults
+from solver_core.schema.phase_checks import broken_conductors
 from solver_core.schema.topology import Element
 
 
@@ -36,13 +37,20 @@ def contingency_faults(job: Job, network_is_sound: bool) -> Iterator[Fault]:
 
 
 def switching_faults(contingency: Contingency, network: Network, path: str = "") -> list[Fault]:
-    """What is wrong with the network that it leaves, such as a loop. Opening alone cannot make one."""
-    if not contingency.close:
-        return []
-    faults = topology_faults(contingency.switched(network), BusIndex(), {bus.id: bus for bus in network.buses})
+    """What is wrong with the network that it leaves, such as a tap changer in a loop, or a bus with a phase missing."""
+    after = contingency.switched(network)
+    if broken := next(broken_conductors(network, after), None):
+        message = f"after this switching, {broken}; open all that feeds it, or none"
+        return [Fault(field=f"{path}.open", message=message, ids=contingency.open)]
+    faults = topology_faults(after, BusIndex(), {bus.id: bus for bus in network.buses}) if contingency.close else ()
     return [
-        Fault(field=f"{path}.close", message=f"after this switching, {each.message}", ids=each.ids) for each in faults
+        Fault(field=f"{path}.close", message=f"after this switching, {_subject(each)}{each.message}", ids=each.ids)
+        for each in faults
     ]
+
+
+def _subject(fault: Fault) -> str:
+    return f"{fault.field} " if fault.message.startswith("is ") else ""
 
 
 def _id_faults(contingency: Contingency, path: str, is_closed: dict[str, set[bool]]) -> Iterator[Fault]:

@@ -63,6 +63,9 @@ class Terminal(Input):
     """Whether it is energised before the first step."""
     available: FlagSeries = True
     """True or false, or one for each step. It is off where false."""
+    per_phase: Flag = False
+    """On an unbalanced network: each phase has its own P and Q, a third of the rating, and the loss formula on that
+    third. The three are energised together."""
 
 
 class Storage(Input):

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
+from solver_core.schema.conductors import Phase
 from solver_core.schema.types import (
     MANY,
     ONE,
@@ -60,9 +61,9 @@ class PowerForecast(Input):
     bus: Id
     """The id of its bus. A bus may have several entries."""
     p_kw: Series
-    """Three-phase active power, in kW (a series)."""
+    """Active power of all its phases together, in kW (a series)."""
     q_kvar: Series = 0.0
-    """Three-phase reactive power, in kvar (a series): drawn by a load, supplied by a generator."""
+    """Reactive power of all its phases together, in kvar (a series): drawn by a load, supplied by a generator."""
     profile: Id | None = None
     """The name of a profile that multiplies both powers."""
     deviation: ShareSeries | None = None
@@ -84,6 +85,12 @@ class PowerForecast(Input):
     this power, in kW (a series), and add to its demand whatever its sign. Not with `rated_kw`."""
     deviation_base_kvar: Series = 0.0
     """The reactive power that goes with `deviation_base_kw`, in kvar (a series)."""
+    phases: Annotated[list[Phase], Field(min_length=1, max_length=3)] | None = None
+    """On an unbalanced network: the numbers of the phases that share its power equally. All its bus's if absent."""
+    connection: Literal["wye", "delta", "earth"] | None = None
+    """On an unbalanced network: `wye` joins each phase to the bus's neutral, or to earth if it has none; `earth` joins
+    each to earth; and `delta` joins two or three phases to each other. If absent `wye`, or `delta` where nothing
+    earths the system."""
 
 
 class Forecast(Input):

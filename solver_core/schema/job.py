@@ -77,7 +77,8 @@ class Options(Input):
     """If the job is infeasible, put the schedule that breaks the limits least in `error.unsafe_schedule`."""
     objective: Literal["worst_case", "forecast"] | None = None
     """Whether the network's losses are costed in the worst case or on the forecast. Limits hold for the whole set
-    either way. If absent, `forecast` with `correction`, and otherwise `worst_case`."""
+    either way. If absent, `forecast` with `correction` or on a meshed or unbalanced network, which takes no other, and
+    otherwise `worst_case`."""
     arbitrage: Flag = True
     """False leaves the price of the cells' energy out of the objective and the costs, for an operator that may not
     trade."""
@@ -115,10 +116,6 @@ class Job(Input):
     """How to solve."""
     study: Study | None = None
     """A study to run on the job, in place of one schedule."""
-
-    @property
-    def objective(self) -> Literal["worst_case", "forecast"]:
-        return self.options.objective or ("forecast" if self.correction else "worst_case")
 
     @property
     def takes_best(self) -> bool:

@@ -1,9 +1,10 @@
-"""The network of a job: balanced, three-phase and radial."""
+"""The network of a job: radial or meshed, and balanced or given conductor by conductor."""
 
 from typing import Annotated, Literal
 
 from pydantic import Discriminator, Field, Tag
 
+from solver_core.schema.conductors import Admittance, Impedance, Phase, WindingAdmittance, Wires
 from solver_core.schema.types import (
     MANY,
     ONE,
@@ -31,6 +32,8 @@ LoadingSeries = Annotated[
 ]
 HalfBand = Annotated[NonNegative, Field(le=0.2)]
 TapRatio = Annotated[Positive, Field(ge=0.5, le=2)]
+Angle = Annotated[Number, Field(ge=-360, le=360)]
+VECTOR_GROUP = r"^(D|YN|Y)(d|yn|y|zn)(1[01]|[0-9])$"
 
 
 class Bus(Input):
@@ -43,11 +46,15 @@ class Bus(Input):
     v_min_pu: PerUnitVoltage = 0.94
     """Lowest permitted voltage, per unit of `vn_kv`."""
     v_max_pu: PerUnitVoltage = 1.06
-    """Highest permitted voltage, per unit of `vn_kv`."""
+    """Highest permitted voltage, per unit of `vn_kv`. On an unbalanced network both limits apply to each phase: to
+    the neutral where the bus has one, and otherwise to earth."""
+    earth_ohm: NonNegative | None = None
+    """Unbalanced only: the resistance from its neutral to earth, in ohms. If absent, the neutral is earthed here only
+    if a transformer's `vector_group` brings its star point to it, and then solidly."""
 
 
 class Source(Input):
-    """The supply of one radial island."""
+    """A supply, which holds a voltage."""
 
     bus: Id
     """The id of the bus that it holds."""
@@ -55,6 +62,13 @@ class Source(Input):
     """Voltage, per unit of the bus's `vn_kv` (a series)."""
     v_deviation_pu: HalfBand = 0.0
     """The voltage may lie anywhere within this of `v_pu`, per unit."""
+    angle_deg: Angle = 0.0
+    """The voltage's angle, in degrees. It matters only where several sources feed one island."""
+    phases: Annotated[list[Phase], Field(min_length=1, max_length=3)] | None = None
+    """Unbalanced only: the phases that it holds, to earth; all three if absent. The first is at `angle_deg`, and each
+    lags the one before by 360° over their number."""
+    impedance: Impedance | None = None
+    """Unbalanced only: what lies between the voltage that it holds and its bus. Nothing if absent."""
 
 
 class Branch(Input):
@@ -66,18 +80,26 @@ class Branch(Input):
     """The id of the bus at one end; either direction will do."""
     to_bus: Id
     """The id of the bus at the other end."""
-    r_ohm: NonNegative
-    """Series resistance of a phase, in ohms."""
-    x_ohm: Number
-    """Series reactance of a phase, in ohms."""
+    r_ohm: NonNegative | None = None
+    """Series resistance of a phase, in ohms. Required unless it has `wires`."""
+    x_ohm: Number | None = None
+    """Series reactance of a phase, in ohms. Required unless it has `wires`."""
     b_us: Number = 0.0
     """Charging susceptance of a phase over the whole length, in microsiemens."""
     g_us: NonNegative = 0.0
     """Shunt conductance of a phase over the whole length, in microsiemens."""
     max_current_a: CurrentSeries | None = None
-    """Highest permitted current at either end, in amperes (a series). No limit if absent."""
+    """Highest permitted current at either end, in amperes (a series). No limit if absent. On an unbalanced network it
+    applies to each conductor, the neutral too."""
     in_service: Flag = True
     """False takes the branch out at both ends."""
+    wires: Wires | None = None
+    """Unbalanced only: its conductors, in place of `r_ohm`, `x_ohm`, `b_us` and `g_us`. If absent it has three phases,
+    no neutral and no mutual impedance."""
+
+    @property
+    def impedance_ohm(self) -> complex:
+        return complex(self.r_ohm or 0.0, self.x_ohm or 0.0)
 
 
 class Regulation(Input):
@@ -108,10 +130,10 @@ class Transformer(Input):
     """Rated voltage of the high-voltage winding, in kV."""
     vn_lv_kv: Positive
     """Rated voltage of the low-voltage winding, in kV."""
-    vk_percent: Annotated[Positive, Field(ge=1e-6, le=100)]
-    """Short-circuit voltage, in per cent."""
-    vkr_percent: NonNegative
-    """Resistive part of the short-circuit voltage, in per cent."""
+    vk_percent: Annotated[Positive, Field(ge=1e-6, le=100)] | None = None
+    """Short-circuit voltage, in per cent. Required unless it has an `admittance`."""
+    vkr_percent: NonNegative | None = None
+    """Resistive part of the short-circuit voltage, in per cent. Required unless it has an `admittance`."""
     no_load_loss_kw: NonNegative = 0.0
     """Iron loss at rated voltage, in kW."""
     no_load_current_percent: Annotated[NonNegative, Field(le=100)] = 0.0
@@ -125,7 +147,20 @@ class Transformer(Input):
     in_service: Flag = True
     """False takes the transformer out on both sides."""
     regulation: Regulation | None = None
-    """How it moves its tap. If absent, the tap stays at `tap_ratio`."""
+    """How it moves its tap, on a radial, balanced network. If absent, the tap stays at `tap_ratio`."""
+    shift_deg: Angle = 0.0
+    """Balanced only: how far the low-voltage side lags, in degrees. It matters only in a loop, or between sources."""
+    vector_group: Annotated[str, Field(pattern=VECTOR_GROUP)] | None = None
+    """Unbalanced only, and required there unless it has an `admittance`: its windings and clock number, such as Dyn11,
+    YNyn0, YNd1, Dd0 or Yzn5."""
+    zero_sequence_ratio: Annotated[Positive, Field(ge=1e-3, le=1e4)] | None = None
+    """With `vector_group`: the zero-sequence impedance over the short-circuit impedance (no unit). 1 if absent, but it
+    is required for Yyn, YNy and zn, where it is far from 1."""
+    admittance: WindingAdmittance | None = None
+    """Unbalanced only: its admittance matrix, in place of the impedances and the vector group. `tap_ratio` acts on top
+    of it."""
+    single_phase: Flag = False
+    """With `admittance`: a winding's rated current is `rating_kva` over its rated voltage, with no √3."""
 
 
 class Shunt(Input):
@@ -135,10 +170,14 @@ class Shunt(Input):
     """Unique among shunts."""
     bus: Id
     """The id of its bus."""
-    q_kvar: Number
-    """Reactive power supplied at the bus's nominal voltage, in kvar: positive for a capacitor."""
+    q_kvar: Number | None = None
+    """Reactive power supplied at the bus's nominal voltage, in kvar: positive for a capacitor. Required unless it has
+    an `admittance`."""
     p_kw: NonNegative = 0.0
     """Active power lost at the bus's nominal voltage, in kW."""
+    admittance: Admittance | None = None
+    """Unbalanced only: its admittance matrix, in place of the powers, as for a bank in delta or a neutral's earth. What
+    it draws does not count as the network's losses."""
 
 
 class Switch(Input):
@@ -157,12 +196,12 @@ class Switch(Input):
 
 
 class Network(Input):
-    """Radial islands, each fed by one source."""
+    """Islands that are each fed by one or more sources. They may have loops."""
 
     buses: list[Bus] = Field(min_length=1)
     """Every bus."""
     sources: list[Source] = Field(min_length=1)
-    """One source for each island."""
+    """At least one for each island that is fed."""
     branches: list[Branch] = []
     """Lines and cables."""
     transformers: list[Transformer] = []
@@ -171,3 +210,5 @@ class Network(Input):
     """Capacitor banks and reactors."""
     switches: list[Switch] = []
     """Switches, open and closed."""
+    unbalanced: Flag = False
+    """Whether each phase and neutral is modelled by itself. Otherwise the three phases are taken to be alike."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from solver_core.schema.conductors import PHASES
 from solver_core.schema.failure import Fault
-from solver_core.schema.network import Branch, Bus, Network, Switch, Transformer
-from solver_core.schema.topology import Element, Node, end_buses, trace
+from solver_core.schema.network import Branch, Bus, Network, Source, Switch, Transformer
+from solver_core.schema.topology import Element, Node, Topology, end_buses, is_plain, trace
 
 # A winding rated further than this factor from its bus is on the wrong bus, or in the wrong unit.
 _WINDING_MISMATCH = 1.5
@@ -101,6 +102,13 @@ def _same_level_faults(path: str, owner: str, ends: tuple[str, str], buses: BusI
 def _branch_faults(branch: Branch, path: str, buses: BusIndex) -> Iterator[Fault]:
     yield from buses.faults(f"{path}.from_bus", branch.from_bus, branch.id)
     yield from buses.faults(f"{path}.to_bus", branch.to_bus, branch.id)
+    if (
+        given(branch.from_bus)
+        and branch.from_bus == branch.to_bus
+        and not (branch.wires and branch.wires.to_conductors)
+    ):
+        message = f"is {branch.to_bus!r}, as from_bus is; a branch joins two buses"
+        yield Fault(field=f"{path}.to_bus", message=message, ids=named(branch.id, branch.to_bus))
     if branch.in_service:
         yield from _same_level_faults(path, branch.id, end_buses(branch), buses)
 
@@ -110,10 +118,12 @@ def _transformer_faults(transformer: Transformer, path: str, buses: BusIndex) ->
     for side in ("hv", "lv"):
         bus, rated_kv = getattr(transformer, f"{side}_bus"), getattr(transformer, f"vn_{side}_kv")
         yield from buses.faults(f"{path}.{side}_bus", bus, transformer.id)
-        if (bus_kv := buses.kv(bus)) and rated_kv and not 1 / _WINDING_MISMATCH < rated_kv / bus_kv < _WINDING_MISMATCH:
+        # A single-phase winding may lie between a phase and the earth.
+        least = 1 / (_WINDING_MISMATCH * (math.sqrt(3) if transformer.single_phase else 1))
+        if (bus_kv := buses.kv(bus)) and rated_kv and not least < rated_kv / bus_kv < _WINDING_MISMATCH:
             message = f"a winding of {rated_kv:g} kV cannot be on bus {bus!r}, which is at {bus_kv:g} kV"
             yield Fault(field=f"{path}.vn_{side}_kv", message=message, ids=[*ids, bus])
-    if given(transformer.vk_percent, transformer.vkr_percent) and transformer.vkr_percent > transformer.vk_percent:
+    if (transformer.vkr_percent or 0) > (transformer.vk_percent or math.inf):
         message = f"{transformer.vkr_percent:g} % is above vk_percent, {transformer.vk_percent:g} %"
         yield Fault(field=f"{path}.vkr_percent", message=message, ids=ids)
     if (rule := transformer.regulation) and (rule.tap_ratio_min or 0) > (rule.tap_ratio_max or math.inf):
@@ -139,7 +149,7 @@ def _switch_faults(switch: Switch, path: str, buses: BusIndex, elements: dict[st
 
 
 def topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) -> Iterator[Fault]:
-    """Loops and joined sources, among the elements whose ends are known."""
+    """What cannot be joined as it is, among the elements whose ends are known."""
 
     def placed(element: Element) -> bool:
         return given(element.id, element.in_service) and all(bus in known for bus in end_buses(element))
@@ -155,13 +165,10 @@ def topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) ->
     # With an element left out, buses would seem cut off that are not.
     if parts["sources"] and all(len(parts[name]) == len(getattr(network, name)) for name in parts if name != "buses"):
         buses.energised = topology.energised
-    for loop in topology.loops:
-        message = f"a loop is closed by {', '.join(loop)}; the network must be radial, so open one of them"
-        yield Fault(field="network.branches", message=message, ids=loop)
-    for one, other, path in topology.paths_between_sources:
-        through = f", through {', '.join(path)}" if path else ""
-        message = f"the sources at {one!r} and {other!r} feed one island{through}; each island takes one source"
-        yield Fault(field="network.sources", message=message, ids=[one, other, *path])
+    yield from _shorted_source_faults(parts["sources"], topology)
+    if not is_plain(network.model_copy(update=parts), topology):
+        yield from _fixed_tap_faults(network, topology)
+        return
     pending: list[Node] = list(topology.roots)
     while pending:
         node = pending.pop()
@@ -172,6 +179,34 @@ def topology_faults(network: Network, buses: BusIndex, known: dict[str, Bus]) ->
             ids = [link.element.id for link in node.links]
             message = f"{', '.join(ids)} run in parallel, so the impedance of {', '.join(shorts)} cannot be zero"
             yield Fault(field="network.branches", message=message, ids=ids)
+
+
+def _shorted_source_faults(sources: list[Source], topology: Topology) -> Iterator[Fault]:
+    """Two voltages cannot both be held where nothing lies between them."""
+    for one, other, path in topology.paths_between_sources:
+        ideal = [source for source in sources if source.bus in (one, other) and source.impedance is None]
+        held = [phase for source in ideal for phase in source.phases or PHASES]
+        if not path and len(set(held)) < len(held):
+            message = f"the sources at {one!r} and {other!r} hold one busbar, with no impedance between them"
+            yield Fault(field="network.sources", message=message, ids=[one, other])
+
+
+def _fixed_tap_faults(network: Network, topology: Topology) -> Iterator[Fault]:
+    why = f"the network {why_not_plain(network, topology)}"
+    for index, unit in enumerate(network.transformers):
+        if unit.regulation and unit.in_service and unit.hv_bus in topology.energised:
+            message = f"is for a radial, balanced network, and {why}; leave it out, and give the tap as tap_ratio"
+            yield Fault(field=f"network.transformers[{index}].regulation", message=message, ids=named(unit.id))
+
+
+def why_not_plain(network: Network, topology: Topology) -> str:
+    if network.unbalanced:
+        return "is unbalanced"
+    if topology.loops:
+        return f"has a loop, through {', '.join(topology.loops[0])}"
+    if topology.paths_between_sources:
+        return "joins the sources at {!r} and {!r}".format(*topology.paths_between_sources[0][:2])
+    return "has transformers in parallel whose shift_deg differ"
 
 
 def _regulation_faults(node: Node, network: Network) -> Iterator[Fault]:

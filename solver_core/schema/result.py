@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from solver_core.schema.conductors import PhaseName
 from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.correction import CorrectionPlan
 from solver_core.schema.schedule import CapSchedule, DeviceSchedule, FlexibilitySchedule
@@ -138,6 +139,8 @@ class TightLimit(Output):
     """What is left in the worst case: a share of the rating for a current, pu for a voltage."""
     causes: list[Cause]
     """The errors of the worst case that was found, the most harmful first."""
+    phase: PhaseName | None = None
+    """The phase, or `n` for the neutral; null on a balanced network."""
 
 
 class Curves(Output):
@@ -151,6 +154,26 @@ class Curves(Output):
     """With no device, if the forecast comes true; null where the voltage would collapse."""
 
 
+class PhaseCurrent(Output):
+    """One conductor's current."""
+
+    phase: PhaseName
+    """The phase, or `n` for the neutral."""
+    current_a: Curves
+    """Its current, in amperes."""
+
+
+class PhaseVoltage(Output):
+    """One phase's extremes, over every bus."""
+
+    phase: PhaseName
+    """The phase."""
+    lowest_pu: Curves
+    """Its lowest voltage, per unit."""
+    highest_pu: Curves
+    """Its highest voltage, per unit."""
+
+
 class FeederLoading(Output):
     """A branch or transformer that leaves a source, or the far busbar of such a transformer, and all beyond it."""
 
@@ -161,9 +184,12 @@ class FeederLoading(Output):
     max_current_a_by_step: list[float] | None = None
     """That limit in each step, in amperes; null unless it varies."""
     current_a: Curves
-    """That element's current at its end nearer the source, in amperes."""
+    """That element's current at its end nearer the source, in amperes; on an unbalanced network, its highest
+    conductor's."""
     loading: Curves | None
     """The highest current anywhere on the feeder, as a share of its limit; null if nothing on it has one."""
+    phases: list[PhaseCurrent] = []
+    """On an unbalanced network: each of that element's conductors."""
 
 
 class RegulatedBusbar(Output):
@@ -198,6 +224,8 @@ class Headroom(Output):
     """The highest voltage in the network, per unit."""
     busbars: list[RegulatedBusbar] = []
     """Each regulated busbar's band and taps."""
+    phases: list[PhaseVoltage] = []
+    """On an unbalanced network: each phase's voltages."""
 
 
 class FittedEntry(Output):

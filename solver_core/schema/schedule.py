@@ -16,6 +16,10 @@ class TerminalSetpoints(Output):
     """Active power, in kW, positive into the network."""
     q_kvar: list[float]
     """Reactive power, in kvar, positive into the network."""
+    phase_p_kw: list[list[float]] | None = None
+    """With `per_phase`: each phase's active power, in kW, as three lists. `p_kw` is their sum. Otherwise null."""
+    phase_q_kvar: list[list[float]] | None = None
+    """Likewise each phase's reactive power, in kvar."""
 
 
 class StorageSetpoints(Output):
@@ -70,6 +74,10 @@ class TerminalSchedule(Output):
     """Reactive power, in kvar, positive into the network."""
     loss_kw: list[float]
     """Its loss, in kW."""
+    phase_p_kw: list[list[float]] | None = None
+    """With `per_phase`: each phase's active power, in kW, as three lists. `p_kw` is their sum. Otherwise null."""
+    phase_q_kvar: list[list[float]] | None = None
+    """Likewise each phase's reactive power, in kvar."""
 
 
 class StorageSchedule(Output):

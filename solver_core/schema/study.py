@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 AtLeastOne = Annotated[Count, Field(ge=1)]
 # 0.8 is a loss of 0.25 per unit, the most that a loss coefficient may be.
 Efficiency = Annotated[Share, Field(ge=0.8)]
+# What rounding three phases for a file may leave between their sum and the total.
+_SAME_KW = 0.01
 
 
 class BudgetSweep(Input):
@@ -63,6 +65,10 @@ class GivenTerminal(Input):
     """Whether it is energised. If absent, wherever it carries power."""
     loss_kw: list[Number] | None = None
     """Its loss in kW, as a result lists it. Not used: losses are computed afresh."""
+    phase_p_kw: Annotated[list[list[Number]], Field(min_length=3, max_length=3)] | None = None
+    """For a terminal with `per_phase`: each phase's active power, in kW. A third of `p_kw` each if absent."""
+    phase_q_kvar: Annotated[list[list[Number]], Field(min_length=3, max_length=3)] | None = None
+    """Likewise each phase's reactive power, in kvar."""
 
 
 class GivenStorage(Input):
@@ -206,6 +212,9 @@ def _mismatches(given: GivenDevice, device: Device, path: str) -> Iterator[Fault
     if buses and None not in buses and buses != given_buses:
         message = f"are at the buses {given_buses}, but the device's are at {buses}"
         yield Fault(field=f"{path}.terminals", message=message, ids=[given.id])
+    for index, (own, terminal) in enumerate(zip(given.terminals, device.terminals, strict=False)):
+        for message, name in _phase_mismatches(own, terminal.per_phase):
+            yield Fault(field=f"{path}.terminals[{index}].{name}", message=message, ids=[given.id])
     if (given.storage is None) != (device.storage is None):
         message = "is required: the device has a battery" if device.storage else "is given, but the device has none"
         yield Fault(field=f"{path}.storage", message=message, ids=[given.id])
@@ -214,11 +223,27 @@ def _mismatches(given: GivenDevice, device: Device, path: str) -> Iterator[Fault
         yield Fault(field=f"{path}.storage.soc_kwh", message=message, ids=[given.id])
 
 
+def _phase_mismatches(given: GivenTerminal, per_phase: bool) -> Iterator[tuple[str, str]]:
+    for name, totals in (("p_kw", given.p_kw), ("q_kvar", given.q_kvar)):
+        if not (phases := getattr(given, f"phase_{name}")):
+            continue
+        if not per_phase:
+            yield "is given, but the terminal does not have per_phase", f"phase_{name}"
+        elif totals and all(phases):
+            for step, (total, *parts) in enumerate(zip(totals, *phases, strict=False)):
+                if None not in (total, *parts) and abs(total - sum(parts)) > _SAME_KW:
+                    yield f"adds up to {sum(parts):g} in step {step}, where {name} is {total:g}", f"phase_{name}"
+                    break
+
+
 def _length_faults(given: GivenDevice, path: str, steps: int) -> Iterator[Fault]:
     parts: dict[str, Input | None] = {f"terminals[{index}]": part for index, part in enumerate(given.terminals)}
     for place, part in (parts | {"storage": given.storage}).items():
         for name, values in part or ():
             expected = steps + (name == "soc_kwh")
-            if isinstance(values, list) and len(values) != expected:
-                message = f"expected {expected} values for the job's {steps} steps, but received {len(values)}"
-                yield Fault(field=f"{path}.{place}.{name}", message=message, ids=[given.id])
+            rows = enumerate(values) if name.startswith("phase_") and values else [(None, values)]
+            for phase, row in rows:
+                if isinstance(row, list) and len(row) != expected:
+                    message = f"expected {expected} values for the job's {steps} steps, but received {len(row)}"
+                    field = f"{path}.{place}.{name}" + ("" if phase is None else f"[{phase}]")
+                    yield Fault(field=field, message=message, ids=[given.id])

@@ -36,12 +36,28 @@ class Node:
 
 @dataclass(frozen=True)
 class Topology:
-    """One tree for each source, and what keeps the network from being radial, as lists of element ids."""
+    """One tree for each island, and what keeps the network from being radial, as lists of element ids."""
 
     roots: list[Node]
     energised: set[str]
     loops: list[list[str]]
     paths_between_sources: list[tuple[str, str, list[str]]]
+
+    @property
+    def is_meshed(self) -> bool:
+        return bool(self.loops or self.paths_between_sources)
+
+
+def is_plain(network: Network, topology: Topology | None = None) -> bool:
+    """Whether it is radial and balanced. Transformers in parallel that shift the phase unalike make a loop."""
+    if network.unbalanced or (topology := topology or trace(network)).is_meshed:
+        return False
+    pending = list(topology.roots) if any(unit.shift_deg for unit in network.transformers) else []
+    while pending:
+        pending += (node := pending.pop()).children
+        if len({getattr(link.element, "shift_deg", 0) * (1 - 2 * link.reversed) % 360 for link in node.links}) > 1:
+            return False
+    return True
 
 
 def trace(network: Network) -> Topology:

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from solver_core.schema.conductors import PhaseName
 from solver_core.schema.types import Output
 
 
@@ -54,3 +55,5 @@ class Violation(Output):
     collapse."""
     contingency: str | None = None
     """The id of the contingency after which it is broken; null in the intact network."""
+    phase: PhaseName | None = None
+    """The phase, or `n` for the neutral; null on a balanced network."""

@@ -34,13 +34,12 @@ def test_faults_of_every_kind_are_reported_together():
     network["buses"] += [{"id": "a1", "vn_kv": 11}, {"id": "island", "vn_kv": 11}]
     network["branches"][0]["max_curent_a"] = 100
     network["branches"][1]["r_ohm"] = float("nan")
-    network["branches"].append({"id": "tie", "from_bus": "a2", "to_bus": "b2", "r_ohm": 1, "x_ohm": 1})
+    network["branches"].append({"id": "tie", "from_bus": "a2", "to_bus": "b2", "r_ohm": 1})
     job["forecast"]["loads"] += [{"bus": "island", "p_kw": 5}, {"bus": "nowhere", "p_kw": [1, 2]}]
     job["devices"][0]["storage"]["soc_min_kwh"] = 900
     found = {field: (fault.message, fault.ids) for field, fault in faults(job).items()}
-    loop = found.pop("network.branches")
-    assert "loop" in loop[0] and sorted(loop[1]) == ["a1-a2", "b1-b2", "s-a1", "s-b1", "tie"]
     assert found == {
+        "network.branches[4].x_ohm": ("is required", ["tie"]),
         "horizon.start": ("has no UTC offset; add one, such as Z or +01:00", []),
         "network.branches[0].max_curent_a": ("is not a known field; did you mean 'max_current_a'?", ["s-a1"]),
         "network.branches[1].r_ohm": ("must be a finite number", ["a1-a2"]),
@@ -64,18 +63,18 @@ def test_faults_of_every_kind_are_reported_together():
         (("uncertainty", "budget"), [1, 2], "uncertainty.budget", "expected 4 values"),
         (("uncertainty", "deviation"), 10, "uncertainty.deviation", "less than or equal to 1"),
         (("network", "branches", 0, "r_ohm"), True, "network.branches[0].r_ohm", "valid number"),
-        (("network", "branches", 1, "to_bus"), "a1", "network.branches", "a loop is closed by a1-a2;"),
+        (("network", "branches", 1, "to_bus"), "a1", "network.branches[1].to_bus", "joins two buses"),
         (("network", "branches", 1, "in_service"), False, "devices[0].terminals[0].bus", "no path"),
         (("network", "buses", 2, "vn_kv"), 33, "network.branches[1]", "only a transformer"),
         (("network", "buses", 2, "v_min_pu"), 1.1, "network.buses[2].v_min_pu", "not below v_max_pu"),
-        (("network", "sources"), [{"bus": "s"}, {"bus": "a2"}], "network.sources", "through s-a1, a1-a2"),
+        (("network", "sources"), [{"bus": "s"}, {"bus": "s"}], "network.sources", "hold one busbar"),
         (
             ("network", "switches"),
             [{"id": "x", "bus": "s", "element": "a1-a2"}],
             "network.switches[0].element",
             "end at",
         ),
-        (("network", "switches"), [{"id": "x", "bus": "a1", "to_bus": "a2"}], "network.branches", "a1-a2"),
+        (("network", "branches", 1, "r_ohm"), None, "network.branches[1].r_ohm", "is required"),
         (("forecast", "loads", 0, "profile"), "homes", "forecast.loads[0].profile", "not in forecast.profiles"),
         (("devices", 0, "storage", "soc_max_kwh"), 801, "devices[0].storage.soc_max_kwh", "above the capacity"),
         (("devices", 0, "storage", "soc_final_kwh"), 801, "devices[0].storage.soc_final_kwh", "outside the limits"),
