@@ -3,11 +3,13 @@
 The prices, the forecast errors and the designs are assumptions.
 """
 
+import argparse
 import json
 import subprocess
+import tempfile
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -15,6 +17,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.targets import Target, at_most
 from harness.deployment import ESSOP
 from solver_core import InfeasibleError, example_job, solve
 
@@ -88,3 +91,12 @@ def _run(folder: Path, arguments: Sequence[str]) -> Run:
     if command.returncode:
         raise RuntimeError(log_path.read_text())
     return Run(time.perf_counter() - began, peak_bytes / 1e6)
+
+
+def appraisal_rows(_: argparse.Namespace) -> Iterator[Target]:
+    with tempfile.TemporaryDirectory() as directory:
+        write_inputs(folder := Path(directory))
+        both, one = appraise(folder, 90).seconds, seconds_one_by_one(folder, 90)
+        yield at_most("An appraisal of 90 days on two cores ÷ its solves on one", both, one, 0.65)
+        year, month = (appraise(folder, days).peak_mb for days in (365, 36))
+        yield at_most("Its memory at 365 days ÷ at 36", year, month, 1.5, "MB")

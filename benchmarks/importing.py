@@ -1,15 +1,18 @@
 """How the time of `essop import job` grows with a history, and with the days."""
 
+import argparse
 import statistics
 import subprocess
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.targets import Target, at_most
 from essop import samples
 from harness.deployment import ESSOP
 from solver_core.formats.assembly import assemble_job
@@ -67,3 +70,14 @@ def season_medians(rounds: int = 3) -> list[float]:
 
         turns = [(seconds(1), seconds(SEASON_DAYS)) for _ in range(rounds)]
     return [statistics.median(own) for own in zip(*turns, strict=True)]
+
+
+def importing_rows(_: argparse.Namespace) -> Iterator[Target]:
+    zoned, year, decade = history_medians()
+    day, season = season_medians()
+    for what, large, base, most in (
+        ("Importing a year's history without --timezone ÷ with it", year, zoned, 1.5),
+        ("Importing ten years' history ÷ one year's", decade, year, 15),
+        (f"Writing {SEASON_DAYS} days' jobs ÷ writing one", season, day, 10),
+    ):
+        yield at_most(what, large, base, most)

@@ -1,12 +1,23 @@
-"""The jobs that the benchmarks solve: the two-feeder network on other horizons, and generated licence areas."""
+"""The jobs that the benchmarks solve: the two-feeder network on other horizons, licence areas, and files."""
 
+import gzip
+import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from solver_core import example_job
+
+
+def read_job(path: Path) -> dict[str, Any]:
+    return dict(json.loads(gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()))
+
+
+def job_name(path: Path) -> str:
+    return path.name.partition(".")[0]
 
 
 def two_feeder_at(prices_per_mwh: Sequence[float], start: str | None = None, step_minutes: int = 30) -> dict[str, Any]:

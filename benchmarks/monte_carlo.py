@@ -1,7 +1,8 @@
 """The risk sample's power flows a second against power-grid-model's batch, both on one thread."""
 
+import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from power_grid_model import CalculationMethod, LoadGenType, PowerGridModel, initialize_array
 from threadpoolctl import threadpool_limits
 
-from solver_core import Job, parse_job
+from benchmarks.targets import Target
+from solver_core import Job, example_job, parse_job
 from solver_core.problem import Problem, build_problem
 from solver_core.results.trial_step import replay_step
 from solver_core.uncertainty.demand import Errors
@@ -105,3 +107,10 @@ def _rival_model(job: Job, problem: Problem, theta: np.ndarray) -> tuple[PowerGr
         demand = mean.T[..., None] + theta * deviation.T[..., None]
         update[name] = 1e3 * demand.transpose(0, 2, 1).reshape(-1, len(load_nodes))
     return PowerGridModel(inputs), {"sym_load": update}
+
+
+def risk_rows(_: argparse.Namespace) -> Iterator[Target]:
+    rates = flow_rates(example_job("two-feeder"))
+    figures = f"{rates.ours:,.0f} ÷ {rates.rival:,.0f} a second; losses agree to {rates.loss_difference:.0e}"
+    ratio = rates.ours / rates.rival
+    yield Target("Monte Carlo flows ÷ power-grid-model's", figures, f"{ratio:.1f}×", "4× or more", ratio >= 4)

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.jobs import two_feeder_at
+from benchmarks.solves import measure
+from benchmarks.targets import Target, slower
 from solver_core import SolveError, example_job, solve
 from solver_core.formats.inputs import InputFile, ReadOptions
 from solver_core.formats.series.prices import PriceFile
@@ -59,6 +61,17 @@ def solve_year(prices_file: Path, year: int) -> Year:
         found.outcomes[f"{result.termination} and {'proved' if result.bounds.proved else 'not proved'}"] += 1
         found.seconds[day] = result.solver.seconds
     return found
+
+
+def year_rows(arguments: argparse.Namespace) -> Iterator[Target]:
+    if arguments.prices:
+        year = solve_year(arguments.prices, arguments.year)
+        ratio = year.seconds[year.slowest] / year.median_s
+        yield Target(
+            f"Slowest day of {arguments.year} ÷ the median", str(year), f"{ratio:.1f}×", "5× at most", ratio <= 5
+        )
+        job = dict(daily_jobs(arguments.prices, arguments.year))[year.slowest]
+        yield slower("That day ÷ two-feeder", *measure([job, example_job("two-feeder")], 11), most=3)
 
 
 if __name__ == "__main__":

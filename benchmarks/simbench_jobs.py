@@ -85,6 +85,27 @@ def all_lever_jobs(seed: int = 0) -> Iterator[dict[str, Any]]:
         }
 
 
+def security_jobs(seed: int = 0) -> Iterator[dict[str, Any]]:
+    """Each of the four medium-voltage grids as it is today, on its day of peak load, with two ES-SOPs."""
+    for index, code in enumerate(MV_GRIDS[::3]):
+        random, grid = np.random.default_rng([seed, index, 2]), _grid(code)
+        forecast = grid["days"]["peak-load"]
+        storage = {"power_kw": 1000, "capacity_kwh": 2000, "soc_min_kwh": 200, "soc_initial_kwh": 1000}
+        devices = [
+            {"id": f"sop{site}", "terminals": [{"bus": bus, "rating_kva": 2000} for bus in grid["sites"][site]]}
+            for site in random.permutation(len(grid["sites"]))[:2]
+        ]
+        yield {
+            "name": code,
+            "horizon": {"start": forecast["start"], "step_minutes": 15},
+            "network": grid["network"],
+            "devices": [device | {"storage": storage} for device in devices],
+            "prices": {"per_mwh": _prices(random)},
+            "forecast": {kind: forecast[kind] for kind in ("loads", "generation")},
+            "uncertainty": {"budget": 10, "deviation": 0.15},
+        }
+
+
 def _devices(
     sites: list[list[str]], random: np.random.Generator, has_battery: bool, is_low_voltage: bool
 ) -> list[dict]:
