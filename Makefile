@@ -6,6 +6,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # A file's tests share their fixtures, so each file stays in one process. tests/conftest.py puts the longest first.
 PARALLEL := --numprocesses auto --maxprocesses 6 --dist loadfile --no-loadscope-reorder
+# A test that hangs fails, with each thread's stack, and the rest go on.
+PARALLEL += -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true
 QUICK := tests/engine/test_validation.py tests/engine/test_power_flow.py tests/promises/test_interfaces.py \
 	tests/service/test_store.py tests/service/test_sharing.py tests/service/test_upgrade.py
 

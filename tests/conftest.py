@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import signal
 from contextlib import ExitStack, closing
 
 import pytest
@@ -10,6 +11,11 @@ import pytest
 from harness.deployment import Deployment, celery_settings, missing_server
 
 LONG_FILES = ("test_workers.py", "test_fault_run.py", "test_packaging.py", "test_own_name.py", "test_browser.py")
+
+
+def pytest_configure():
+    """A shell starts a background command deaf to Ctrl-C. The processes that the tests interrupt would be too."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -76,9 +76,12 @@ def test_celery_gives_the_same_figures_behind_other_work_and_solves_nothing_twic
     api = deployment.serve()
     command = [ESSOP, *files, "--url", api.url]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as stopped:
-        until(lambda: deployment.sql("SELECT count(*) FROM jobs") == [(12,)])
-        stopped.send_signal(signal.SIGINT)
-        assert stopped.wait(30) == 130 and b"Repeat the command" in stopped.stderr.read()
+        try:
+            until(lambda: deployment.sql("SELECT count(*) FROM jobs") == [(12,)])
+            stopped.send_signal(signal.SIGINT)
+            assert stopped.wait(30) == 130 and b"Repeat the command" in stopped.stderr.read()
+        finally:
+            stopped.kill()
     cancelled = api.http.get("/jobs").json()["items"][0]["id"]
     api.http.post(f"/jobs/{cancelled}/cancel").raise_for_status()
     tomorrow = api.submit(day_job(9, 200))

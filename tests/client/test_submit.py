@@ -6,7 +6,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -93,11 +92,7 @@ def test_a_job_that_outlasts_the_wait_goes_on_and_can_be_rejoined(submit, keyed)
 
 def test_ctrl_c_leaves_the_job_running(keyed, tmp_path):
     (tmp_path / "job.json").write_text(json.dumps(slow_study()))
-    # A shell's background job inherits SIGINT as ignored.
-    code = "import signal, app.cli; signal.signal(2, signal.default_int_handler); raise SystemExit(app.cli.main())"
-    with subprocess.Popen(
-        [sys.executable, "-c", code, "submit", "job.json"], cwd=tmp_path, stderr=subprocess.PIPE
-    ) as run:
+    with subprocess.Popen([ESSOP, "submit", "job.json"], cwd=tmp_path, stderr=subprocess.PIPE) as run:
         job_id = run.stderr.readline().decode().strip().rpartition("/")[2]
         run.send_signal(signal.SIGINT)
         assert run.wait(60) == 130 and b"--idempotency-key" in run.stderr.read()
