@@ -10,19 +10,22 @@ import pytest
 
 from app.cli import build_parser
 from app.http.api import openapi_document
+from solver_core import InfeasibleError, solve
 from tests.promises import surface
 from tests.promises.release_files import FIRST, differences
 from tests.service.support import job_with_levers, overloaded_job, small_job
 
 LIMITS = {"maximum", "minimum", "exclusiveMaximum", "exclusiveMinimum", "maxLength", "minLength", "pattern"}
 LIMITS |= {"maxItems", "minItems"}
+# Released clients refuse a reply with a value that they do not know. Each of these needs a field that they lacked.
+GAINED_VALUES = {FIRST: {"tap_range"}}
 
 
 class Comparison:
     """Today's document must take all that the released one took, and give all that it gave."""
 
-    def __init__(self, then, now):
-        self.documents, self.compared = (then, now), {}
+    def __init__(self, then, now, may_gain=frozenset()):
+        self.documents, self.compared, self.may_gain = (then, now), {}, may_gain
 
     def breaks(self):
         then, now = (document["paths"] for document in self.documents)
@@ -75,6 +78,8 @@ class Comparison:
         values = [form.get("enum") or ([form["const"]] if "const" in form else None) for form in (old, new)]
         if values[1] and not set(values[0] or [object()]) <= set(values[1]):
             yield f"{where} has lost a value"
+        if values[0] and not is_input and set(values[1] or [object()]) - set(values[0]) - self.may_gain:
+            yield f"{where} has gained a value"
         required = [set(form.get("required", ())) for form in (old, new)]
         for name in required[1] - required[0] if is_input else required[0] - required[1]:
             yield f"{where}.{name} is {'now required' if is_input else 'no longer always given'}"
@@ -102,8 +107,24 @@ def released(release):
     return release.read("surface.json")
 
 
-def test_the_released_openapi_document_is_a_subset_of_todays(released):
-    assert list(Comparison(released["openapi"], openapi_document()).breaks()) == []
+def test_the_released_openapi_document_is_a_subset_of_todays(release, released):
+    assert list(Comparison(released["openapi"], openapi_document(), GAINED_VALUES.get(release, set())).breaks()) == []
+
+
+def test_only_a_job_with_regulation_can_break_a_tap_range():
+    job = job_with_levers() | {"flexibility": [], "devices": []}
+    (transformer,) = job["network"]["transformers"]
+    transformer["regulation"] |= {"tap_ratio_min": 0.9999, "tap_ratio_max": 1.0001}
+
+    def broken_limits():
+        with pytest.raises(InfeasibleError) as failure:
+            solve(job)
+        return {violation.limit for violation in failure.value.error.violations}
+
+    assert "tap_range" in broken_limits()
+    del transformer["regulation"]
+    transformer["tap_ratio"] = 1.2
+    assert "tap_range" not in broken_limits()
 
 
 @pytest.mark.parametrize(
@@ -113,6 +134,8 @@ def test_the_released_openapi_document_is_a_subset_of_todays(released):
         (lambda models: models["Bounds"]["properties"]["gap"].update(type="string"), "another type"),
         (lambda models: models["Options"]["properties"]["gap"].update(default=0.1), "another default"),
         (lambda models: models["Options"]["properties"]["solver"]["enum"].remove("scip"), "lost a value"),
+        (lambda models: models["Violation"]["properties"]["limit"]["enum"].append("neutral"), "gained a value"),
+        (lambda models: models["JobState"]["properties"]["status"].pop("enum"), "gained a value"),
         (lambda models: models["Options"].update(required=["gap"]), "now required"),
     ],
 )

@@ -2,9 +2,12 @@
 
 import json
 import sqlite3
+import tarfile
 from contextlib import closing
+from pathlib import Path
 
 import pytest
+from alembic import command
 from sqlalchemy import inspect
 
 from app.store import schema
@@ -17,6 +20,22 @@ from tests.service.support import bearer, problem, small_job
 @pytest.fixture
 def stored(release, empty):
     return release.restore(empty)
+
+
+def test_a_released_migration_is_never_edited(release):
+    with tarfile.open(release.folder / "program.tar.xz") as archive:
+        names = [name for name in archive.getnames() if name.startswith("migrations/versions/0")]
+        assert len(names) == int(release.schema)
+        for name in names:
+            assert (Path(__file__).parents[2] / name).read_bytes() == archive.extractfile(name).read(), name
+
+
+def test_a_database_that_stopped_between_the_releases_opens_too(empty):
+    stored = FIRST.restore(empty)
+    command.upgrade(schema.alembic_config(empty.store), "0002")
+    with empty.migrate().api_alone() as http:
+        listed = http.get("/jobs", headers=bearer(stored["keys"]["scada"])).json()
+    assert list(differences(json.loads(stored["replies"]["scada"]["/jobs"][1]), listed)) == []
 
 
 def test_every_stored_value_survives_the_migration(empty, stored):
