@@ -40,6 +40,11 @@ def register(subparsers: Subcommands) -> None:
         metavar="H",
         help="the battery's capacity, in hours at that rating; 0 for none (default: 2)",
     )
+    add(
+        "--per-phase",
+        action="store_true",
+        help="on an unbalanced network, let each three-phase terminal set each phase",
+    )
     add("--cost-fixed", type=amount, metavar="MONEY", help="the capital cost of a device of any size")
     add("--cost-per-kva", type=amount, metavar="MONEY", help="that of each kVA of each terminal")
     add("--cost-per-kwh", type=amount, metavar="MONEY", help="that of each kWh of the battery")
@@ -64,6 +69,7 @@ def _run(args: argparse.Namespace) -> int:
     from solver_core import parse_job
     from solver_core.formats.networks.draft import candidate_sites
     from solver_core.schema.topology import trace
+    from solver_core.schema.wiring import Wiring
 
     require_writable([args.output], inputs=[args.job])
     network = parse_job(load_job(args.job)).network
@@ -77,11 +83,17 @@ def _run(args: argparse.Namespace) -> int:
     rates = None if costs == (None,) * 3 else CostRates(*(cost or 0.0 for cost in costs))
     if rates and args.cost_per_kwh is None and any(args.battery_hours):
         raise CommandError("--cost-per-kwh is needed too, or the batteries would cost nothing", EXIT_BAD_INPUT)
+    per_phase_buses = []
+    if args.per_phase:
+        if not network.unbalanced:
+            raise CommandError("--per-phase is for an unbalanced network, and this one is balanced", EXIT_BAD_INPUT)
+        wiring = Wiring(network)
+        per_phase_buses = [bus for site in sites for bus in site.buses if len(wiring.phases(bus)) == 3]
     low_voltage = {bus.id for bus in network.buses if bus.vn_kv < _LOW_VOLTAGE_KV}
     designs: list[dict[str, object]] = []
     for site in (site for site in sites if site.element in (args.site or names)):
         usual_kva = _LOW_VOLTAGE_KVA if site.buses[0] in low_voltage else _MEDIUM_VOLTAGE_KVA
-        designs += designs_for([site], args.rating_kva or usual_kva, args.battery_hours, rates)
+        designs += designs_for([site], args.rating_kva or usual_kva, args.battery_hours, rates, per_phase_buses)
     read_designs(designs)
     document = f"{json.dumps(designs, indent=1, ensure_ascii=False)}\n"
     if args.output == "-":

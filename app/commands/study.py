@@ -43,7 +43,8 @@ def register(subparsers: Subcommands) -> None:
     stochastic.add_argument("--runs", type=int, metavar="N", help="default: 20")
 
     evaluate = add("evaluate", "evaluation", "whether a schedule is safe under the job's forecast (exits 3 if not)")
-    evaluate.add_argument("schedule", metavar="SCHEDULE", help="a result's JSON, a job's state, or a list of devices")
+    forms = "a result's JSON, a job's state, a list of devices, or the schedule's .csv"
+    evaluate.add_argument("schedule", metavar="SCHEDULE", help=forms)
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -78,18 +79,21 @@ def _set_study(data: dict[str, Any], args: argparse.Namespace) -> None:
     study = own if isinstance(own, dict) and own.get("kind") == args.kind else {"kind": args.kind}
     study |= {name: value for name in _STUDY_FIELDS if (value := getattr(args, name, None)) is not None}
     if args.kind == "evaluation":
-        study |= _given_schedule(args)
+        study |= _given_schedule(data, args)
     data["study"] = study
 
 
-def _given_schedule(args: argparse.Namespace) -> dict[str, object]:
+def _given_schedule(job: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
     """A result replaces the whole of the job's own schedule, and a bare list only its devices."""
     from app.terminal import load_job
-    from solver_core import InvalidJobError
+    from solver_core import InvalidJobError, parse_job
+    from solver_core.formats.schedule_csv import read_schedule_csv
 
     outputs = [Path(name).resolve() for name in (args.output, args.report) if name not in (None, "-")]
     if Path(args.schedule).resolve() in outputs:
         raise CommandError(f"{args.schedule} is the schedule, and would be overwritten", EXIT_BAD_INPUT)
+    if args.schedule.lower().endswith(".csv"):
+        return read_schedule_csv(Path(args.schedule).read_bytes(), args.schedule, parse_job(job))
     try:
         found = load_job(args.schedule)
     except InvalidJobError as error:

@@ -21,10 +21,12 @@ from app.store.tables import (
     requests,
     results,
     storage_schedules,
+    terminal_phase_schedules,
     terminal_schedules,
 )
 from app.store.verdicts import Verdict, verdict_of
 from essop.states import Status
+from solver_core.schema.conductors import PHASES
 from solver_core.schema.failure import JobError
 
 Row = dict[str, Any]
@@ -74,8 +76,12 @@ def _rows(outcome: Outcome, content: Row) -> dict[Table, list[Row]]:
     # A study's schedules are not for dispatch, so they never reach the tables that a control system reads.
     if is_schedule(content):
         starts = [datetime.fromisoformat(timestamp) for timestamp in content["timestamps"]]
-        rows[terminal_schedules] = [row for device in content["devices"] for row in _terminal_rows(device, starts)]
-        rows[storage_schedules] = [row for device in content["devices"] for row in _storage_rows(device, starts)]
+        for table, rows_of in (
+            (terminal_schedules, _terminal_rows),
+            (terminal_phase_schedules, _phase_rows),
+            (storage_schedules, _storage_rows),
+        ):
+            rows[table] = [row for device in content["devices"] for row in rows_of(device, starts)]
         for table, items, labels in (
             (curtailment_schedules, content["curtailment"], {"generator_id": "id", "bus": "bus"}),
             (flexibility_schedules, content["flexibility"], {"offer_id": "id", "bus": "bus"}),
@@ -93,17 +99,23 @@ def is_schedule(result: Row) -> bool:
 
 
 def _terminal_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:
+    for terminal, step, row in _terminal_steps(device, starts):
+        yield row | {name: terminal[name][step] for name in ("p_kw", "q_kvar", "loss_kw")}
+
+
+def _phase_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:
+    for terminal, step, row in _terminal_steps(device, starts):
+        if terminal["phase_p_kw"]:
+            for phase, p_kw, q_kvar in zip(PHASES, terminal["phase_p_kw"], terminal["phase_q_kvar"], strict=True):
+                yield row | {"phase": phase, "p_kw": p_kw[step], "q_kvar": q_kvar[step]}
+
+
+def _terminal_steps(device: Row, starts: list[datetime]) -> Iterator[tuple[Row, int, Row]]:
+    """Each terminal and step, with the columns that both of the terminals' tables have."""
     for index, terminal in enumerate(device["terminals"]):
+        labels = {"device_id": device["id"], "terminal": index, "bus": terminal["bus"]}
         for step, starts_at in enumerate(starts):
-            yield {
-                "device_id": device["id"],
-                "terminal": index,
-                "step": step,
-                "starts_at": starts_at,
-                "bus": terminal["bus"],
-                "is_on": terminal["on"][step],
-                **{name: terminal[name][step] for name in ("p_kw", "q_kvar", "loss_kw")},
-            }
+            yield terminal, step, labels | {"step": step, "starts_at": starts_at, "is_on": terminal["on"][step]}
 
 
 def _storage_rows(device: Row, starts: list[datetime]) -> Iterator[Row]:

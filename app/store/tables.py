@@ -162,6 +162,21 @@ terminal_schedules = Table(
     *_required(Double, "p_kw", "q_kvar", "loss_kw"),
 )
 
+# Only for a terminal with `per_phase`. A table of its own, so that no sum over the one above counts a kW twice.
+terminal_phase_schedules = Table(
+    "terminal_phase_schedules",
+    metadata,
+    _job_id(),
+    Column("device_id", Text, primary_key=True),
+    Column("terminal", Integer, primary_key=True),
+    Column("phase", Integer, primary_key=True),
+    Column("step", Integer, primary_key=True),
+    Column("starts_at", UtcTime, nullable=False),
+    Column("bus", Text, nullable=False),
+    Column("is_on", Boolean, nullable=False),
+    *_required(Double, "p_kw", "q_kvar"),
+)
+
 storage_schedules = Table(
     "storage_schedules",
     metadata,

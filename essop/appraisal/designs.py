@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -67,14 +67,16 @@ def designs_for(
     ratings_kva: Sequence[float],
     battery_hours: Sequence[float],
     rates: CostRates | None,
+    per_phase_buses: Container[str] = (),
 ) -> Iterator[dict[str, Any]]:
     """One for each site, rating and battery. A battery has a terminal's power, and starts and ends half full."""
     for site, rating_kva, hours in product(sites, dict.fromkeys(ratings_kva), dict.fromkeys(battery_hours)):
         capacity_kwh, name = rating_kva * hours, f"{site.element[:150]}, {rating_kva:g} kVA"
-        device: dict[str, Any] = {
-            "id": "sop",
-            "terminals": [{"bus": bus, "rating_kva": rating_kva} for bus in site.buses],
-        }
+        terminals = [
+            {"bus": bus, "rating_kva": rating_kva} | ({"per_phase": True} if bus in per_phase_buses else {})
+            for bus in site.buses
+        ]
+        device: dict[str, Any] = {"id": "sop", "terminals": terminals}
         if hours:
             name += f", {capacity_kwh:g} kWh"
             device["storage"] = {
@@ -82,6 +84,8 @@ def designs_for(
                 "capacity_kwh": capacity_kwh,
                 "soc_initial_kwh": capacity_kwh / 2,
             }
+        if any(bus in per_phase_buses for bus in site.buses):
+            name += ", per phase"
         design: dict[str, Any] = {"id": name, "devices": [device]}
         if rates:
             converters = rates.per_kva * rating_kva * len(site.buses)

@@ -1,6 +1,7 @@
 """Give jobs their horizon, sender's name and verdict, start the audit trail, and shut older releases out.
 
-It also repairs what the first release stored if it went on running after an earlier migration.
+It adds a table for terminals that set each phase. It also repairs what the first release stored if it went on
+running after an earlier migration.
 """
 
 import json
@@ -51,10 +52,26 @@ def upgrade() -> None:
     op.add_column("costs", sa.Column("device_value_tolerance", sa.Double))
     op.add_column("costs", sa.Column("device_value_reason", sa.Text))
     op.add_column("costs", sa.Column("security", sa.Double))
+    add_phase_schedules()
     repair_senders()
     describe_jobs()
     start_audit_trail()
     refuse_older_releases()
+
+
+def add_phase_schedules() -> None:
+    name = "terminal_phase_schedules"
+    op.create_table(
+        name,
+        sa.Column("job_id", UUID, sa.ForeignKey("jobs.id", name=f"fk_{name}_job_id", ondelete="CASCADE")),
+        sa.Column("device_id", sa.Text),
+        *(sa.Column(column, sa.Integer) for column in ("terminal", "phase", "step")),
+        sa.Column("starts_at", TIME, nullable=False),
+        sa.Column("bus", sa.Text, nullable=False),
+        sa.Column("is_on", sa.Boolean, nullable=False),
+        *(sa.Column(column, sa.Double, nullable=False) for column in ("p_kw", "q_kvar")),
+        sa.PrimaryKeyConstraint("job_id", "device_id", "terminal", "phase", "step", name=f"pk_{name}"),
+    )
 
 
 def repair_senders() -> None:

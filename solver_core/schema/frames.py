@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from solver_core.schema.conductors import PHASES
 from solver_core.schema.result import Result
-from solver_core.schema.schedule import DeviceSchedule
+from solver_core.schema.schedule import DeviceSchedule, TerminalSchedule
 
 
 def schedule_frame(result: Result) -> Any:
@@ -26,6 +27,11 @@ def schedule_columns(result: Result) -> Iterator[tuple[str, str, Sequence[float 
     for device in result.devices:
         for name, values in _series(device):
             yield device.id, name, values
+    for device in result.devices:
+        for index, terminal in enumerate(device.terminals):
+            for phase, p_kw, q_kvar in phase_powers(terminal):
+                yield device.id, f"terminal_{index}.phase_{phase}.p_kw", p_kw
+                yield device.id, f"terminal_{index}.phase_{phase}.q_kvar", q_kvar
     for caps in result.curtailment:
         yield caps.id, "curtailment.cap_kw", caps.cap_kw
         yield caps.id, "curtailment.curtailed_kw", caps.curtailed_kw
@@ -34,6 +40,13 @@ def schedule_columns(result: Result) -> Iterator[tuple[str, str, Sequence[float 
     for busbar in result.headroom.busbars:
         for name in ("lowest_pu", "highest_pu", "tap_ratio", "lowest_tap_ratio", "highest_tap_ratio"):
             yield busbar.bus, f"busbar.{name}", getattr(busbar, name)
+
+
+def phase_powers(terminal: TerminalSchedule) -> list[tuple[int, list[float], list[float]]]:
+    """Each phase's number, P and Q. Empty unless the terminal has `per_phase`."""
+    if terminal.phase_p_kw is None or terminal.phase_q_kvar is None:
+        return []
+    return list(zip(PHASES, terminal.phase_p_kw, terminal.phase_q_kvar, strict=True))
 
 
 def _series(device: DeviceSchedule) -> Iterator[tuple[str, Sequence[float]]]:

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from harness.deployment import ESSOP
+from solver_core import parse_job
 from tests.report.support import Document
-from tests.service.support import small_job
+from tests.service.support import small_job, unbalanced_job
 
 MANUAL = (Path(__file__).parents[2] / "docs/appraisal.md").read_text()
 
@@ -37,9 +38,24 @@ def test_a_design_for_each_site_and_size(essop, tmp_path):
         (["--site", "tei"], "those are 'tie'"),
         (costs[:4], "--cost-per-kwh"),
         (["-o", path], "overwrite"),
+        (["--per-phase"], "this one is balanced"),
     ]:
         done = essop("designs", path, *flags)
         assert done.returncode == 2 and words in done.stderr
+
+
+def test_only_a_terminal_with_three_phases_sets_each(essop, tmp_path):
+    job = unbalanced_job()
+    job["network"]["buses"].append({"id": "spur", "vn_kv": 11})
+    one_wire = {"conductors": [2], "r_ohm": [[1]], "x_ohm": [[1]]}
+    job["network"]["branches"].append({"id": "spur-line", "from_bus": "farm", "to_bus": "spur", "wires": one_wire})
+    job["network"]["switches"] = [{"id": "tie", "bus": "estate", "to_bus": "spur", "closed": False}]
+    (tmp_path / "job.json").write_text(json.dumps(job))
+    done = essop("designs", tmp_path / "job.json", "--rating-kva", 50, "--battery-hours", 0, "--per-phase")
+    (design,) = json.loads(done.stdout)
+    assert design["id"] == "tie, 50 kVA, per phase"
+    (device,) = parse_job(job | {"devices": design["devices"]}).devices
+    assert [(terminal.bus, terminal.per_phase) for terminal in device.terminals] == [("estate", True), ("spur", False)]
 
 
 @pytest.mark.slow

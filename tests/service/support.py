@@ -44,6 +44,22 @@ def job_with_levers():
     return job | {"flexibility": [offer]}
 
 
+def meshed_job():
+    job = small_job(risk_samples=0, gap=0.01)
+    job["network"]["branches"].append({"id": "ring", "from_bus": "town", "to_bus": "works", "r_ohm": 9, "x_ohm": 6})
+    return job
+
+
+def unbalanced_job():
+    """Much of the estate is on phase 1, so that only a terminal that sets each phase can hold the town's cable."""
+    job = small_job(risk_samples=0, gap=0.01)
+    job["network"]["unbalanced"] = True
+    job["forecast"]["loads"][1] |= {"p_kw": 350, "q_kvar": 100}
+    job["forecast"]["loads"].append({"bus": "estate", "p_kw": 250, "profile": "homes", "phases": [1]})
+    job["devices"][0]["terminals"][0]["per_phase"] = True
+    return job
+
+
 def slow_job():
     """Its iterations come soon. Its risk sample then takes many seconds, since every hour is the peak."""
     job, hours = example_job("two-feeder"), 96

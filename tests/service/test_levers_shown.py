@@ -14,8 +14,8 @@ from app.store import claims, jobs, schema
 from app.store.keys import Caller
 from app.store.outcomes import Outcome
 from app.terminal import print_error, print_outcome
-from solver_core import InfeasibleError, solve
-from solver_core.formats.schedule_csv import schedule_csv
+from solver_core import InfeasibleError, InvalidJobError, parse_job, run, solve
+from solver_core.formats.schedule_csv import read_schedule_csv, schedule_csv
 from tests.service.support import job_with_levers, overloaded_job, small_job
 
 COSTS = ("curtailment", "flexibility", "starts", "wear")
@@ -149,3 +149,37 @@ def test_an_evaluation_takes_a_results_caps_and_flexibility(result, tmp_path, ha
 
     assert exit_code(schedule) == exit_code({"result": schedule}) == 0
     assert exit_code(schedule | {"curtailment": []}) == exit_code(schedule | {"flexibility": []}) == 3
+
+
+def test_an_evaluation_takes_the_schedules_csv(result, essop, tmp_path):
+    job, table = tmp_path / "job.json", tmp_path / "schedule.csv"
+    job.write_text(json.dumps(job_with_levers()))
+    table.write_bytes(schedule_csv(result))
+    done = essop("study", "evaluate", job, table, "-o", tmp_path / "found.json")
+    found = json.loads((tmp_path / "found.json").read_text())
+    assert done.returncode == 0 and found["proved"]
+    assert found["cost"]["total"] == pytest.approx(result.cost.total, abs=1e-4)
+
+    without_caps = schedule_csv(result.model_copy(update={"curtailment": []}))
+    given = read_schedule_csv(without_caps, "schedule.csv", parse_job(job_with_levers()))
+    assert not run(job_with_levers() | {"study": {"kind": "evaluation", **given}}).safe
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("step,", "start,", "holds no schedule"),
+        ("terminal_0.q_kvar", "terminal_0.q", "has no column 'es-sop.terminal_0.q_kvar'"),
+        ("cold store.", "cold stor.", "'cold stor.flexibility.kw' is no set-point of this job"),
+        ("terminal_1.p_kw", "terminal_0.p_kw", "twice"),
+        ("\n2,", "\n3,", "has step '3' where step 2 belongs"),
+        ("\n2,", "\n2,,", "step 2 has 31 cells for 30 columns"),
+        ("T16:00:00Z,1,", "T16:00:00Z,yes,", "must be 0 or 1 in step 4, not 'yes'"),
+        ("T16:00:00Z,1,", "T16:00:00Z,1,nan", "'es-sop.terminal_0.p_kw' must be a number in step 4"),
+    ],
+)
+def test_a_csv_that_is_not_the_jobs_schedule_is_refused(result, old, new, words):
+    text = schedule_csv(result).decode()
+    assert old in text
+    with pytest.raises(InvalidJobError, match=words):
+        read_schedule_csv(text.replace(old, new).encode(), "schedule.csv", parse_job(job_with_levers()))

@@ -1,6 +1,8 @@
 """The API's description: committed, complete, usable offline, and true."""
 
+import importlib
 import json
+import pkgutil
 import re
 import subprocess
 import sys
@@ -8,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from app.http import routes
 from app.http.api import openapi_document
 from app.http.intake import read_submission
 from app.settings import Settings
@@ -19,6 +22,17 @@ COMMITTED = Path(__file__).parents[2] / "docs/openapi.json"
 
 def test_the_committed_document_is_the_one_served(service):
     assert service.http.get("/openapi.json").json() == json.loads(COMMITTED.read_bytes()), "run `make openapi`"
+
+
+def test_the_manual_names_every_route():
+    modules = (
+        importlib.import_module(f"{routes.__name__}.{each.name}") for each in pkgutil.iter_modules(routes.__path__)
+    )
+    served = {
+        f"{method} {route.path}" for module in modules for route in module.router.routes for method in route.methods
+    }
+    named = set(re.findall(r"`((?:GET|POST|DELETE) /[^`?]*)", COMMITTED.with_name("api.md").read_text()))
+    assert named == served | {"GET /openapi.json"}
 
 
 def test_every_field_parameter_and_operation_is_described():

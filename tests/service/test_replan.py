@@ -15,7 +15,14 @@ from tests.service.support import job_with_levers, small_job
 
 LONDON = ZoneInfo("Europe/London")
 # Lists of numbers that do not run over the steps, as `Model.field`.
-NOT_SERIES = set()
+NOT_SERIES = {
+    *(f"Impedance.{name}" for name in ("r_ohm", "x_ohm")),
+    *(f"Wires.{name}" for name in ("r_ohm", "x_ohm", "b_us", "g_us", "conductors", "to_conductors")),
+    *(f"{model}.{name}" for model in ("Admittance", "WindingAdmittance") for name in ("g_s", "b_s", "conductors")),
+    "WindingAdmittance.lv_conductors",
+    "Source.phases",
+    "PowerForecast.phases",
+}
 
 
 def rising(first, by, steps=6):

@@ -41,7 +41,10 @@ async def get_schedule_csv(store: StoreDep, job: OwnJob, offload: OffloadDep) ->
 
 @router.get("/{id}/setpoints.csv", response_class=CsvResponse, responses=documented(404, 409))
 async def get_setpoints_csv(store: StoreDep, job: OwnJob, offload: OffloadDep, timezone: Zone = None) -> Response:
-    """All that must be dispatched: a row for each terminal, battery, cap and offer, in each step."""
+    """All that must be dispatched: a row for each terminal, battery, cap and offer, in each step.
+
+    A terminal with `per_phase` has a row for each phase instead, and the file then has a last column, `phase`.
+    """
     table = await _from_schedule(store, job, offload, setpoints_csv, job.horizon_end, job.target_met, _zone(timezone))
     return _download(f"setpoints-{job.id}.csv", table)
 
