@@ -7,7 +7,7 @@ COPY solver_core solver_core
 COPY app app
 COPY worker worker
 COPY migrations migrations
-RUN /opt/essop/bin/pip install --no-cache-dir --constraint constraints.txt '.[gurobi,scip]'
+RUN /opt/essop/bin/pip install --no-cache-dir --constraint constraints.txt '.[gurobi,opendss,scip]'
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --create-home essop && install --directory --owner essop /data

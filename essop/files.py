@@ -77,7 +77,9 @@ def _options(flags: Mapping[str, Any]) -> ReadOptions:
             value = [f"{key}={item}" for key, item in value.items()]
         if isinstance(getattr(DEFAULTS, name), tuple):
             value = [str(item) for item in ([value] if isinstance(value, str | int) else value)]
-        given[name] = _date(value, name) if name == "forecast_day" else str(value) if name == "timezone" else value
+        if name in ("timezone", "root", "master"):
+            value = str(value)
+        given[name] = _date(value, name) if name == "forecast_day" else value
     return ReadOptions(**given)
 
 
@@ -103,7 +105,7 @@ def _files(given: Any, flag: str, options: ReadOptions) -> list[InputFile]:
 def _file(given: Any, name: str, options: ReadOptions) -> InputFile:
     """Whatever is in memory is written as its file would be, so that both are read by the same rules."""
     if isinstance(given, str | os.PathLike):
-        return InputFile(os.fspath(given), Path(given).read_bytes())
+        return InputFile(os.fspath(given), Path(given).read_bytes(), Path(given))
     if _is_a_net(given):
         import pandapower
 

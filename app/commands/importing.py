@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from solver_core.formats.inputs import InputFile, ReadOptions
     from solver_core.formats.networks.draft import CandidateSite
 
-_NETWORK_HELP = "pandapower's JSON or workbook, a MATPOWER .m case, or tables of buses and branches"
+_NETWORK_HELP = (
+    "pandapower's JSON or workbook, an OpenDSS master file or zip, a MATPOWER .m case, a UKGDS workbook, "
+    "or tables of buses and branches"
+)
 _PRICES_HELP = "times and prices, in CSV, a workbook, JSON or ENTSO-E's XML"
 
 
@@ -96,6 +99,10 @@ def register(subparsers: Subcommands) -> None:
         for flag in ("open", "close"):
             text = f"{flag} these branches, transformers or switches"
             command.add_argument(f"--{flag}", nargs="+", action="extend", default=[], metavar="ID", help=text)
+        command.add_argument(
+            "--root", metavar="DIR", help="the folder that an OpenDSS script may read; by default its own"
+        )
+        command.add_argument("--master", metavar="NAME", help="the OpenDSS script to run, of several in a zip")
         command.add_argument("--base-mva", type=float, metavar="MVA", help="the base of MATPOWER's tables")
         command.add_argument("--regulate-taps", action="store_true", help="read tap controllers as regulation")
         command.add_argument(
@@ -107,6 +114,8 @@ def register(subparsers: Subcommands) -> None:
             "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1250"
         )
     for command, flag, shortest in (
+        *((command, "--regulate-taps", "--r") for command in (network, job)),
+        *((command, "--map", "--m") for command in (network, job)),
         (prices, "--timezone", "--t"),
         (prices, "--price-column", "--p"),
         (prices, "--currency", "--c"),
@@ -194,7 +203,7 @@ def _write_each_day(files: "JobFiles", folder: Path) -> int:
 def _read(path: str) -> "InputFile":
     from solver_core.formats.inputs import InputFile
 
-    return InputFile(os.fsencode(path).decode(errors="replace"), Path(path).read_bytes())
+    return InputFile(os.fsencode(path).decode(errors="replace"), Path(path).read_bytes(), Path(path))
 
 
 def _options(args: argparse.Namespace) -> "ReadOptions":

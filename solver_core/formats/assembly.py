@@ -17,6 +17,7 @@ from solver_core.formats.series.entries import ForecastBuilder, drop_exceeded_ra
 from solver_core.formats.series.forecasts import ForecastTables, Target
 from solver_core.formats.series.history import HistoryTables
 from solver_core.formats.series.layouts import TimeTable, find_time_table, time_table_among
+from solver_core.formats.series.own_shapes import own_series
 from solver_core.formats.series.period_ending import SeriesFile, reading_for_each
 from solver_core.formats.series.places import Places
 from solver_core.formats.series.prices import PRICE_SHEETS, ImportedPrices, PriceFile
@@ -139,8 +140,8 @@ class JobFiles:
             job["uncertainty"] = job.get("uncertainty", {}) | {"history": rows}
         elif self._base.earlier_day and job.get("uncertainty", {}).get("history"):
             reading.notes.append(f"The history is that of the earlier job, of {self._base.earlier_day}.")
-        if series:
-            job["forecast"] = self._forecast(series, len(prices.per_mwh), reading)
+        if (own := own_series(self._base.shapes, series, self._places, prices, reading)) or series:
+            job["forecast"] = self._forecast(series, own, len(prices.per_mwh), reading)
         else:
             stay = f"in the earlier job, of {self._base.earlier_day}" if self._base.earlier_day else "in the network"
             reading.notes.append(f"There is no forecast table, so loads and generation stay as {stay}.")
@@ -158,14 +159,16 @@ class JobFiles:
             tables = ForecastTables(self._sources, self._places, prices)
         return tables.on(prices, reading)
 
-    def _forecast(self, series: dict[Target, Floats], steps: int, reading: Reading) -> Entry:
+    def _forecast(self, series: dict[Target, Floats], own: dict[Target, Floats], steps: int, reading: Reading) -> Entry:
         where = listing(source.file_name for source, _ in self._sources) or (self._history and self._history.where)
-        forecast, uncovered = ForecastBuilder(series, self._places, self._base.selected, str(where), reading).build()
+        where = where or "The network's profiles"
+        builder = ForecastBuilder(own | series, self._places, self._base.selected, where, reading)
+        forecast, uncovered = builder.build(trusted=own)
         drop_exceeded_ratings(forecast, steps, reading)
         of_that_day = f"keep the values of the earlier job, of {self._base.earlier_day}, and not of this day"
         if names := dict.fromkeys(f"{CATCH_ALL[part]} at {entry['bus']}" for part, entry in uncovered):
             stay = of_that_day if self._base.earlier_day else "stay as in the network"
-            reading.note(str(where), f"no column covers these, which {stay}: {listing(names)}.")
+            reading.note(where, f"no column covers these, which {stay}: {listing(names)}.")
         return forecast
 
 

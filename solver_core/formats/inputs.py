@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from pathlib import Path
 from typing import Any, Literal
 
 from solver_core.formats.refusal import quoted, refusal
@@ -52,6 +53,8 @@ class ReadOptions:
     correction: bool = False
     contingencies: "Literal['auto'] | InputFile | None" = None
     envelopes: bool = False
+    root: str | None = None
+    master: str | None = None
 
 
 DEFAULTS = ReadOptions()
@@ -90,10 +93,14 @@ class Reading:
 
 @dataclass(frozen=True)
 class InputFile:
-    """A file's bytes. The name serves in messages; the content alone decides how it is read."""
+    """A file's bytes. The name serves in messages; the content alone decides how it is read.
+
+    `path` lets an OpenDSS script read the files beside it, so an upload never has one.
+    """
 
     name: str
     data: bytes
+    path: Path | None = None
 
     @property
     def is_workbook(self) -> bool:

@@ -11,6 +11,7 @@ from solver_core.formats.job_notes import OF_THE_NETWORK
 from solver_core.formats.networks.reading import is_json, read_network
 from solver_core.formats.networks.switching import switch_elements
 from solver_core.formats.refusal import refusal
+from solver_core.formats.shapes import Shape
 from solver_core.formats.tables.sheet import Sheet
 from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.forecast import ENTRY_KINDS, Forecast, Uncertainty
@@ -34,11 +35,12 @@ class JobBase:
     selected: set[str]
     earlier_day: str | None
     profile_sheets: Callable[[], list[Sheet]] | None
+    shapes: dict[str, Shape]
 
 
 def read_base(files: Sequence[InputFile], devices: InputFile | None, reading: Reading) -> JobBase:
     """The network may also be a job, or the part of one that `import_network` gave."""
-    earlier_day, profile_sheets, entries = None, None, None
+    earlier_day, profile_sheets, entries, shapes = None, None, None, {}
     if job := _own_json(files, reading.options, reading.notes):
         if isinstance(horizon := job.get("horizon"), dict):
             earlier_day = str(horizon.get("start"))[:10]
@@ -46,6 +48,7 @@ def read_base(files: Sequence[InputFile], devices: InputFile | None, reading: Re
     else:
         imported = read_network(files, reading)
         job, entries, profile_sheets = imported.job_part(), imported.forecast, imported.profile_sheets
+        shapes = imported.shapes
         job.pop("notes", None)
         reading.notes.extend(imported.notes)
     if devices:
@@ -63,7 +66,7 @@ def read_base(files: Sequence[InputFile], devices: InputFile | None, reading: Re
         _restore_profiles(valid)
     entries = valid.model_dump(exclude_unset=True, exclude_none=True)
     selected = {group for error in shared if isinstance(error.applies_to, list) for group in error.applies_to}
-    return JobBase(job, _sound_network(job["network"]), entries, selected, earlier_day, profile_sheets)
+    return JobBase(job, _sound_network(job["network"]), entries, selected, earlier_day, profile_sheets, shapes)
 
 
 def _sound_network(data: Entry) -> Network:

@@ -77,6 +77,8 @@ class _NetworkOptions(_Form):
     """The ids of branches, transformers or switches to close."""
     base_mva: float | None = None
     """The base of a MATPOWER case that is given as tables, in MVA."""
+    master: str | None = None
+    """The OpenDSS script to run, where a zip holds several models."""
 
 
 class _PriceOptions(_Form):
@@ -108,7 +110,8 @@ class NetworkUpload(_NetworkOptions):
     """A network's files."""
 
     file: list[UploadFile]
-    """pandapower's JSON or workbook, a MATPOWER .m case, or tables of buses and branches (repeat the field)."""
+    """pandapower's JSON or workbook, an OpenDSS model as a zip, a MATPOWER .m case, a UKGDS workbook, or tables of
+    buses and branches (repeat the field)."""
 
 
 class PricesUpload(_PriceOptions):

@@ -14,6 +14,7 @@ from solver_core.formats.inputs import Entry, ReadOptions
 from solver_core.formats.job_notes import OF_THE_NETWORK, job_notes
 from solver_core.formats.networks.switching import switch_elements
 from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
+from solver_core.formats.shapes import Shape
 from solver_core.formats.tables.numerals import tidy
 from solver_core.formats.tables.sheet import Sheet
 from solver_core.schema.errors import InvalidJobError
@@ -42,7 +43,7 @@ class CandidateSite(Output):
 class ImportedNetwork:
     """An entry of `forecast` may name a profile that has no values yet. A forecast table can supply them.
 
-    `profile_sheets` reads such tables that came inside the network's own file.
+    `profile_sheets` reads such tables that came inside the network's own file, and `shapes` are its undated ones.
     """
 
     network: Entry
@@ -50,6 +51,7 @@ class ImportedNetwork:
     candidate_sites: list[CandidateSite]
     notes: list[str]
     profile_sheets: Callable[[], list[Sheet]] | None = None
+    shapes: dict[str, Shape] = field(default_factory=dict)
 
     def job_part(self) -> dict[str, Any]:
         """The job's `network`, `forecast` and `notes`, valid as they stand."""
@@ -75,6 +77,8 @@ class Draft:
     source_angle_degrees: dict[str, float] = field(default_factory=dict)
     coupler_ratings_a: dict[str, float] = field(default_factory=dict)
     profile_sheets: Callable[[], list[Sheet]] | None = None
+    shapes: dict[str, Shape] = field(default_factory=dict)
+    unbalanced: bool = False
     _unsupported: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, part: str, **values: object) -> None:
@@ -115,16 +119,20 @@ class Draft:
             raise InvalidJobError(faults[:MOST_FAULTS])
         self._note_missing_limits(network)
         return ImportedNetwork(
-            {part: self.parts[part] for part in _NETWORK_PARTS if self.parts[part]},
+            {part: value for part, value in self._network().items() if value},
             {part: self.parts[part] for part in _FORECAST_PARTS},
             candidate_sites(network, topology.energised),
             [OF_THE_NETWORK + note for note in dict.fromkeys(self.notes)],
             self.profile_sheets,
+            self.shapes,
         )
+
+    def _network(self) -> Entry:
+        return {"unbalanced": self.unbalanced} | {part: self.parts[part] for part in _NETWORK_PARTS}
 
     def _merge_coupled_sources(self) -> None:
         """Equal sources on one busbar are one. How they share the current is not defined, and matters to no limit."""
-        if len(self.parts["sources"]) < 2 or not self.parts["buses"]:
+        if self.unbalanced or len(self.parts["sources"]) < 2 or not self.parts["buses"]:
             return
         couplers = [s for s in self.parts["switches"] if s.get("closed", True) and "to_bus" in s]
         busbar_of = joined_buses(
@@ -175,7 +183,7 @@ class Draft:
         job = {
             "horizon": {"start": "2000-01-01T00:00:00Z", "step_minutes": 60},
             "prices": {"per_mwh": [0]},
-            "network": {part: self.parts[part] for part in _NETWORK_PARTS},
+            "network": self._network(),
             "forecast": forecast,
         }
         too_large = [

@@ -17,11 +17,6 @@ _FORMATS = (
         f"load it with pandapower's CIM converter (from_cim), {_TO_JSON}",
     ),
     (
-        r"(?im:^[ \t]*+(?:new[ \t]++(?:object=)?\"?(?:circuit|line|linecode|load|transformer)\.|redirect[ \t]++\S++))",
-        "an OpenDSS model",
-        f"{_TABLES}, with positive-sequence impedances",
-    ),
-    (
         r"\$\$(?:General|Elm\w+);|\.ElmNet",
         "a PowerFactory export",
         f"use pandapower's PowerFactory converter, {_TO_JSON}",

@@ -10,9 +10,11 @@ from solver_core.formats.networks.foreign import foreign_format
 from solver_core.formats.networks.matpower import read_matpower
 from solver_core.formats.networks.matpower_tables import is_matpower_tables, read_matpower_tables
 from solver_core.formats.networks.network_tables import read_network_tables
+from solver_core.formats.networks.opendss import read_opendss
 from solver_core.formats.networks.pandapower import read_pandapower
 from solver_core.formats.networks.pandapower_tables import net_from_json, net_from_workbook
 from solver_core.formats.networks.ukgds import is_ukgds, read_ukgds
+from solver_core.formats.opendss.launch import is_opendss
 from solver_core.formats.refusal import listing, refusal
 from solver_core.formats.tables.sources import read_sheets
 from solver_core.formats.text import Text
@@ -23,7 +25,7 @@ _MATLAB = re.compile(r"^[ \t]*+(?:function[ \t]++[\w\[][^=\n]{0,200}=|mpc\.\w+[ 
 
 
 def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) -> ImportedNetwork:
-    """Read one pandapower network, one MATPOWER case, one UKGDS workbook, or any number of files of tables."""
+    """Read one pandapower network, MATPOWER case, UKGDS workbook or OpenDSS model, or any files of tables."""
     reading = Reading(options)
     network = read_network(files, reading)
     reading.refuse_idle_flags()
@@ -32,6 +34,11 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
 
 def read_network(files: Sequence[InputFile], reading: Reading) -> ImportedNetwork:
     draft = Draft(listing(file.name for file in files))
+    if any(map(is_opendss, files)):
+        read_opendss(files, draft, reading.options)
+        return draft.finish(reading.options)
+    if flags := [flag for flag in ("root", "master") if getattr(reading.options, flag)]:
+        raise refusal(flags[0], f"it is for an OpenDSS model, which {draft.where} is not")
     try:
         _read_into(draft, files, Reading(reading.options, draft.notes, reading.applied))
     except InvalidJobError:

@@ -1,6 +1,6 @@
 """A job's `forecast`: the network's own loads and generators, made to follow one day's series."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 
@@ -31,8 +31,11 @@ class ForecastBuilder:
         self.profiles = {t.place.name: tidy_list(series[t]) for t in shapes if (t.part, t.field) == (None, "p_kw")}
         self.followers: dict[str, set[str]] = {target.place.name: set() for target in shapes}
 
-    def build(self) -> tuple[Entry, list[tuple[str, Entry]]]:
-        """The forecast, and the entries that no series covers, each with its kind."""
+    def build(self, trusted: Container[Target] = ()) -> tuple[Entry, list[tuple[str, Entry]]]:
+        """The forecast, and the entries that no series covers, each with its kind.
+
+        The `trusted` series came with the network, so their unit is not in doubt.
+        """
         forecast: Entry = {"profiles": self.places.profiles | self.profiles}
         uncovered = []
         for part in CATCH_ALL:
@@ -47,7 +50,7 @@ class ForecastBuilder:
                     uncovered.append((part, forecast[part][-1]))
         spread = spread_heads(forecast, self.series, [entry for _, entry in uncovered], self.places, self._note)
         self._note_the_followers()
-        self._note_the_scale()
+        self._note_the_scale(trusted)
         used = {entry.get("profile") for part in CATCH_ALL for entry in forecast[part]}
         forecast["profiles"] = {name: values for name, values in forecast["profiles"].items() if name in used}
         return forecast, [(part, entry) for part, entry in uncovered if id(entry) not in spread]
@@ -136,9 +139,9 @@ class ForecastBuilder:
         if shared := [quoted(name) for name, parts in self.followers.items() if parts >= {*CATCH_ALL}]:
             self._note(f"both loads and generators follow {listing(shared)}.")
 
-    def _note_the_scale(self) -> None:
+    def _note_the_scale(self, trusted: Container[Target]) -> None:
         odd, negative = [], False
-        for (place, part, field), values in self.series.items():
+        for (place, part, field), values in (item for item in self.series.items() if item[0] not in trusted):
             peak_kw = np.abs(values).max()
             if place.kind == "profile" and peak_kw > _ODD_MULTIPLIER:
                 odd.append(f"profile {place.name} reaches {peak_kw:.4g}")
