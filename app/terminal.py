@@ -17,15 +17,16 @@ from app.report.assurance import draws_no_errors
 from app.report.risk import ASSUMPTIONS, IF_CORRELATED, NO_ERRORS_DRAWN, WITH_CORRECTION, days_name
 from app.report.security_words import finding, off_supply, rests_on_meters, spans, worst_first
 from app.report.standing import error_standing, result_standing
-from app.report.wording import gap_in_words, in_words, warning_in_words
-from app.report.words import inner_range
+from app.report.totals import powers_by_phase
+from app.report.wording import gap_in_words, in_words, warnings_and_notes
+from app.report.words import inner_range, phase_name, with_phase
 from app.report.worth import worth_of_devices
 from essop.replies import AnyResult
 from solver_core import Iteration, Job, Result
 from solver_core.formats.job_json import read_job_json
 from solver_core.schema.contingency import ContingencyResult
 from solver_core.schema.failure import Fault, JobError
-from solver_core.schema.result import RECENT_DAYS, RegulatedBusbar, Risk
+from solver_core.schema.result import RECENT_DAYS, Headroom, RegulatedBusbar, Risk
 from solver_core.schema.schedule import DeviceSchedule
 from solver_core.schema.study_result import EvaluationResult
 from solver_core.schema.violation import Relief
@@ -121,7 +122,10 @@ def print_outcome(result: AnyResult, job: Job | None = None) -> None:
     _say("", f"{'Result':<12}{stands.headline}", style=_TONE_STYLES[stands.tone])
     for label, text in lines:
         _say(f"{label:<12}{text}")
-    print_warnings(map(warning_in_words, result.warnings))
+    warnings, notes = warnings_and_notes(result.warnings)
+    for note in notes:
+        _say(f"{'Note':<12}{note}")
+    print_warnings(warnings)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:
@@ -138,6 +142,10 @@ def print_error(error: JobError) -> None:
             [v.element, v.limit, v.step, *(f"{x:.5g} {v.unit}" for x in (v.allowed, v.worst_case, v.shortfall))]
             for v in shown
         ]
+        if any(violation.phase for violation in shown):
+            headers.insert(2, "Phase")
+            for row, violation in zip(rows, shown, strict=True):
+                row.insert(2, "neutral" if violation.phase == "n" else violation.phase)
         if any(violation.contingency for violation in shown):
             headers.append("After")
             for row, violation in zip(rows, shown, strict=True):
@@ -203,6 +211,13 @@ def _print_schedule(result: Result, device: DeviceSchedule) -> None:
                 ranges = [_spaced(inner_range(*ends)) for ends in zip(lows, highs, strict=True)]
                 columns.append((("Envelope", unit), ranges))
     _print_steps(result, f"{device.id} (positive is into the network)", columns)
+    for terminal in (terminal for terminal in device.terminals if terminal.phase_p_kw):
+        by_phase: list[StepColumn] = [
+            ((f"Phase {phase}", unit), _powers(values, terminal.on))
+            for phase, p_kw, q_kvar in powers_by_phase(terminal)
+            for unit, values in (("kW", p_kw), ("kvar", q_kvar))
+        ]
+        _print_steps(result, f"{device.id} at {terminal.bus}, phase by phase", by_phase)
 
 
 def _print_levers(result: Result) -> None:
@@ -258,7 +273,12 @@ def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
         yield "", f"and {len(busbars) - _MOST_BUSBARS} more, in the result's JSON and CSV"
     for index, limit in enumerate(result.headroom.tightest[:_MOST_LIMITS]):
         values = f"{limit.worst_case:.5g} {limit.unit} at worst, limit {limit.allowed:.5g}"
-        yield "" if index else "Tightest", f"{limit.element}, step {limit.step}: {values}"
+        yield (
+            "" if index else "Tightest",
+            f"{_spaced(with_phase(limit.element, limit.phase))}, step {limit.step}: {values}",
+        )
+    for index, line in enumerate(_phase_lines(result.headroom)):
+        yield "" if index else "Phases", _spaced(line)
     if choice := result.budget_choice:
         aim = "chosen for" if choice.target_met else "which misses the target of"
         yield "Budget", f"{choice.budget}, {aim} a risk of at most {choice.target_pocv:.2%}"
@@ -269,6 +289,20 @@ def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
     if result.risk:
         yield from [("Risk", NO_ERRORS_DRAWN)] if no_errors else _risk_lines(result.risk)
     yield "Solver", f"{solver.method} on {solver.name}, {solver.iterations} iterations, {solver.seconds:.2f} s"
+
+
+def _phase_lines(headroom: Headroom) -> Iterator[str]:
+    """The extremes over all steps and errors."""
+    feeders = [feeder for feeder in headroom.feeders if feeder.phases]
+    feeders.sort(key=lambda each: -max(each.loading.worst_case) if each.loading else 0)
+    for feeder in feeders[:_MOST_LIMITS]:
+        peaks = (f"{phase_name(each.phase)} {max(each.current_a.worst_case):.1f} A" for each in feeder.phases)
+        yield f"{feeder.element} at worst: {', '.join(peaks)}"
+    if spans := [
+        f"{phase_name(each.phase)} {min(each.lowest_pu.worst_case):.3f} to {max(each.highest_pu.worst_case):.3f} pu"
+        for each in headroom.phases
+    ]:
+        yield f"Voltages at worst: {', '.join(spans)}"
 
 
 def _band(busbar: RegulatedBusbar) -> str:

@@ -17,13 +17,14 @@ ErrorRange = tuple[Shares, Shares]
 def assurance(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None, proved: bool) -> str:
     """The explanation that goes under a safe schedule's headline."""
     errors, bands = errors_in_words(job, budget, fitted), _bands(job)
+    where = " on each phase and neutral" if job.network.unbalanced else ""
+    every, none = f"Every current and voltage limit holds{where}", f"A search found no limit broken{where}"
     if not errors:
-        holds = "Every current and voltage limit holds" if proved or not bands else "A search found no limit broken"
+        holds = every if proved or not bands else none
         condition = " and ".join(["if the forecast comes true", *bands])
         allows = "The schedule itself allows" if job.uncertainty.history else "The job allows"
         return f"{holds} {condition}. {allows} for no {'forecast ' if bands else ''}error."
-    holds = "Every current and voltage limit holds" if proved else "A search found no limit broken"
-    return f"{holds} {', and '.join([*errors, *bands])}."
+    return f"{every if proved else none} {', and '.join([*errors, *bands])}."
 
 
 def draws_no_errors(job: Job, fitted: FittedUncertainty | None) -> bool:

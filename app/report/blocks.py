@@ -5,6 +5,9 @@ from typing import Literal
 
 from markupsafe import Markup
 
+# Tables of set-points are left out above this.
+MOST_CELLS = 20_000
+
 Tone = Literal["good", "caution", "bad", "neutral"]
 Swatch = Literal["line", "dashed", "dotted", "band", "fill", "dot", "square", "box", "bar", "transformer"]
 

@@ -18,11 +18,13 @@ from app.report.timeline import Timeline
 from app.report.words import visible
 from app.report.zones import abbreviation
 from solver_core.arrays import Floats
+from solver_core.schema.conductors import PhaseName
 
 INK, GREY, PALE, RED, AMBER = "#1f2933", "#6b7683", "#e6e9ed", "#b3261e", "#b86e00"
 BLUE, BAND, ORANGE, GREEN, PURPLE = "#1769aa", "#bcd7ee", "#d9730d", "#11866f", "#7b4fa3"
 # Red is kept for limits, and green for batteries.
 SERIES_COLOURS = (BLUE, ORANGE, PURPLE, "#4aa8d8", "#8a6d3b", "#c2569b")
+PHASE_COLOURS: dict[PhaseName, str] = {"1": BLUE, "2": ORANGE, "3": PURPLE, "n": INK}
 
 # Lengths are in points. Fixed margins line every time axis up, and cost far less than a layout engine.
 WIDTH, LEFT, RIGHT = 780.0, 84.0, 28.0
@@ -135,6 +137,17 @@ def draw_steps(
 
 def draw_limit(axes: Axes, level: float, colour: str = RED) -> None:
     axes.axhline(level, color=colour, linestyle=(0, (5, 3)), linewidth=1, zorder=1.9)
+
+
+def draw_zero(axes: Axes) -> None:
+    axes.axhline(0, color="#b8c0c9", linewidth=0.8, zorder=1)
+
+
+def frame_set_points(axes: Axes, rating_kva: float) -> None:
+    """A solver's crumbs must not be blown up to look like set-points."""
+    draw_zero(axes)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -0.05 * rating_kva), max(high, 0.05 * rating_kva))
 
 
 def runs(flags: Sequence[bool]) -> list[tuple[int, int]]:

@@ -9,14 +9,16 @@ import numpy as np
 
 from app.report.assurance import errors_in_words
 from app.report.job_list import KIND_NAMES
+from app.report.mesh import shape_in_words
 from app.report.timeline import Timeline
 from app.report.totals import total_kw
 from app.report.words import bus_name, count, first_few, number, percent, shortened
 from solver_core import Job
 from solver_core.schema.device import Device
 from solver_core.schema.forecast import PowerForecast
+from solver_core.schema.topology import Element
 
-_MOST_DEVICES = 12
+_MOST_DEVICES, _MOST_OPEN = 12, 6
 # The fields that have rows of their own. Any other is listed under "Also", so that none runs unseen.
 _DESCRIBED = {"name", "notes", "horizon", "network", "devices", "prices", "forecast", "uncertainty", "flexibility"}
 _DESCRIBED |= {"correction", "contingencies"}
@@ -77,7 +79,12 @@ def _network(job: Job) -> str:
     network = job.network
     parts = [count(len(network.buses), "bus", "buses"), count(len(network.branches), "branch", "branches")]
     parts += [count(len(network.transformers), "transformer")] if network.transformers else []
-    return ", ".join([*parts, count(len(network.sources), "source")])
+    text = ", ".join([*parts, count(len(network.sources), "source")])
+    text += f". It is {' and '.join(shape)}" if (shape := shape_in_words(network)) else ""
+    elements: list[Element] = [*network.branches, *network.transformers]
+    opened = [each.id for each in elements if not each.in_service]
+    opened += [switch.id for switch in network.switches if not switch.closed]
+    return f"{text}. Open: {first_few([shortened(each, 30) for each in opened], _MOST_OPEN)}" if opened else text
 
 
 def _power(job: Job, timeline: Timeline, entries: Sequence[PowerForecast]) -> str:
@@ -92,7 +99,10 @@ def _power(job: Job, timeline: Timeline, entries: Sequence[PowerForecast]) -> st
 
 
 def _device(device: Device) -> str:
-    converters = " and ".join(f"{each.rating_kva:,.10g} kVA at {bus_name(each.bus)}" for each in device.terminals)
+    converters = " and ".join(
+        f"{each.rating_kva:,.10g} kVA at {bus_name(each.bus)}{' (each phase by itself)' * each.per_phase}"
+        for each in device.terminals
+    )
     if (storage := device.storage) is None:
         return f"{device.id}: {converters}, with no battery"
     start = "the cheapest charge" if storage.soc_initial_kwh is None else f"{storage.soc_initial_kwh:,.10g} kWh"

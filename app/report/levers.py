@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from app.report import canvas
-from app.report.blocks import Key, Listing, Plot, Section, Tile
+from app.report.blocks import MOST_CELLS, Key, Listing, Plot, Section, Tile
 from app.report.canvas import BLUE, GREY, ORANGE, PURPLE
-from app.report.schedule import MOST_CELLS
 from app.report.timeline import Timeline
 from app.report.totals import total_kw
 from app.report.words import ABSENT, count, energy, number, shortened
@@ -24,6 +23,11 @@ _PANEL_HEIGHT = 56.0
 
 def has_levers(job: Job) -> bool:
     return bool(job.flexibility) or any(entry.curtailment for entry in job.forecast.generation)
+
+
+def idle_name(job: Job) -> str | None:
+    """What the curves `without_devices` show, where they differ from the forecast's."""
+    return "nothing done" if has_levers(job) else "no device" if job.devices else None
 
 
 def levers_in_use(caps: Sequence[CapSchedule], purchases: Sequence[FlexibilitySchedule]) -> list[str]:

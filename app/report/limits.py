@@ -10,7 +10,8 @@ from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section
 from app.report.busbars import busbar_sections
 from app.report.canvas import BAND, BLUE, INK, RED
-from app.report.levers import has_levers
+from app.report.levers import has_levers, idle_name
+from app.report.phases import phase_sections
 from app.report.timeline import Timeline
 from app.report.words import (
     ABSENT,
@@ -24,6 +25,7 @@ from app.report.words import (
     percent,
     quantity,
     shortened,
+    with_phase,
 )
 from solver_core import Job
 from solver_core.schema.result import Curves, FeederLoading, Headroom, TightLimit
@@ -48,6 +50,10 @@ def name(limit: TightLimit | Violation) -> str:
     return bus_name(limit.element) if place(limit)[1] else limit.element
 
 
+def limit_name(limit: TightLimit | Violation) -> str:
+    return with_phase(LIMIT_NAMES[limit.limit], limit.phase)
+
+
 def marks(limits: Sequence[TightLimit | Violation]) -> dict[Place, int]:
     """The number that each element bears in the tables and in the drawing of the network."""
     places = list(dict.fromkeys(map(place, limits)))[:MOST_MARKS]
@@ -56,8 +62,9 @@ def marks(limits: Sequence[TightLimit | Violation]) -> dict[Place, int]:
 
 def headroom_sections(job: Job, timeline: Timeline, headroom: Headroom) -> list[Section]:
     sections = [Section("voltage", "Voltage", [_voltage_plot(job, timeline, headroom)])]
-    if headroom.feeders:
-        sections.insert(0, Section("loading", "Feeder loading", _loading_blocks(job, timeline, headroom.feeders)))
+    if ranked := sorted(headroom.feeders, key=_strain, reverse=True):
+        sections.insert(0, Section("loading", "Feeder loading", _loading_blocks(job, timeline, ranked)))
+    sections += phase_sections(job, timeline, ranked, headroom.phases)
     return [*sections, *busbar_sections(job, timeline, headroom.busbars)]
 
 
@@ -89,7 +96,7 @@ def tightest_listings(timeline: Timeline, tightest: Sequence[TightLimit], number
     for limit in tightest:
         values = [quantity(value, limit.unit) for value in (limit.allowed, limit.forecast, limit.worst_case)]
         row = [*_where_and_when(timeline, limit, numbers), *values, _room(limit), _causes(limit.causes)]
-        if firsts.setdefault((limit.element, limit.limit), row) is not row:
+        if firsts.setdefault((limit.element, limit_name(limit)), row) is not row:
             others.append(row)
     headers = [*_where_headers(timeline), "Allowed", "Forecast", "Worst case", "Headroom", "Driven by errors at"]
     parts = ((list(firsts.values()), ""), (others, "Other steps of these limits"))
@@ -163,7 +170,7 @@ def _where_headers(timeline: Timeline) -> list[str]:
 def _where_and_when(timeline: Timeline, limit: TightLimit | Violation, numbers: dict[Place, int]) -> list[str]:
     mark = str(numbers.get(place(limit), ""))
     after = after_fault(limit.contingency) if isinstance(limit, Violation) else ""
-    return [mark, name(limit), LIMIT_NAMES[limit.limit] + after, timeline.label(limit.step), str(limit.step)]
+    return [mark, name(limit), limit_name(limit) + after, timeline.label(limit.step), str(limit.step)]
 
 
 def _causes(causes: Sequence[Cause]) -> str:
@@ -188,8 +195,8 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
     rows: dict[tuple[Place, str], list[Violation]] = {}
     for found in violations:
         if place(found) in numbers:
-            rows.setdefault((place(found), found.limit), []).append(found)
-    names = [f"{shortened(name(first), 22)}\n{LIMIT_NAMES[first.limit]}" for first, *_ in rows.values()]
+            rows.setdefault((place(found), limit_name(found)), []).append(found)
+    names = [f"{shortened(name(first), 22)}\n{limit_name(first)}" for first, *_ in rows.values()]
     left = max(canvas.LEFT, 12 + 5.2 * max(len(line) for lines in names for line in lines.splitlines()))
     figure, (axes,) = canvas.time_panels(timeline, [("Steps of the listed violations", 26.0 * len(rows))], left)
     for row, broken in enumerate(rows.values()):
@@ -201,20 +208,15 @@ def _violations_plot(timeline: Timeline, violations: Sequence[Violation], number
     return Plot("The steps in which each element breaks a limit", canvas.as_svg(figure), caption=caption)
 
 
-def _idle_name(job: Job) -> str | None:
-    """What the curves `without_devices` show, where they differ from the forecast's."""
-    return "nothing done" if has_levers(job) else "no device" if job.devices else None
-
-
 def _curve_keys(job: Job) -> list[Key]:
     keys = [Key("Forecast", BLUE), Key("Up to the worst case", BAND, "band")]
-    return [*keys, Key(f"Forecast with {idle}", INK, "dotted")] if (idle := _idle_name(job)) else keys
+    return [*keys, Key(f"Forecast with {idle}", INK, "dotted")] if (idle := idle_name(job)) else keys
 
 
 def _draw_curves(axes: Axes, job: Job, timeline: Timeline, curves: Curves, scale: float = 1) -> None:
     forecast, worst = scale * canvas.held(curves.forecast), scale * canvas.held(curves.worst_case)
     axes.fill_between(timeline.edges, forecast, worst, step="post", color=BAND, linewidth=0)
-    if _idle_name(job):
+    if idle_name(job):
         canvas.draw_steps(axes, scale * np.array(curves.without_devices, dtype=float), INK, ":", 1.1)
     canvas.draw_steps(axes, forecast[:-1], BLUE, width=1.5 if timeline.steps <= 100 else 1)
 
@@ -223,8 +225,7 @@ def _strain(feeder: FeederLoading) -> tuple[float, float]:
     return max(feeder.loading.worst_case) if feeder.loading else -1.0, max(feeder.current_a.worst_case)
 
 
-def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoading]) -> list[Plot | Listing | str]:
-    ranked = sorted(feeders, key=_strain, reverse=True)
+def _loading_blocks(job: Job, timeline: Timeline, ranked: Sequence[FeederLoading]) -> list[Plot | Listing | str]:
     shown = ranked[:MOST_FEEDERS]
     titles = [
         f"Feeder {shortened(feeder.element, 60)}: " + ("top loading, %" if feeder.loading else "current, A (no limit)")
@@ -238,7 +239,8 @@ def _loading_blocks(job: Job, timeline: Timeline, feeders: Sequence[FeederLoadin
             canvas.draw_limit(axes, 100)
         axes.set_ylim(max(min(bottom, 50), 0) if feeder.loading else 0, max(top, 106 if feeder.loading else 1))
     legend = _curve_keys(job) + ([Key("Limit", RED, "dashed")] if shown[0].loading else [])
-    caption = "A feeder is named after its first element. Its top loading is that of its most loaded element."
+    caption = "A feeder is named after its first element. Its top loading is that of its most loaded element"
+    caption += ", on the most loaded conductor." if job.network.unbalanced else "."
     if len(ranked) > len(shown):
         caption += f" Of the {len(ranked):,} feeders, the {len(shown)} most loaded are plotted."
     plot = Plot("Loading of each feeder over time", canvas.as_svg(figure), legend, caption=caption)
@@ -258,7 +260,7 @@ def _feeder_listing(job: Job, timeline: Timeline, ranked: Sequence[FeederLoading
         if by_step := feeder.max_current_a_by_step:
             limit = f"{number(min(by_step), 1)} to {number(max(by_step), 1)}"
         rows.append([feeder.element, when, *peaks, number(max(feeder.current_a.worst_case), 1), limit])
-    peak_headers = [f"Peak at ({timeline.zone})", "Forecast", "Worst case", f"With {_idle_name(job) or 'no device'}"]
+    peak_headers = [f"Peak at ({timeline.zone})", "Forecast", "Worst case", f"With {idle_name(job) or 'no device'}"]
     which = "each feeder" if len(rows) == len(ranked) else f"the {len(rows)} most loaded feeders"
     return Listing(["Feeder", *peak_headers, "Worst at head, A", "Limit at head, A"], rows, (0, 1), f"Peaks of {which}")
 

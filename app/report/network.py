@@ -13,18 +13,22 @@ from app.report.blocks import Key, Plot, Swatch
 from app.report.canvas import GREEN, GREY, INK, PURPLE, WIDTH
 from app.report.layout import Spot, lay_out, outward
 from app.report.limits import Place
+from app.report.mesh import mesh_of
 from app.report.words import bus_name, count, first_few, shortened, visible
 from solver_core import Job
+from solver_core.arrays import Floats
 from solver_core.schema.device import Device
 from solver_core.schema.network import Network, Transformer
-from solver_core.schema.topology import Element, Node, end_buses, trace
+from solver_core.schema.topology import Element, Node, end_buses
+from solver_core.schema.wiring import Wiring
 
 Point = tuple[float, float]
 
 _MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 150, 26, 6, 12, 2500
-_MOST_SITES = 20
+_MOST_SITES, _MOST_CLOSERS = 20, 80
 _MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 320.0
 _CHARACTER_WIDTH = 4.1
+_CLOSER_COLOUR = "#c2569b"
 _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 
 
@@ -48,22 +52,29 @@ def sites_plot(job: Job, sites: Sequence[Sequence[str]]) -> Plot:
 
 def _diagram(job: Job, marked: set[Place], draw_marks: Callable[["_Drawing"], None]) -> Plot:
     network, devices = job.network, job.devices[:_MOST_DEVICES]
-    topology = trace(network)
-    terminals = {terminal.bus for device in devices for terminal in device.terminals}
+    mesh = mesh_of(network)
+    topology = mesh.trees
+    closers = sorted(mesh.closers, key=lambda each: (each.id, False) not in marked)[:_MOST_CLOSERS]
+    needed = {terminal.bus for device in devices for terminal in device.terminals}
+    needed |= {bus for each in closers for bus in end_buses(each)}
 
     def is_marked(node: Node) -> bool:
-        return node.bus in terminals or not marked.isdisjoint(_places(node))
+        return node.bus in needed or not marked.isdisjoint(_places(node))
 
-    spots = lay_out(topology.roots, is_marked, _MOST_ROWS)
-    drawing = _Drawing(spots, is_marked)
+    node_of = {node.bus: node for node in outward(topology.roots)}
+    joined = [(node_of[one], node_of[other]) for one, other in map(end_buses, closers)]
+    spots = lay_out(topology.roots, is_marked, _MOST_ROWS, joined)
+    drawing = _Drawing(spots, is_marked, closers)
     drawing.lines(network)
     hidden_ties = drawing.ties(network)
-    drawing.symbols()
+    drawing.symbols(network)
     drawing.names()
     draw_marks(drawing)
     drawing.devices(devices)
 
     notes = ["A diagram, not a map: each step to the right is one element further from the source."]
+    if len(mesh.closers) > len(closers):
+        notes.append(f"Of the {len(mesh.closers):,} elements that close a loop, {len(closers)} are drawn.")
     if len(spots) <= _MOST_TIPS:
         notes.append("Point at a bus for its id.")
     if hidden := sum(node.bus is not None for node in outward(topology.roots)) - len(drawing.buses):
@@ -83,10 +94,24 @@ def _places(node: Node) -> list[Place]:
     return [*([(node.bus, True)] if node.bus else []), *((link.element.id, False) for link in node.links)]
 
 
+def _bow(one: Point, other: Point) -> Floats:
+    """Points along a curve that swells to the right, away from the sources, or upwards between buses of one row."""
+    start, end = np.array(sorted((one, other), key=lambda point: point[::-1]))
+    length = float(np.hypot(*(end - start)))
+    swell = min(0.25 * length + 3, 22) * np.array([end[1] - start[1], start[0] - end[0]]) / (length or 1)
+    along = np.linspace(0, 1, 17)[:, None]
+    return np.asarray(start + along * (end - start) + 4 * along * (1 - along) * swell)
+
+
+def _middle(bow: Floats) -> Point:
+    x, y = bow[len(bow) // 2]
+    return float(x), float(y)
+
+
 class _Drawing:
     """Its coordinates are points from the top left, as in SVG."""
 
-    def __init__(self, spots: Sequence[Spot], is_marked: Callable[[Node], bool]) -> None:
+    def __init__(self, spots: Sequence[Spot], is_marked: Callable[[Node], bool], closers: Sequence[Element]) -> None:
         self.spots = spots
         columns, rows = max(spot.column for spot in spots), max(spot.row for spot in spots)
         self.across = min((WIDTH - 2 * _MARGIN) / max(columns, 1), _COLUMN_PITCH)
@@ -99,6 +124,7 @@ class _Drawing:
         self.axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(height, 0))
         self.axes.set_axis_off()
         self.buses = {spot.node.bus: self.point(spot) for spot in spots if spot.node.bus is not None}
+        self.closers = [(each, _bow(*(self.buses[bus] for bus in end_buses(each)))) for each in closers]
         self.legend: list[Key] = []
         self._taken = [self.point(spot) for spot in spots if is_marked(spot.node)]
 
@@ -118,10 +144,21 @@ class _Drawing:
 
     def lines(self, network: Network) -> None:
         level_kv = {bus.id: bus.vn_kv for bus in network.buses}
+        wiring = Wiring(network) if network.unbalanced else None
         routes: dict[float, list[Point]] = defaultdict(list)
+        laterals: list[Point] = []
         for spot in self.spots:
             if spot.parent:
-                routes[level_kv[str(spot.node.bus or spot.parent.node.bus)]] += self.route(spot)
+                bus = str(spot.node.bus or spot.parent.node.bus)
+                near_kv, far_kv = level_kv[str(spot.parent.node.bus)], level_kv[bus]
+                *way, end, gap = self.route(spot)
+                if near_kv == far_kv:
+                    routes[far_kv] += [*way, end, gap]
+                else:
+                    routes[near_kv] += [*way, self.middle(spot), gap]
+                    routes[far_kv] += [self.middle(spot), end, gap]
+                if wiring and len(wiring.phases(bus)) < 3:
+                    laterals += [way[-1], end, gap]
         commonest = sorted(routes, key=lambda level: -len(routes[level]))
         for level, colour in zip(commonest, _LEVEL_COLOURS, strict=False):
             self.axes.plot(*np.transpose(routes.pop(level)), color=colour, linewidth=0.6 + 0.8 * self.scale)
@@ -129,6 +166,13 @@ class _Drawing:
         if routes:
             self.axes.plot(*np.concatenate(list(routes.values())).T, color=INK, linewidth=0.6 + 0.8 * self.scale)
             self.legend.append(Key("Other voltages", INK))
+        if laterals:
+            # Gaps, which leave the colour of each voltage as it is.
+            self.axes.plot(*np.transpose(laterals), color="white", linewidth=2, linestyle=(0, (1, 1.5)))
+            self.legend.append(Key("One or two phases", GREY, "dashed"))
+        for _, bow in self.closers:
+            self.axes.plot(*bow.T, color=_CLOSER_COLOUR, linewidth=0.7 + 0.8 * self.scale)
+        self.legend += [Key("Closes a loop", _CLOSER_COLOUR)] if self.closers else []
 
     def ties(self, network: Network) -> int:
         """The open ways between drawn buses, unless so many would bury the rest. Returns how many were left out."""
@@ -158,18 +202,19 @@ class _Drawing:
             self.legend.append(Key("Open tie", GREY, "dotted"))
         return 0
 
-    def symbols(self) -> None:
+    def symbols(self, network: Network) -> None:
         fed = [spot for spot in self.spots if spot.parent]
         if self.across >= 3:
             self._symbol(list(self.buses.values()), "o", 4.5, INK, "Bus", "dot")
         self._symbol([self.middle(s) for s in fed if not s.node.links], "s", 6, INK, "Closed switch", "square")
         self._symbol([self.point(s) for s in fed if s.node.bus is None], "s", 6, "white", "Open switch", "box")
         windings = [self.middle(s) for s in fed if any(isinstance(link.element, Transformer) for link in s.node.links)]
+        windings += [_middle(bow) for element, bow in self.closers if isinstance(element, Transformer)]
         size = max(11 * self.scale, 6)
         circles = [(x + side * size / 3.2, y) for side in (-1, 1) for x, y in windings]
         self._symbol(circles, "o", size / self.scale, "white", "Transformer", "transformer")
         self._symbol(circles, "o", size / self.scale, "none")
-        if sources := [self.point(spot) for spot in self.spots if not spot.parent]:
+        if sources := [self.buses[source.bus] for source in network.sources if source.bus in self.buses]:
             self.axes.plot(
                 *np.transpose(sources),
                 "|",
@@ -199,6 +244,10 @@ class _Drawing:
                 else:
                     self.axes.plot(*np.transpose(self.route(spot)[-3:]), color=colour, linewidth=3.2, zorder=2.5)
                 self._badge(self.point(spot) if is_bus else self.middle(spot), str(numbers[name, is_bus]), colour, "o")
+        for element, bow in self.closers:
+            if number := numbers.get((element.id, False)):
+                self.axes.plot(*bow.T, color=colour, linewidth=3.2, zorder=2.5)
+                self._badge(_middle(bow), str(number), colour, "o")
         for name, buses in ties.items():
             if all(bus in self.buses for bus in buses):
                 one, other = (self.buses[bus] for bus in buses)
@@ -237,6 +286,9 @@ class _Drawing:
             feed = ", ".join(link.element.id for link in spot.node.links)
             text = f"Open end of {feed}" if spot.node.bus is None else spot.node.bus + (feed and f", fed by {feed}")
             tips.append(target.format(*self.point(spot), 9 * self.scale, visible(text)))
+        for element, bow in self.closers:
+            text = f"{element.id}, between {' and '.join(end_buses(element))}"
+            tips.append(target.format(*_middle(bow), 9 * self.scale, visible(text)))
         return Markup().join(tips)
 
     def _symbol(

@@ -10,6 +10,7 @@ from app.report.blocks import Listing, Page, Plot, Section
 from app.report.convergence import solver_sections
 from app.report.costs import cost_sections
 from app.report.levers import has_levers, lever_sections
+from app.report.mesh import shape_in_words
 from app.report.network import network_plot
 from app.report.schedule import inputs_plot, schedule_blocks
 from app.report.security import security_sections
@@ -47,6 +48,7 @@ def build_page(
     facts = [
         *timeline.facts(),
         count(len(job.network.buses), "bus", "buses"),
+        *shape_in_words(job.network),
         count(len(job.devices), "device") if job.devices else "no device",
     ]
     clock = "and follow its clock changes" if timeline.follows_clock_changes else "throughout, whatever the clocks do"

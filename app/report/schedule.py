@@ -6,18 +6,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from app.report import canvas
-from app.report.blocks import Key, Listing, Plot
+from app.report.blocks import MOST_CELLS, Key, Listing, Plot
 from app.report.canvas import BAND, GREEN, GREY, INK, ORANGE, PURPLE, RED, SERIES_COLOURS
+from app.report.phases import converter_phases_plot
 from app.report.timeline import Timeline
-from app.report.totals import total_kw
-from app.report.words import ABSENT, bus_name, count, inner_range, number, shortened
+from app.report.totals import powers_by_phase, total_kw
+from app.report.words import ABSENT, bus_name, count, inner_range, number, shortened, with_phase
 from solver_core import Job
+from solver_core.arrays import Floats
 from solver_core.schema.device import Device, Storage
-from solver_core.schema.schedule import DeviceSchedule, StorageSchedule
+from solver_core.schema.schedule import DeviceSchedule, StorageSchedule, TerminalSchedule
 
 MOST_DEVICES = 6
 _MOST_TERMINALS = 12
-MOST_CELLS = 20_000
 # Less than the tables show.
 _SAME_KWH = 0.05
 _ENVELOPE = {
@@ -32,13 +33,13 @@ def inputs_plot(job: Job, timeline: Timeline) -> Plot:
     figure, (price, power) = canvas.time_panels(timeline, panels)
     canvas.draw_steps(price, job.prices.per_mwh, INK)
     if min(job.prices.per_mwh) < 0:
-        _draw_zero(price)
+        canvas.draw_zero(price)
     legend = []
     for label, entries, colour in (("Load", job.forecast.loads, GREY), ("Generation", job.forecast.generation, ORANGE)):
         if entries:
             canvas.draw_steps(power, total_kw(job, entries) / 1000, colour)
             legend.append(Key(label, colour))
-    _draw_zero(power)
+    canvas.draw_zero(power)
     return Plot("Price, load and generation over time", canvas.as_svg(figure), [Key("Price", INK), *legend])
 
 
@@ -55,16 +56,24 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
         )
     if len(schedules) > 1:
         blocks.append(_overview(schedules, timeline))
-    tabulate = timeline.steps * sum(2 * len(schedule.terminals) + 5 for schedule in shown) <= MOST_CELLS
+    legs = sum(len(powers_by_phase(terminal)) for schedule in shown for terminal in schedule.terminals)
+    tabulate = timeline.steps * (2 * legs + 5 * len(shown)) <= MOST_CELLS
     for schedule in shown:
         blocks.append(_device_plot(devices[schedule.id], schedule, timeline))
+        if any(terminal.phase_p_kw for terminal in schedule.terminals):
+            blocks.append(converter_phases_plot(devices[schedule.id], schedule, timeline))
         if tabulate:
             blocks.append(_set_points(job, schedule, timeline))
     return blocks if tabulate else [*blocks, "The set-points are too many to list here. They are in the JSON."]
 
 
+def _apparent_kva(terminal: TerminalSchedule) -> Floats:
+    """Phase by phase: a converter that only moves power between its phases has a total of nothing."""
+    return np.asarray(np.sum([np.hypot(p_kw, q_kvar) for _, p_kw, q_kvar in powers_by_phase(terminal)], axis=0))
+
+
 def _throughput_kva(schedule: DeviceSchedule) -> float:
-    return sum(float(np.hypot(terminal.p_kw, terminal.q_kvar).sum()) for terminal in schedule.terminals)
+    return sum(float(_apparent_kva(terminal).sum()) for terminal in schedule.terminals)
 
 
 def _overview(schedules: Sequence[DeviceSchedule], timeline: Timeline) -> Listing:
@@ -78,7 +87,7 @@ def _overview(schedules: Sequence[DeviceSchedule], timeline: Timeline) -> Listin
                 schedule.id,
                 ", ".join(terminal.bus for terminal in terminals),
                 f"{np.any([terminal.on for terminal in terminals], axis=0).sum()} of {timeline.steps}",
-                number(max(np.hypot(terminal.p_kw, terminal.q_kvar).max() for terminal in terminals), 0),
+                number(max(_apparent_kva(terminal).max() for terminal in terminals), 0),
                 number(np.maximum(storage.p_kw, 0).sum() * hours, 0) if storage else ABSENT,
                 number(float(np.sum(losses)) * hours, 1),
             ]
@@ -116,12 +125,8 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         legend += [Key(f"Battery ({size}), positive discharging", GREEN, "fill"), Key("Charge limits", GREY, "dashed")]
         legend += _draw_reserves(battery[-1], timeline, device.storage, storage)
         legend += _draw_envelope(battery, timeline, storage)
-    # A solver's crumbs must not be blown up to look like set-points.
-    least_kva = 0.05 * max(terminal.rating_kva for terminal in device.terminals)
     for axes in (active, reactive):
-        _draw_zero(axes)
-        low, high = axes.get_ylim()
-        axes.set_ylim(min(low, -least_kva), max(high, least_kva))
+        canvas.frame_set_points(axes, max(terminal.rating_kva for terminal in device.terminals))
     _draw_states(state, states)
     outages = [~np.broadcast_to(terminal.available, timeline.steps) for terminal in device.terminals[:_MOST_TERMINALS]]
     if np.any(outages):
@@ -130,6 +135,8 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         legend.append(Key("Not available", RED, "fill"))
     hidden = len(schedule.terminals) - len(terminals)
     captions = [_ENVELOPE[storage.envelope.proved]] if storage and storage.envelope else []
+    if any(terminal.phase_p_kw for terminal in terminals):
+        captions.append("P and Q are the sums of the three phases.")
     captions += [f"Not plotted: {count(hidden, 'more converter')}."] if hidden else []
     return Plot(
         f"Power, state and charge of {device.id} over time",
@@ -138,10 +145,6 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         heading=device.id,
         caption=" ".join(captions),
     )
-
-
-def _draw_zero(axes: Axes) -> None:
-    axes.axhline(0, color="#b8c0c9", linewidth=0.8, zorder=1)
 
 
 def _draw_states(axes: Axes, states: Sequence[tuple[str, list[bool], str]]) -> None:
@@ -178,7 +181,7 @@ def _draw_envelope(panels: Sequence[Axes], timeline: Timeline, schedule: Storage
     ends_kw = canvas.held(envelope.min_kw), canvas.held(envelope.max_kw)
     power.fill_between(timeline.edges, *ends_kw, step="post", color=BAND, linewidth=0)
     canvas.draw_steps(power, schedule.p_kw, GREEN)
-    _draw_zero(power)
+    canvas.draw_zero(power)
     charge.fill_between(timeline.edges, envelope.soc_min_kwh, envelope.soc_max_kwh, color=BAND, linewidth=0)
     return [Key("Envelope: what a trader may do", BAND, "band")]
 
@@ -193,8 +196,9 @@ def _set_points(job: Job, schedule: DeviceSchedule, timeline: Timeline) -> Listi
         (f"Price, {job.prices.currency}/MWh", [number(price) for price in job.prices.per_mwh]),
     ]
     for terminal in schedule.terminals:
-        columns.append((f"{bus_name(terminal.bus)}, kW", powers(terminal.p_kw, terminal.on)))
-        columns.append((f"{bus_name(terminal.bus)}, kvar", powers(terminal.q_kvar, terminal.on)))
+        for phase, p_kw, q_kvar in powers_by_phase(terminal):
+            name = with_phase(bus_name(terminal.bus), phase)
+            columns += [(f"{name}, kW", powers(p_kw, terminal.on)), (f"{name}, kvar", powers(q_kvar, terminal.on))]
     if storage := schedule.storage:
         columns.append(("Battery, kW", powers(storage.p_kw, storage.dcdc_on)))
         columns.append(("Charge at end, kWh", [number(charge, 1) for charge in storage.soc_kwh[1:]]))

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from app.report import levers
 from app.report.assurance import assurance, draws_no_errors
 from app.report.blocks import Tile, Verdict
-from app.report.limits import name, remedy
+from app.report.limits import limit_name, name, remedy
 from app.report.risk import NO_ERRORS_DRAWN, days_name, risk_notes, risk_tiles
 from app.report.security import security_tiles
 from app.report.security_words import rests_on_meters
 from app.report.standing import error_standing, result_standing
 from app.report.timeline import Timeline
-from app.report.wording import in_words, warning_in_words
-from app.report.words import LIMIT_NAMES, after_fault, enough_power, first_few, money, percent, quantity, shortened
+from app.report.wording import in_words, warnings_and_notes
+from app.report.words import after_fault, enough_power, first_few, money, percent, quantity, shortened, with_phase
 from app.report.worth import states_device_value, worth_of_devices
 from solver_core import Job, Result, StudyResult
 from solver_core.schema.failure import JobError
@@ -35,7 +35,7 @@ def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
     budget = result.budget_choice.budget if result.budget_choice else job.uncertainty.budget
     explanation = assurance(job, budget, fitted, bounds.proved)
     explanation = _if_intact(job, explanation) + _reliance(levers.levers_in_use(result.curtailment, result.flexibility))
-    warnings, no_errors = list(map(warning_in_words, result.warnings)), draws_no_errors(job, fitted)
+    (warnings, remarks), no_errors = warnings_and_notes(result.warnings), draws_no_errors(job, fitted)
     explanation += f" {rests_on_meters(result.correction)}" if result.correction else ""
     if (choice := result.budget_choice) and not no_errors:
         basis, aim = choice.confirmation.basis, "Γ was chosen for" if choice.target_met else "The target was"
@@ -58,7 +58,7 @@ def result_verdict(job: Job, timeline: Timeline, result: Result) -> Verdict:
         *security_tiles(result.contingencies, result.cost, currency),
         *risk_tiles(result.risk, no_errors),
     ]
-    notes = risk_notes(result.risk, no_errors)
+    notes = [*risk_notes(result.risk, no_errors), *remarks]
     if fitted:
         notes.append("The fitted errors are in the result's JSON, as fitted_uncertainty, ready to paste into a job.")
     stands = result_standing(job, result)
@@ -81,12 +81,12 @@ def error_verdict(job: Job, timeline: Timeline, error: JobError) -> Verdict:
 
 
 def study_verdict(job: Job, timeline: Timeline, study: StudyResult) -> Verdict:
-    stands, warnings = result_standing(job, study), list(map(warning_in_words, study.warnings))
+    stands, (warnings, notes) = result_standing(job, study), warnings_and_notes(study.warnings)
     no_errors = draws_no_errors(job, study.fitted_uncertainty)
     if not isinstance(study, EvaluationResult):
         explanation = f"{_STUDY_QUESTIONS[study.kind]} A study gives no schedule to dispatch."
         warnings += [NO_ERRORS_DRAWN] if no_errors and study.kind != "loss_models" else []
-        return Verdict(stands.tone, stands.headline, explanation, warnings=warnings)
+        return Verdict(stands.tone, stands.headline, explanation, warnings=warnings, notes=notes)
     caps, purchases = study.evaluated_curtailment, study.evaluated_flexibility
     if study.safe:
         explanation = assurance(job, job.uncertainty.budget, study.fitted_uncertainty, study.proved)
@@ -102,7 +102,8 @@ def study_verdict(job: Job, timeline: Timeline, study: StudyResult) -> Verdict:
     tiles += security_tiles(study.contingencies, study.cost, job.prices.currency)
     tiles += [*levers.lever_tiles(job, timeline, caps, purchases), *risk_tiles(study.risk, no_errors)]
     warnings = [*map(in_words, study.device_faults), *warnings]
-    return Verdict(stands.tone, stands.headline, explanation, tiles, warnings, risk_notes(study.risk, no_errors))
+    notes = [*risk_notes(study.risk, no_errors), *notes]
+    return Verdict(stands.tone, stands.headline, explanation, tiles, warnings, notes)
 
 
 def _if_intact(job: Job, claim: str) -> str:
@@ -138,7 +139,7 @@ def _tiles(
 def _headroom_tiles(timeline: Timeline, headroom: Headroom) -> Iterator[Tile]:
     if currents := [limit for limit in headroom.tightest if limit.limit == "current"]:
         most = min(currents, key=lambda limit: limit.headroom)
-        where = f"{shortened(most.element, 30)}, {timeline.label(most.step)}"
+        where = f"{with_phase(shortened(most.element, 30), most.phase)}, {timeline.label(most.step)}"
         yield Tile("Worst-case loading", percent(1 - most.headroom), where)
     lowest, highest = min(headroom.lowest_voltage_pu.worst_case), max(headroom.highest_voltage_pu.worst_case)
     detail = f"Lowest{_bus_at(lowest, 'low_voltage', headroom)} and highest{_bus_at(highest, 'high_voltage', headroom)}"
@@ -148,7 +149,7 @@ def _headroom_tiles(timeline: Timeline, headroom: Headroom) -> Iterator[Tile]:
 def _bus_at(v_pu: float, kind: str, headroom: Headroom) -> str:
     """A result names the buses that are nearest to their limits, and the extreme may lie at another."""
     limits = (limit for limit in headroom.tightest if limit.limit == kind and abs(limit.worst_case - v_pu) < _SAME_PU)
-    return next((f" ({shortened(name(limit), 24)})" for limit in limits), "")
+    return next((f" ({with_phase(shortened(name(limit), 24), limit.phase)})" for limit in limits), "")
 
 
 def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> list[Tile]:
@@ -162,7 +163,7 @@ def _violation_tiles(timeline: Timeline, violations: Sequence[Violation]) -> lis
         Tile(
             "Worst place",
             shortened(name(worst), 40),
-            LIMIT_NAMES[worst.limit].capitalize() + after_fault(worst.contingency),
+            limit_name(worst).capitalize() + after_fault(worst.contingency),
         ),
         Tile("Worst time", timeline.label(worst.step), f"{timeline.zone}, step {worst.step}"),
         Tile("Shortfall", quantity(worst.shortfall, worst.unit), shortfall),

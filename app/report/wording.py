@@ -1,21 +1,23 @@
 """The engine's messages and bounds in an engineer's words. The JSON keeps the codes and the names of its fields."""
 
 import re
+from collections.abc import Sequence
 
 from app.report.words import money, percent
 from solver_core.schema.result import Bounds, Notice
 
 # Warnings whose own text is about the method, by what they mean for the schedule.
 _WARNINGS = {
-    "local_lower_bound": "A high voltage, a reverse current, a tap range or a cap shaped this schedule. It is about "
-    "the cheapest of those that are like it, but a quite different one might cost less. Its safety and its own cost "
-    "are not affected.",
+    "local_lower_bound": "The gap compares the schedule with those that are like it, and a quite different one might "
+    "cost less. Its safety and its own cost are not affected.",
     "relaxation_inexact": "The lower bound on the cost counts on losses that no real converter or line would have, so "
     "this schedule may be nearer to the cheapest than the gap says. Its safety and its own cost are not affected.",
     "big_m_binding": "The search for the worst case met a numerical limit, so the gap may be wider than it need be. "
     "The schedule's safety and its cost do not rest on that search.",
     "subproblem_unfinished": "The solver did not finish looking for some worst cases. A quicker search supplied them.",
 }
+# Any result on a meshed or unbalanced network may bear this, and it asks nothing of the reader.
+_ONLY_A_NOTE = "local_lower_bound"
 # What to know first, before a warning's own figures.
 _OPENINGS = {
     "history_suspect": "A meter looks faulty.",
@@ -48,6 +50,12 @@ _FIELDS = {
 }
 _FIELD = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, _FIELDS))})\b")
 _SHARE_OF_DAYS = re.compile(r"\bPoCV (of|is at most) (\d+(?:\.\d+)?(?:e-\d+)?)")
+
+
+def warnings_and_notes(notices: Sequence[Notice]) -> tuple[list[str], list[str]]:
+    """In words, each once."""
+    is_note = {warning_in_words(notice): notice.code == _ONLY_A_NOTE for notice in notices}
+    return [words for words in is_note if not is_note[words]], [words for words in is_note if is_note[words]]
 
 
 def warning_in_words(warning: Notice) -> str:

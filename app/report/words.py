@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from solver_core.schema.conductors import PhaseName
+
 ABSENT = "–"
 LIMIT_NAMES = {
     "current": "current",
@@ -38,6 +40,15 @@ def bus_name(bus: str) -> str:
 def after_fault(contingency: str | None) -> str:
     """Goes after the name of a broken limit. Empty in the intact network."""
     return "" if contingency is None else f", after the fault “{shortened(contingency, 40)}”"
+
+
+def phase_name(phase: PhaseName) -> str:
+    return "neutral" if phase == "n" else f"phase\xa0{phase}"
+
+
+def with_phase(words: str, phase: PhaseName | None) -> str:
+    """The name of an element or a limit, and its conductor. A balanced network has none to name."""
+    return words if phase is None else f"{words}, {phase_name(phase)}"
 
 
 def number(value: float | None, decimals: int = 2) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from app.report.blocks import Tile
-from app.report.words import ABSENT, LIMIT_NAMES, after_fault, bus_name, money, quantity, shortened
+from app.report.words import ABSENT, LIMIT_NAMES, after_fault, bus_name, money, quantity, shortened, with_phase
 from solver_core import Result
 from solver_core.schema.result import Cost
 from solver_core.schema.violation import Violation
@@ -39,5 +39,6 @@ def _violation(worst: Violation, time_of: Callable[[int], str]) -> str:
         return f"a voltage collapse beyond {element} on {when}"
     reached, allowed = (quantity(value, worst.unit) for value in (worst.worst_case, worst.allowed))
     where = f"at {bus_name(element)}" if worst.limit.endswith("_voltage") else f"in {element}"
+    where = with_phase(where, worst.phase)
     what = "tap ratio" if worst.limit == "tap_range" else LIMIT_NAMES[worst.limit]
     return f"a {what} of {reached} {where} ({allowed} allowed) on {when}"

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 import pytest
 
+from app.http.examples import unbalanced_job
 from app.report.job_summary import job_summary
 from app.store import jobs
 from essop import samples
@@ -75,6 +76,27 @@ def test_a_history_turns_the_suggestions_into_a_fit_and_a_target(form):
     uncertainty = fitted.job()["uncertainty"]
     assert (uncertainty["budget"], uncertainty["deviation"], uncertainty["target_pocv"]) == ("auto", "auto", 0.05)
     assert f"{len(uncertainty['history'][0]['measured_kw'])} past days" in fitted.row("History")
+
+
+def test_only_an_unbalanced_network_offers_phases_that_run_by_themselves(form, service):
+    assert "per_phase" not in form.visible
+    streets = empty_form(service.http).press("read", [as_network(unbalanced_job() | {"devices": []})])
+    assert "no open point" in streets.faults["first_bus"]
+    alike = streets.press("update", first_bus="high-street", second_bus="mill-lane")
+    assert "per_phase" in alike.visible and "unbalanced" in alike.row("Network") and "phase" not in alike.row("Device")
+    own = alike.press("schedule", per_phase="on")
+    assert "at high-street (each phase by itself)" in own.row("Device")
+    assert [terminal["per_phase"] for terminal in own.job()["devices"][0]["terminals"]] == [True, True]
+    balanced = own.press("read", [*NETWORK, PRICES], remove_network="0", first_bus="Mill", second_bus="Farm")
+    assert "per_phase" not in balanced.visible and "per_phase" not in balanced.job()["devices"][0]["terminals"][0]
+
+
+def test_elements_are_opened_and_closed_and_the_sites_follow(form):
+    assert "Open: Hill tie, River tie" in form.row("Network")
+    moved = form.press("read", close="Hill tie", open="Town 3", site="none")
+    assert "Town 3" in moved.row("Network") and "Hill tie" not in moved.row("Network") and "1: Town 3" in moved.text
+    assert "meshed, with 1 loop" in form.press("read", close="River tie").row("Network")
+    assert "Moon" in form.press("read", open="Moon").faults["open"]
 
 
 def test_an_error_with_no_budget_is_a_fault(form):

@@ -13,6 +13,8 @@ from tests.report.form import sample_file
 from tests.report.support import AS_BROWSER
 from tests.service.support import problem, small_job
 
+STUDY_KINDS = [kind for kind, example in job_examples().items() if "study" in example["value"]]
+
 
 @pytest.fixture
 def page(browser):
@@ -99,7 +101,12 @@ def test_each_operation_without_a_file_works_as_it_stands(page, service):
     assert day == f"{datetime.now(UTC) + timedelta(days=1):%F}"
 
 
-@pytest.mark.parametrize("kind", [kind for kind in job_examples() if kind != "schedule"])
+def test_the_example_with_faults_is_secure_by_the_devices_help():
+    faults = run(parse_job(job_examples()["contingencies"]["value"])).contingencies
+    assert [fault.secure and not fault.lost_kw for fault in faults] == [True, True] and "devices" in faults[0].steps
+
+
+@pytest.mark.parametrize("kind", STUDY_KINDS)
 def test_the_example_of_each_study_runs(kind):
     assert run(parse_job(job_examples()[kind]["value"])).kind == kind
 
@@ -107,7 +114,7 @@ def test_the_example_of_each_study_runs(kind):
 def test_an_unknown_study_is_told_the_kinds_that_have_examples(service):
     (fault,) = problem(service.http.post("/jobs", json=small_job() | {"study": {"kind": "sweep"}}), 422)["faults"]
     named = set(fault["message"].partition(" (")[0].split("'")[1::2])
-    assert fault["field"] == "study.kind" and named == job_examples().keys() - {"schedule"}
+    assert fault["field"] == "study.kind" and named == set(STUDY_KINDS)
 
 
 def test_the_reply_of_an_import_is_submitted_as_it_is(service):

@@ -11,6 +11,7 @@ from pydantic.fields import FieldInfo
 from app.http.routes.imports import JobUpload, NetworkUpload, PricesUpload, SecurityOptions
 
 Widget = Literal["file", "files", "date", "text", "number", "lines", "checkbox", "select"]
+_SWITCHING = ("open", "close")
 
 
 @dataclass(frozen=True)
@@ -63,16 +64,23 @@ def _import_fields() -> dict[str, FormField]:
         "day": "The day to schedule.",
         "history": f"{fields['history'].hint} The errors to withstand are then fitted from them.",
     }
-    return fields | {name: replace(fields[name], hint=hint) for name, hint in hints.items()}
+    fields |= {name: replace(fields[name], hint=hint) for name, hint in hints.items()}
+    return fields | {name: replace(fields[name], label=f"Elements to {name}") for name in _SWITCHING}
 
 
 IMPORT_FIELDS = _import_fields()
 MAIN_FIELDS = [IMPORT_FIELDS[name] for name in ("network", "prices", "forecast", "day")]
 _HISTORY_FIELDS = [field for name, field in IMPORT_FIELDS.items() if "history" in name]
+_SWITCHING_FIELDS = [IMPORT_FIELDS[name] for name in _SWITCHING]
 FOLDED_IMPORT_FIELDS = {
     "A history of past days": _HISTORY_FIELDS,
+    "Open or close elements": _SWITCHING_FIELDS,
     "More files, and how to read them": sorted(
-        (field for field in IMPORT_FIELDS.values() if field not in (*MAIN_FIELDS, *_HISTORY_FIELDS)),
+        (
+            field
+            for field in IMPORT_FIELDS.values()
+            if field not in (*MAIN_FIELDS, *_HISTORY_FIELDS, *_SWITCHING_FIELDS)
+        ),
         key=lambda field: (not field.takes_files, field.widget == "checkbox"),
     ),
 }

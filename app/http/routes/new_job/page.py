@@ -36,6 +36,7 @@ def form_page(
         main_fields=MAIN_FIELDS,
         folded_import_fields=FOLDED_IMPORT_FIELDS,
         sections=SECTIONS,
+        imported=review.imported,
         draft=draft,
         values=draft.values,
         files=draft.files,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from app.http.routes.imports import Imported
 from app.http.routes.new_job.sites import site_choices
 from app.report.blocks import Plot
+from app.report.mesh import shape_in_words
 from app.report.timeline import Timeline
 from app.report.words import count
 from solver_core import Job
@@ -32,8 +33,9 @@ def preview_of(imported: Imported) -> Preview:
     with canvas.house_style():
         plots = [sites_plot(job, [site.buses for site in sites]), inputs_plot(job, timeline)]
     buses = job.network.buses
+    network = [count(len(buses), "bus", "buses"), *shape_in_words(job.network), count(len(sites), "open point")]
     return Preview(
-        [*timeline.facts(), count(len(buses), "bus", "buses"), count(len(sites), "open point")],
+        [*timeline.facts(), *network],
         imported.notes,
         plots,
         site_choices(bool(job.devices), sites),

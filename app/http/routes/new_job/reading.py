@@ -30,6 +30,8 @@ Files = Mapping[str, list[InputFile]]
 
 # The importer's notes on what the rest of the form is about to supply.
 _SETTLED_BY_THE_FORM = ("There is no device", "The job allows for no forecast error")
+# After any byte order mark. A script, an archive or a net's name may hold the word too.
+_JSON_WITH_A_NETWORK = re.compile(rb'[\x80-\xff]{0,3}\s*\{.*?"network"\s*:', re.DOTALL)
 # The zone is that of the report.
 _USED_BY_A_JOB_ALONE = ("encoding", "timezone")
 # The files that can have given each part of a job, the likeliest first.
@@ -146,7 +148,8 @@ def _earlier_job(file: InputFile, options: ReadOptions, settings: Settings) -> I
 
 
 def _is_an_earlier_job(files: Files) -> bool:
-    return len(files.get("network", ())) == 1 and b'"network"' in files["network"][0].data.replace(b"\0", b"")
+    held = files.get("network", ())
+    return len(held) == 1 and bool(_JSON_WITH_A_NETWORK.match(held[0].data.replace(b"\0", b"")))
 
 
 def _faults_alone(name: str, files: Files, day: date | None, options: ReadOptions) -> Iterator[Fault]:

@@ -65,16 +65,16 @@ def _plan(draft: Draft, imported: Imported, settings: Settings) -> Plan:
     try:
         submission = read_submission(json.dumps(job).encode(), settings)
     except InvalidJobError as refusal:
-        raise InvalidJobError([_beside_its_field(found, draft) for found in refusal.faults]) from None
+        raise InvalidJobError([_beside_its_field(found, draft, imported) for found in refusal.faults]) from None
     # From the very text that the worker will read.
     summary = job_summary(Job.model_validate_json(submission.document))
     fingerprint = hashlib.sha256(ascii((submission.sha256, imported.notes)).encode()).hexdigest()
     return Plan(json.dumps(job, indent=1), submission, summary, fingerprint)
 
 
-def _beside_its_field(found: Fault, draft: Draft) -> Fault:
+def _beside_its_field(found: Fault, draft: Draft, imported: Imported) -> Fault:
     values = draft.values
-    for declared in (declared for section in SECTIONS if section.applies(values) for declared in section.fields):
+    for declared in (each for section in SECTIONS if section.is_used(values, imported) for each in section.fields):
         if declared.sets and re.fullmatch(declared.sets, found.field):
             is_at_an_open_point = declared.name.endswith("_bus") and values["site"] != OTHER_BUSES
             return fault("site" if is_at_an_open_point else declared.name, found.message)

@@ -31,13 +31,17 @@ class FormSection:
     change: Callable[[Entry, Answers, Sequence[CandidateSite]], Entry] = lambda *_: {}
     applies: Callable[[Values], bool] = lambda _: True
     folded: bool = False
+    needs_phases: bool = False
+
+    def is_used(self, values: Values, imported: Imported) -> bool:
+        return self.applies(values) and (not self.needs_phases or bool(imported.job["network"].get("unbalanced")))
 
 
 def designed(imported: Imported, values: Values) -> Entry:
     """Raises InvalidJobError, whose faults name fields of the form. The job's own checks are still to come."""
     job, answers = dict(imported.job), Answers(values)
     for section in SECTIONS:
-        if section.applies(values):
+        if section.is_used(values, imported):
             job |= section.change(job, answers, imported.candidate_sites)
     if answers.faults:
         raise InvalidJobError(answers.faults)
@@ -71,7 +75,8 @@ def _buses(answers: Answers, sites: Sequence[CandidateSite]) -> list[str]:
     site, typed = answers.text("site"), [name for name in ("first_bus", "second_bus") if answers.text(name)]
     if site == OTHER_BUSES:
         if "first_bus" not in typed:
-            answers.refuse("first_bus", "is required with the site “Other buses”")
+            cause = "with the site “Other buses”" if sites else "since the network has no open point to offer as a site"
+            answers.refuse("first_bus", f"is required {cause}")
             return []
         if answers.text("first_bus") == answers.text("second_bus"):
             answers.refuse("second_bus", "is the first bus again; an SOP joins two")
@@ -82,6 +87,17 @@ def _buses(answers: Answers, sites: Sequence[CandidateSite]) -> list[str]:
     for name in typed if found else ():
         answers.refuse(name, "is not used at this site; empty it, or choose “Other buses”")
     return found
+
+
+def _per_phase(job: Entry, answers: Answers, _: object) -> Entry:
+    if not answers.text("per_phase"):
+        return {}
+    return {
+        "devices": [
+            device | {"terminals": [terminal | {"per_phase": True} for terminal in device["terminals"]]}
+            for device in job["devices"]
+        ]
+    }
 
 
 def _errors(job: Entry, answers: Answers, _: object) -> Entry:
@@ -160,6 +176,22 @@ SECTIONS = [
             ),
         ],
         applies=_builds_a_device,
+    ),
+    FormSection(
+        "Balancing the phases",
+        [
+            FormField(
+                "per_phase",
+                "Each phase by itself",
+                "Only if the converters can give each phase its own power, within a third of the rating.",
+                "checkbox",
+                sets=r"devices.*\.per_phase",
+            )
+        ],
+        _per_phase,
+        applies=_builds_a_device,
+        folded=True,
+        needs_phases=True,
     ),
     FormSection(
         "Forecast errors",

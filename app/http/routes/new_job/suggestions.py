@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.http.routes.new_job.draft import Draft
-from app.http.routes.new_job.sites import FROM_FILES, site_choices, site_value
+from app.http.routes.new_job.sites import FROM_FILES, OTHER_BUSES, site_choices, site_value
 from app.report.totals import total_kw
 from app.report.words import visible
 from solver_core import Job
@@ -29,6 +29,8 @@ def _site(job: Job, sites: Sequence[CandidateSite], draft: Draft) -> str:
     if job.devices:
         return FROM_FILES
     earlier = draft.suggested.get("site", "")
+    if earlier == OTHER_BUSES and draft.typed.get("first_bus"):
+        return earlier
     return earlier if earlier in map(site_value, sites) else next(iter(site_choices(False, sites)))
 
 
