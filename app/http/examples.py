@@ -4,7 +4,7 @@ from typing import Any
 
 from solver_core import example_job
 
-# For the example job with `"correction": {}` added: an evening on which its town cable is overloaded.
+# For the example job with correction: an evening on which its town cable is overloaded.
 EXAMPLE_MEASUREMENTS = {
     "step": 4,
     "elements": {
@@ -42,6 +42,7 @@ def job_examples() -> dict[str, dict[str, Any]]:
     }
     examples = {
         "schedule": {"summary": "A schedule", "value": job},
+        "correction": {"summary": "A schedule to be corrected from meters", "value": {"correction": {}} | job},
         "contingencies": {"summary": "A schedule that is ready for faults", "value": _job_with_faults()},
         "unbalanced": {"summary": "A schedule that balances the phases of an LV street", "value": unbalanced_job()},
     }

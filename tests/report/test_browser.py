@@ -65,6 +65,8 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     main(["samples", str(tmp_path)])
     page = open_page(service.url, home=f"{service.url}/")
     page.get_by_role("link", name="New job").click()
+    page.get_by_role("button", name="Read the files").wait_for()
+    page.wait_for_load_state()
     words_seen = page.locator("form").text_content() + page.title()
     for field in ("network", "prices", "forecast"):
         with page.expect_file_chooser() as chooser:

@@ -37,8 +37,10 @@ def opened(page, operation_id):
     return operation
 
 
-def execute(page, operation_id):
+def execute(page, operation_id, example=None):
     operation = opened(page, operation_id)
+    if example:
+        operation.locator(".examples-select select").select_option(example)
     with page.expect_response(lambda reply: reply.request.resource_type == "fetch") as reply:
         operation.locator("button.execute").click()
     reply.value.finished()
@@ -88,7 +90,7 @@ def test_each_operation_without_a_file_works_as_it_stands(page, service):
     page.goto(f"{service.url}/docs")
     paths = service.http.get("/openapi.json").json()["paths"]
     names = [each["operationId"] for path in paths for each in paths[path].values() if "/imports" not in path]
-    service.finish(execute(page, "submit_job").json()["id"])
+    service.finish(execute(page, "submit_job", example="correction").json()["id"])
     first = [name for name in names if name not in ("submit_job", "cancel_job", "delete_job")]
     statuses = {name: execute(page, name).status for name in [*first, "delete_job"]}
     assert {name: status for name, status in statuses.items() if status >= 300} == {}
