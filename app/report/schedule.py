@@ -29,18 +29,19 @@ _ENVELOPE = {
 
 
 def inputs_plot(job: Job, timeline: Timeline) -> Plot:
-    panels = [(f"Price, {job.prices.currency}/MWh", 56.0), ("Forecast for the whole network, MW", 56.0)]
+    kinds = (("Load", job.forecast.loads, GREY), ("Generation", job.forecast.generation, ORANGE))
+    totals = [(Key(label, colour), total_kw(job, entries)) for label, entries, colour in kinds if entries]
+    unit, unit_kw = ("MW", 1000) if any(np.abs(total).max() >= 1000 for _, total in totals) else ("kW", 1)
+    panels = [(f"Price, {job.prices.currency}/MWh", 56.0), (f"Forecast for the whole network, {unit}", 56.0)]
     figure, (price, power) = canvas.time_panels(timeline, panels)
     canvas.draw_steps(price, job.prices.per_mwh, INK)
     if min(job.prices.per_mwh) < 0:
         canvas.draw_zero(price)
-    legend = []
-    for label, entries, colour in (("Load", job.forecast.loads, GREY), ("Generation", job.forecast.generation, ORANGE)):
-        if entries:
-            canvas.draw_steps(power, total_kw(job, entries) / 1000, colour)
-            legend.append(Key(label, colour))
+    for key, total in totals:
+        canvas.draw_steps(power, total / unit_kw, key.colour)
     canvas.draw_zero(power)
-    return Plot("Price, load and generation over time", canvas.as_svg(figure), [Key("Price", INK), *legend])
+    legend = [Key("Price", INK), *(key for key, _ in totals)]
+    return Plot("Price, load and generation over time", canvas.as_svg(figure), legend)
 
 
 def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSchedule]) -> list[Plot | Listing | str]:

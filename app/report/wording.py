@@ -8,8 +8,8 @@ from solver_core.schema.result import Bounds, Notice
 
 # Warnings whose own text is about the method, by what they mean for the schedule.
 _WARNINGS = {
-    "local_lower_bound": "The gap compares the schedule with those that are like it, and a quite different one might "
-    "cost less. Its safety and its own cost are not affected.",
+    "local_lower_bound": "A quite different schedule might cost less, since the lower bound on the cost holds only "
+    "near this one. This schedule's safety and its own cost are not affected.",
     "relaxation_inexact": "The lower bound on the cost counts on losses that no real converter or line would have, so "
     "this schedule may be nearer to the cheapest than the gap says. Its safety and its own cost are not affected.",
     "big_m_binding": "The search for the worst case met a numerical limit, so the gap may be wider than it need be. "
@@ -22,7 +22,6 @@ _ONLY_A_NOTE = "local_lower_bound"
 _OPENINGS = {
     "history_suspect": "A meter looks faulty.",
     "target_not_met": "The risk is above the target.",
-    "fitted_set_shrunk": "The proof is narrower than the history.",
     "reserve_not_reached": "A battery may run out while it corrects.",
     "reserve_cut_by_horizon": "A late fault may outlast the charge.",
     "start_for_self_discharge": "A converter is started only to top up its battery.",

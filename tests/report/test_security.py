@@ -7,8 +7,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from app.report import render_report
+from app.report import canvas, render_report
+from app.report.schedule import schedule_blocks
 from app.report.standing import result_standing
+from app.report.timeline import Timeline
 from app.report.wording import warning_in_words
 from app.report.words import inner_range
 from app.terminal import print_error, print_outcome
@@ -57,12 +59,21 @@ def test_the_report_shows_each_fault_the_reserve_and_the_envelope():
     assert result.cost.security > 1 and f"Cost of security {result.cost.security:.2f} GBP" in verdict
 
     storage = result.devices[0].storage
-    for levels in (storage.reserve_kwh, storage.ceiling_kwh):
-        assert has_line(panels["Charge"], range(1, 9), levels)
+    assert has_line(panels["Charge"], range(1, 9), storage.reserve_kwh)
     envelope = storage.envelope
     assert set(band_of(panels["Battery's power"])[:, 1]) == {*envelope.min_kw, *envelope.max_kw}
     corners = {*enumerate(envelope.soc_min_kwh), *enumerate(envelope.soc_max_kwh)}
     assert set(map(tuple, band_of(panels["Charge"]))) == corners
+
+
+@pytest.mark.parametrize("room_kwh", [0, 100])
+def test_a_ceiling_is_drawn_only_where_it_is_tighter_than_the_batterys_own(room_kwh):
+    job, result, *_ = all_faults()
+    (device,), full_kwh = result.model_copy(deep=True).devices, job.devices[0].storage.ceiling_kwh
+    device.storage.ceiling_kwh = [full_kwh] * 7 + [full_kwh - room_kwh]
+    with recorded_panels() as panels, canvas.house_style():
+        schedule_blocks(job, Timeline.of(job), [device])
+    assert has_line(panels["Charge"], range(1, 9), device.storage.ceiling_kwh) == bool(room_kwh)
 
 
 def test_a_result_from_before_reserves_draws_the_jobs_own():
