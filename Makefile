@@ -3,6 +3,7 @@ NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
 	$$name -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
+EXTRAS := gurobi,opendss,scip
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # A file's tests share their fixtures, so each file stays in one process. tests/conftest.py puts the longest first.
 PARALLEL := --numprocesses auto --maxprocesses 6 --dist loadfile --no-loadscope-reorder
@@ -38,14 +39,14 @@ openapi: .venv/installed
 # Pin the newest versions that pyproject.toml allows. Run it on Python 3.11, whose choices also suit later ones.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/python -m pip install --quiet --no-compile --editable '.[gurobi,scip,dev]'
+	build/pins/bin/python -m pip install --quiet --no-compile --editable '.[$(EXTRAS),dev]'
 	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/lowest/constraints.txt
-	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/constraints.txt --editable '.[gurobi,scip,dev]'
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/constraints.txt --editable '.[$(EXTRAS),dev]'
 	build/lowest/bin/pytest $(PARALLEL) -m 'not slow' $(ARGS)
 
 $(BIN)/pip:
@@ -54,12 +55,12 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing essop into .venv. The first time takes a minute or so."
-	$(INSTALL) --editable '.[gurobi,scip]'
+	$(INSTALL) --editable '.[$(EXTRAS)]'
 	@touch $@
 
 # Little of the tools is ever imported, so compiling it on first use is quicker.
 unexport PYTHONDONTWRITEBYTECODE
 .venv/installed-dev: .venv/installed
 	@echo "Installing the development tools into .venv."
-	$(INSTALL) --no-compile --editable '.[gurobi,scip,dev]'
+	$(INSTALL) --no-compile --editable '.[$(EXTRAS),dev]'
 	@touch $@

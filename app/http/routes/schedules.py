@@ -54,7 +54,7 @@ async def correct_setpoints(request: Request, services: ServicesDep, caller: Cal
     """The set-points for this moment: the schedule of a job that has `correction`, corrected from the meters.
 
     It holds no state, so it is safe to repeat. An answer other than `scheduled` goes into the audit trail.
-    The example suits the example of `POST /jobs`, with `"correction": {}` added to it.
+    The example suits the example “A schedule to be corrected from meters” of `POST /jobs`.
     """
     body, helpers = await request.body(), services.corrections
     run = run_in_threadpool if len(body) <= SMALL_BYTES else helpers
