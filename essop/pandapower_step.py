@@ -31,6 +31,10 @@ def to_pandapower(
     if not 0 <= step < steps:
         raise refusal("step", f"must be from 0 to {steps - 1}, not {step}")
     valid = None if job is None else parse_job(dict(job) if isinstance(job, Mapping) else job)
+    per_phase = any(terminal.phase_p_kw for device in result.devices for terminal in device.terminals)
+    if per_phase or (valid and valid.network.unbalanced):
+        problem = "the network is unbalanced (network.unbalanced), and pandapower's runpp has one phase for all three"
+        raise refusal("job" if valid else "result", problem)
     if valid and valid.horizon.timestamps(len(valid.prices.per_mwh)) != result.timestamps:
         raise refusal("job", "its steps are not the result's: give the job that was solved")
     set_points = [
@@ -124,6 +128,8 @@ def _set_network(net: Any, job: Job, result: Result, step: int) -> None:
     for source in job.network.sources:
         for table in (net.ext_grid, net.gen):
             table.loc[table.bus == int(source.bus), "vm_pu"] = _at(source.v_pu, step)
+        if "angle_deg" in source.model_fields_set:
+            net.ext_grid.loc[net.ext_grid.bus == int(source.bus), "va_degree"] = source.angle_deg
     states = {element.id: element.in_service for element in job.network.branches}
     states |= {unit.id: unit.in_service for unit in job.network.transformers}
     for name, conducts in (states | {switch.id: switch.closed for switch in job.network.switches}).items():

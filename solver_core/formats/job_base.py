@@ -9,7 +9,7 @@ from solver_core.formats.inputs import Entry, InputFile, Reading, ReadOptions
 from solver_core.formats.job_json import parse_json
 from solver_core.formats.job_notes import OF_THE_NETWORK
 from solver_core.formats.networks.reading import is_json, read_network
-from solver_core.formats.networks.switching import switch_elements
+from solver_core.formats.networks.switching import fix_taps_in_a_mesh, switch_elements
 from solver_core.formats.refusal import refusal
 from solver_core.formats.shapes import Shape
 from solver_core.formats.tables.sheet import Sheet
@@ -62,6 +62,7 @@ def read_base(files: Sequence[InputFile], devices: InputFile | None, reading: Re
         raise
     if entries is None:
         done = switch_elements(job["network"], reading.options)
+        done += fix_taps_in_a_mesh(job["network"]) if done else []
         reading.notes.extend(f"{OF_THE_NETWORK}{files[0].name}: {each}" for each in done)
         _restore_profiles(valid)
     entries = valid.model_dump(exclude_unset=True, exclude_none=True)

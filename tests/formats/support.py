@@ -2,6 +2,7 @@
 
 import io
 import re
+import zipfile
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from solver_core.formats.inputs import InputFile
 from tests.snapshot import power_flow
 
 SAMPLES = Path(__file__).parent / "samples"
+CIRCUITS = Path(__file__).parent / "circuits"
 ONE_STEP = {"horizon": {"start": "2026-01-15T00:00:00Z", "step_minutes": 60}, "prices": {"per_mwh": [50]}}
 
 
@@ -88,3 +90,11 @@ def advice_in(message, position=0, **placeholders):
     for placeholder, name in placeholders.items():
         value = value.replace(placeholder, name)
     return {flag.replace("-", "_"): [value] if value else True}
+
+
+def zipped(members, compression=zipfile.ZIP_DEFLATED):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", compression) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return InputFile("model.zip", buffer.getvalue())

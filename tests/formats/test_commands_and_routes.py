@@ -6,7 +6,7 @@ import pytest
 
 from essop import import_job
 from solver_core import example_job, parse_job
-from tests.formats.support import SAMPLES, less_notes, lines, refusal_of, sample
+from tests.formats.support import CIRCUITS, SAMPLES, less_notes, lines, refusal_of, sample, zipped
 
 NETWORK = [SAMPLES / "buses.csv", SAMPLES / "branches.csv"]
 DAY = "2026-01-15"
@@ -35,6 +35,20 @@ def test_the_two_imports_merge_into_a_job_and_the_routes_agree(essop, service):
     reply = service.http.post("/imports/prices", files=uploads(file=[SAMPLES / "prices.csv"]), data=form).json()
     assert reply["job"] == parts[1]
     assert "UTC was taken" in reply["notes"][0]
+
+
+def test_the_route_reads_an_opendss_zip_and_never_the_servers_disk(service):
+    master = CIRCUITS / "four-wire.dss"
+    model = zipped({"a.dss": master.read_text(), "b.dss": f"redirect '{master}'\nnew circuit.b"})
+
+    def post(**form):
+        return service.http.post("/imports/network", files={"file": (model.name, model.data)}, data=form)
+
+    reply = post(master="a.dss", close="line.tie", open="line.b4").json()
+    assert reply["candidate_sites"] == [{"element": "line.b4", "buses": ["b3", "b4"]}]
+    refused = post(master="b.dss")
+    assert refused.status_code == 422 and "lies outside" in refused.text
+    assert post(master="b.dss", root="/").status_code == 422
 
 
 def test_an_assembled_job_solves(essop, service):

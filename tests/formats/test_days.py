@@ -97,12 +97,12 @@ def test_past_errors_are_those_of_the_forecast_that_the_day_gets():
     assert (powers(made)["Works"], made["uncertainty"]["history"][0]["forecast_kw"]) == ([600, 600], [[600, 600]])
 
 
-def test_a_history_is_dated_only_if_its_days_follow_each_other():
+def test_a_history_keeps_a_day_with_no_reading_so_that_its_dates_follow():
     head = "Works forecast,Works measured"
     (row,) = assemble(history=[halves(head, *["5,6"] * 2, *[","] * 2, *["7,8"] * 2, start="2026-06-07")])[
         "uncertainty"
     ]["history"]
-    assert "first_day" not in row and row["measured_kw"] == [[6, 6], [8, 8]]
+    assert (row["first_day"], row["measured_kw"]) == ("2026-06-07", [[6, 6], [None, None], [8, 8]])
 
 
 def test_curtailment_needs_no_editing():

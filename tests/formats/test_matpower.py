@@ -172,7 +172,6 @@ def test_any_other_statement_is_refused_with_its_line(statement):
         ("0.03  0.04", "-0.03  0.04", "branches, '2-3', r_ohm: must be greater"),
         ("3 4 0.01", "3 7 0.01", "bus 7, which is not in mpc.bus"),
         ("0 11 1", "0 0 1", "BASE_KV, which these buses lack: 2, 3"),
-        ("0 0 0     0  1;\n    3 4", "0 0 0     5  1;\n    3 4", "different phase shifts"),
         ("'2'", "'1'", "only version 2"),
     ],
 )

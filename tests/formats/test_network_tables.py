@@ -99,7 +99,6 @@ def test_other_names_units_and_sheets():
         ("0.42", "-0.42", "branches, 'L1', r_ohm: must be greater"),
         ("0.315,240", "0.315,#N/A", "'#N/A' is not a number"),
         ("150,no", "150,maybe", "'maybe' is neither yes nor no"),
-        ("150,no", "150,yes", "a loop is closed by"),
         ("L2,Mühle", "L2,Mill", "row 3, column 'from_bus': bus 'Mill' is not in the bus table"),
         ("Grid,11,yes", "Grid,11,", "no bus is a source"),
         ("Farm,11", "Farm,33", "only a transformer can"),
@@ -156,7 +155,7 @@ def test_a_formula_with_no_stored_value_is_not_an_empty_cell():
         (b"hello", "A bus table needs"),
         (b"0, 100.00, 33, 0, 1, 50.00 / made today\n\n\n1,'A',11,3\n", "PSS/E raw"),
         (b'<?xml version="1.0"?><rdf:RDF xmlns:rdf="urn:r"></rdf:RDF>', "CIM"),
-        (b"Clear\nNew Circuit.town basekv=11\n", "OpenDSS"),
+        (b"New Line.a bus1=x bus2=y\n", "line 1: OpenDSS says"),
         (b'{"bus": {}, "line": {}, "ext_grid": {}}', "pandapower 1.x"),
         (BUSES.replace(",generation_kw,generation_profile", "") + BRANCHES, "rows 1 and 7 each start a table"),
         (BUSES, "there are no branches"),
@@ -284,12 +283,29 @@ def test_a_ukgds_workbook_is_per_unit_and_in_megawatts():
         "loads": [{"bus": "2", "p_kw": 800, "q_kvar": 200}],
         "generation": [{"bus": "2", "p_kw": 300}],
     }
-    assert "cannot model sheet 'Shunts'" in refusal_of(import_network, [workbook(**tables, Shunts=sheet("Bus", [2]))])
+    assert "cannot model sheet 'Motors'" in refusal_of(import_network, [workbook(**tables, Motors=sheet("Bus", [2]))])
+
+    tables["Shunts"] = sheet("Bus Number,Shunt Resistance,Shunt Reactance", [2, 0, 200])
+    tables["Loads"] = sheet("Load Bus Number,Real Power,Reactive Power,Profile Type", [2, 0.8, 0.2, 3])
+    tables["Buses"] += [[None, 3, 0.4, "PQ", 1.02]]
+    tables["Transformers"] = sheet(
+        "From Bus,To Bus,Resistance,Reactance,Rating One,Starting Tap Ratio,Maximum Tap Position,"
+        "Minimum Tap Position,Tap Positions,Controlled Bus",
+        [2, 3, 1, 5, 1, 0.98, 1.05, 0.85, 21, 0],
+    )
+    saved = import_network([workbook(**tables)])
+    assert saved.network["shunts"] == [{"id": "shunt 2", "bus": "2", "q_kvar": 500, "p_kw": 0}]
+    assert saved.forecast["loads"][0]["profile"] == "load type 3"
+    assert "regulation" not in saved.network["transformers"][0] and "--regulate-taps reads it" in " ".join(saved.notes)
+    (unit,) = import_network([workbook(**tables)], ReadOptions(regulate_taps=True)).network["transformers"]
+    assert unit["regulation"] == {"target_pu": 1.02, "deadband_pu": 0.005, "tap_ratio_min": 0.85, "tap_ratio_max": 1.05}
 
 
 def test_switching_needs_no_editing():
     ring = BRANCHES.replace(",no", ",yes")
-    assert "open one of them with --open ID" in refusal_of(read, branches=ring)
+    assert read(branches=ring).candidate_sites == []
+    opened = import_network([file(BUSES), file(ring)], ReadOptions(open=["L2"]))
+    assert [(site.element, site.buses) for site in opened.candidate_sites] == [("L2", ["Mühle", "Farm"])]
     files = [file(BUSES), file(BRANCHES)]
     moved = import_network(files, ReadOptions(open=["L4"], close=["Tie"]))
     assert [site.element for site in moved.candidate_sites] == ["L4"]

@@ -259,17 +259,10 @@ def test_what_cannot_be_modelled_is_named_whether_refused_or_skipped():
     assert [name for name in names if name not in message or name not in notes] == []
 
 
-def test_parallel_transformers_must_share_a_phase_shift():
-    net = small()
-    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
-    change("trafo", shift_degree=330.0)(net)
-    assert "trafo 0 (330°), trafo 1 (150°) run in parallel" in refusal_of(import_network, saved(net), SKIP)
-
-
-def test_a_closed_ring_is_refused_and_an_open_one_is_a_site():
+def test_an_open_ring_is_a_site():
     net = small()
     tie = pp.create_line(net, 3, 4, 1, "NA2XS2Y 1x185 RM/25 12/20 kV")
-    assert "line 3" in refusal_of(import_network, saved(net))
+    assert import_network(saved(net)).candidate_sites == []
     for bus in (3, 4):
         pp.create_switch(net, bus, tie, "l", closed=False)
     assert [(site.element, site.buses) for site in import_network(saved(net)).candidate_sites] == [
@@ -336,8 +329,8 @@ def test_a_rated_coupler_between_parallel_transformers_is_named():
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda net: coupled_source(net, vm_pu=1.0), "feed one island"),
-        (lambda net: coupled_source(net, va_degree=5), "feed one island"),
+        (lambda net: coupled_source(net, vm_pu=1.0), "hold one busbar"),
+        (lambda net: coupled_source(net, va_degree=5), "hold one busbar"),
         (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "cannot model trafo_model = 'pi'"),
         (lambda net: pp.set_user_pf_options(net, tdpf=True), "cannot model tdpf"),
         (lambda net: net.load.rename(columns={"p_mw": "p_kw", "sn_mva": "sn_kva"}, inplace=True), "pandapower 1.x"),

@@ -12,7 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from solver_core.formats.inputs import Entry, ReadOptions
 from solver_core.formats.job_notes import OF_THE_NETWORK, job_notes
-from solver_core.formats.networks.switching import switch_elements
+from solver_core.formats.loops import in_loops
+from solver_core.formats.networks.angles import add_angles
+from solver_core.formats.networks.switching import fix_taps_in_a_mesh, switch_elements
 from solver_core.formats.refusal import MOST_FAULTS, fault, listing, quoted, refusal
 from solver_core.formats.shapes import Shape
 from solver_core.formats.tables.numerals import tidy
@@ -21,13 +23,13 @@ from solver_core.schema.errors import InvalidJobError
 from solver_core.schema.failure import Fault
 from solver_core.schema.network import Bus, Network
 from solver_core.schema.parsing import parse_job
-from solver_core.schema.topology import Node, Topology, end_buses, trace
+from solver_core.schema.topology import end_buses, trace
 from solver_core.schema.types import Output
 
 _NETWORK_PARTS = ("buses", "sources", "branches", "transformers", "shunts", "switches")
 _FORECAST_PARTS = ("loads", "generation")
-# Naming the branches of every loop takes minutes on a transmission grid, and helps nobody.
-_MOST_LOOPS = 500
+# Only a transmission grid has more, and tracing them takes minutes.
+_MOST_LOOPS = 2000
 
 
 class CandidateSite(Output):
@@ -78,6 +80,7 @@ class Draft:
     coupler_ratings_a: dict[str, float] = field(default_factory=dict)
     profile_sheets: Callable[[], list[Sheet]] | None = None
     shapes: dict[str, Shape] = field(default_factory=dict)
+    tap_controllers: set[str] = field(default_factory=set)
     unbalanced: bool = False
     _unsupported: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
 
@@ -102,11 +105,13 @@ class Draft:
         for done in switch_elements(self.parts, options):
             self.note(done)
         self._merge_coupled_sources()
+        self._refuse_too_many_loops()
+        add_angles(self.parts, self.phase_shift_degrees, self.source_angle_degrees)
+        self._settle_taps()
         network, faults = self._validated_with_rated_couplers()
         topology = trace(network) if network else None
         if topology:
             self._drop_unsupplied_power(topology.energised)
-            faults += self._phase_shift_faults(topology)
         for (cause, fallback), elements in self._unsupported.items():
             if options.skip_unsupported:
                 self.note(f"{listing(elements, len(elements))}: {fallback} ({cause}).")
@@ -129,6 +134,15 @@ class Draft:
 
     def _network(self) -> Entry:
         return {"unbalanced": self.unbalanced} | {part: self.parts[part] for part in _NETWORK_PARTS}
+
+    def _settle_taps(self) -> None:
+        for done in fix_taps_in_a_mesh(self._network()):
+            self.note(done)
+        for unit in (unit for unit in self.parts["transformers"] if unit["id"] in self.tap_controllers):
+            if rule := unit.get("regulation"):
+                self.note(
+                    f"{unit['id']} holds bus {unit['lv_bus']} at {rule['target_pu']:g} ± {rule['deadband_pu']:g} pu."
+                )
 
     def _merge_coupled_sources(self) -> None:
         """Equal sources on one busbar are one. How they share the current is not defined, and matters to no limit."""
@@ -161,7 +175,7 @@ class Draft:
             )
 
     def _validated_with_rated_couplers(self) -> tuple[Network | None, list[Fault]]:
-        """Only a branch has a limit, so a rated coupler becomes one with no impedance, unless that makes a loop."""
+        """Only a branch has a limit, so a rated coupler becomes one with no impedance, unless it is in a loop."""
         switches, branches = self.parts["switches"], self.parts["branches"]
         while True:
             ratings_a = self.coupler_ratings_a
@@ -171,13 +185,13 @@ class Draft:
                 ends = {"from_bus": switch["bus"], "to_bus": switch["to_bus"]}
                 self.add("branches", id=switch["id"], **ends, r_ohm=0, x_ohm=0, max_current_a=ratings_a[switch["id"]])
             network, faults = self._validated()
-            if not (blamed := [element for found in faults for element in found.ids if element in ratings_a]):
+            shared = [found.ids for found in faults] + ([in_loops(trace(network))] if network and ratings_a else [])
+            if not (blamed := [element for ids in shared for element in ids if element in ratings_a]):
                 return network, faults
             self._drop_coupler_ratings(blamed)
 
     def _validated(self) -> tuple[Network | None, list[Fault]]:
         """Pass the draft through the job's own validation, inside a job of one step."""
-        self._refuse_a_mesh()
         # Supply is judged afterwards, where the user may choose to leave out what has none.
         forecast = {part: [_idle(entry) for entry in self.parts[part]] for part in _FORECAST_PARTS}
         job = {
@@ -197,7 +211,7 @@ class Draft:
         except InvalidJobError as error:
             return None, too_large + [self._in_the_users_terms(found) for found in error.faults[:MOST_FAULTS]]
 
-    def _refuse_a_mesh(self) -> None:
+    def _refuse_too_many_loops(self) -> None:
         opened = {switch.get("element") for switch in self.parts["switches"] if not switch.get("closed", True)}
         corridors = {
             frozenset(value for key, value in entry.items() if key.endswith("_bus"))
@@ -205,12 +219,10 @@ class Draft:
             if entry.get("in_service", True) and entry["id"] not in opened
         }
         if (loops := len(corridors) - len(self.parts["buses"])) > _MOST_LOOPS:
-            raise refusal(self.where, f"the network is meshed, with over {loops} loops; it must be radial")
+            raise refusal(self.where, f"the network has over {loops} loops, and {_MOST_LOOPS} is the most that is read")
 
     def _in_the_users_terms(self, found: Fault) -> Fault:
         """The user has never seen network.branches[3], but knows the element's id."""
-        if found.message.startswith("a loop is closed"):
-            found = fault(found.field, f"{found.message} with --open ID", found.ids)
         place = re.fullmatch(r"\w+\.(\w+)\[(\d+)\]\.?(.*)", found.field)
         if not place:
             return fault(self.where, f"{found.field.split('.')[-1]}: {found.message}", found.ids)
@@ -230,23 +242,6 @@ class Draft:
             self.parts[part] = [entry for entry in self.parts[part] if entry["bus"] in energised]
         if dead := [bus["id"] for bus in self.parts["buses"] if bus["id"] not in energised]:
             self.note(f"these buses have no path to a source: {listing(dead)}.")
-
-    def _phase_shift_faults(self, topology: Topology) -> list[Fault]:
-        """A shift changes no magnitude in a radial network, but unequal shifts in parallel drive a current round."""
-        faults = []
-        pending: list[Node] = list(topology.roots)
-        while pending:
-            node = pending.pop()
-            pending += node.children
-            shifts = {
-                link.element.id: self.phase_shift_degrees.get(link.element.id, 0) * (-1 if link.reversed else 1)
-                for link in node.links
-            }
-            if len({round(shift, 6) % 360 for shift in shifts.values()}) > 1:
-                named = listing(f"{name} ({shift:g}°)" for name, shift in shifts.items())
-                message = f"{named} run in parallel with different phase shifts, which cannot be modelled"
-                faults.append(fault(self.where, message, shifts))
-        return faults
 
     def _note_missing_limits(self, network: Network) -> None:
         held = {source.bus for source in network.sources}

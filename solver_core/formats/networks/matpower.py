@@ -2,19 +2,26 @@
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from solver_core.formats.networks.draft import Draft
 from solver_core.formats.networks.matlab import INDEXES, Case, parse_case
 from solver_core.formats.refusal import listing, quoted, refusal
+from solver_core.formats.shapes import Curve, Shape
 
 Record = dict[str, float]
+Floats = NDArray[np.float64]
 
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _COLUMNS_USED = {
-    "bus": ("idx_bus", "BUS_I BUS_TYPE PD QD GS BS VM BASE_KV VMAX VMIN"),
+    "bus": ("idx_bus", "BUS_I BUS_TYPE PD QD GS BS VM VA BASE_KV VMAX VMIN"),
     "gen": ("idx_gen", "GEN_BUS PG QG VG GEN_STATUS"),
     "branch": ("idx_brch", "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP SHIFT BR_STATUS"),
 }
 _FIELDS_READ = ("version", "baseMVA", "bus", "gen", "branch", "dcline")
+_DEMANDS = ("demandP", "demandQ")
+_STEPS_OF_A_DAY = (24, 48, 96, 144, 288, 1440)
 # A transformer's limit is required, so one with no rating gets a limit that no current reaches.
 _UNLIMITED_PERCENT = 1e6
 _SQRT3 = math.sqrt(3)
@@ -44,13 +51,14 @@ def read_case(case: Case, draft: Draft) -> None:
     kv = {name: round(value, 3) for name, value in kv.items()} if per_phase else kv
     isolated = {_name(bus["BUS_I"]) for bus in buses if bus["BUS_TYPE"] == _ISOLATED}
 
-    _add_buses(draft, buses, kv, kw_per_mw)
+    demands = _demands(case, len(buses))
+    _add_buses(draft, buses, kv, kw_per_mw, demands)
     _add_generators(draft, generators, buses, kw_per_mw)
     _add_branches(draft, branches, kv, isolated, base.item() * kw_per_mw, kw_per_mw)
     for number, line in enumerate(case.matrices.get("dcline", []), start=1):
         if len(line) < 3 or line[2]:
             draft.unsupported(f"dcline {number}", "DC line; an SOP belongs in the job's devices")
-    if unused := [name for name in (*case.matrices, *case.others) if name not in _FIELDS_READ]:
+    if unused := [name for name in (*case.matrices, *case.others) if name not in (*_FIELDS_READ, *demands)]:
         draft.note(f"these fields were not used: {listing(unused)}.")
 
 
@@ -84,18 +92,45 @@ def _is_phase_voltage(kv: float) -> bool:
     return whole(1e3 * kv * _SQRT3) and not whole(1e3 * kv)
 
 
-def _add_buses(draft: Draft, buses: list[Record], kv: dict[str, float], kw_per_mw: float) -> None:
-    for bus in buses:
+def _demands(case: Case, buses: int) -> dict[str, Floats]:
+    """ATTEST's cases hold a day's MW and Mvar, with a row for each bus and a column for each step."""
+    found = {name: case.matrices[name] for name in _DEMANDS if name in case.matrices}
+    steps = found["demandP"].shape[1] if "demandP" in found else 0
+    fit = all(rows.shape == (buses, steps) and (np.abs(rows) < 1e15).all() for rows in found.values())
+    return found if fit and steps in _STEPS_OF_A_DAY else {}
+
+
+def _add_demand(draft: Draft, bus: Record, day: list[Floats], kw_per_mw: float) -> None:
+    """PD and QD stay its powers, so the day's are multipliers of them. One that is zero becomes the day's peak."""
+    name, powers, curves = _name(bus["BUS_I"]), [bus["PD"], bus["QD"]], []
+    for at, values in enumerate(day):
+        powers[at] = powers[at] or float(values[np.abs(values).argmax()])
+        curves.append(Curve.of_means(values / (powers[at] or 1), 24 / len(values)))
+    if not any(powers):
+        return
+    profile, sign = f"demand {name}" if curves else None, -1 if powers[0] < 0 else 1
+    p_kw, q_kvar = (sign * kw_per_mw * power for power in powers)
+    draft.add_power("loads" if sign > 0 else "generation", name, p_kw, q_kvar, profile)
+    if profile:
+        draft.shapes[profile] = Shape(*curves)
+
+
+def _add_buses(
+    draft: Draft, buses: list[Record], kv: dict[str, float], kw_per_mw: float, demands: dict[str, Floats]
+) -> None:
+    if demands:
+        draft.note(
+            f"{' and '.join(demands)} were read as one day from midnight, in {len(demands['demandP'][0])} steps."
+        )
+    for row, bus in enumerate(buses):
         name = _name(bus["BUS_I"])
         if bus["BUS_TYPE"] not in (1, _PV, _REFERENCE, _ISOLATED):
             raise refusal(draft.where, f"bus {name} has type {bus['BUS_TYPE']:g}, which is not 1, 2, 3 or 4", [name])
         # Equal limits pin a reference bus. On any other bus they are a placeholder, which no power flow could meet.
         limits = {} if bus["VMIN"] == bus["VMAX"] else {"v_min_pu": bus["VMIN"], "v_max_pu": bus["VMAX"]}
         draft.add("buses", id=name, vn_kv=kv[name], **limits)
-        if bus["PD"] < 0:
-            draft.add_power("generation", name, -kw_per_mw * bus["PD"], -kw_per_mw * bus["QD"])
-        elif bus["PD"] or bus["QD"]:
-            draft.add_power("loads", name, kw_per_mw * bus["PD"], kw_per_mw * bus["QD"])
+        _add_demand(draft, bus, [rows[row] for rows in demands.values()], kw_per_mw)
+        draft.source_angle_degrees[name] = bus["VA"]
         if bus["GS"] or bus["BS"]:
             draft.add("shunts", id=f"shunt {name}", bus=name, q_kvar=kw_per_mw * bus["BS"], p_kw=kw_per_mw * bus["GS"])
 
@@ -141,7 +176,7 @@ def _add_branches(
         in_service = bool(branch["BR_STATUS"]) and isolated.isdisjoint(ends)
         limit_kva = kw_per_mw * branch["RATE_A"]
         draft.phase_shift_degrees[name] = branch["SHIFT"]
-        if kv[ends[0]] != kv[ends[1]] or branch["TAP"] not in (0, 1):
+        if kv[ends[0]] != kv[ends[1]] or branch["TAP"] not in (0, 1) or branch["SHIFT"]:
             _add_transformer(draft, name, branch, kv, in_service, base_kva, limit_kva)
             unrated += [] if limit_kva else [name]
             continue

@@ -24,6 +24,7 @@ class Quantity:
 _KW, _KVAR = {"kw": 1, "mw": 1e3}, {"kvar": 1, "mvar": 1e3}
 _KV, _PU, _PERCENT = {"kv": 1, "v": 1e-3}, {"pu": 1, "": 1}, {"percent": 1}
 _OHM, _OHM_PER_KM = {"ohm": 1, "ohms": 1}, {"ohmperkm": 1, "ohmkm": 1, "ohmskm": 1}
+_DEGREES = {"deg": 1, "degree": 1, "degrees": 1}
 _SHARE = {"": 1, "pu": 1, "percent": 0.01}
 _IN_SERVICE = Quantity("inservice status closed state")
 _POWERS = {
@@ -63,6 +64,7 @@ QUANTITIES: dict[Kind, dict[str, Quantity]] = {
         "no_load_loss_kw": Quantity("noloadloss pfe", _KW),
         "no_load_current_percent": Quantity("noloadcurrent i0", _PERCENT),
         "tap_ratio": Quantity("tapratio", _PU),
+        "shift_deg": Quantity("shift phaseshift", _DEGREES),
         "tap_side": Quantity("tapside"),
         "target_pu": Quantity("target regulationtarget targetvoltage vtarget", {"pu": 1}),
         "deadband_pu": Quantity("deadband regulationdeadband", {"pu": 1, "percent": 0.01}),
@@ -95,6 +97,7 @@ QUANTITIES: dict[Kind, dict[str, Quantity]] = {
         "source": Quantity("source slack issource isslack"),
         "type": Quantity("type bustype"),
         "source_v_pu": Quantity("sourcev v vset", {"pu": 1}),
+        "source_angle_deg": Quantity("sourceangle", _DEGREES),
         "source_v_deviation_pu": Quantity("sourcevdeviation vdeviation", {"pu": 1, "percent": 0.01}),
         **_POWERS,
     },

@@ -178,6 +178,7 @@ class _TableReader:
         if record.flag("source", bus_type in _SOURCE_TYPES):
             band_pu = record.optional("source_v_deviation_pu")
             self.draft.add("sources", bus=bus, v_pu=record.optional("source_v_pu"), v_deviation_pu=band_pu)
+            self.draft.source_angle_degrees[bus] = record.optional("source_angle_deg") or 0
         elif bus_type in ("pv", "2"):
             self.draft.unsupported(f"bus {bus}", "voltage-controlled bus", "its powers are fixed")
 
@@ -241,9 +242,11 @@ class _TableReader:
     def read_transformer(self, record: _Record) -> None:
         ends = self.bus(record, "hv_bus"), self.bus(record, "lv_bus")
         optional = ("no_load_loss_kw", "no_load_current_percent", "tap_ratio", "max_loading_percent")
+        unit = record.id("id", required=False) or self.numbered("-".join(ends))
+        self.draft.phase_shift_degrees[unit] = record.optional("shift_deg") or 0
         self.draft.add(
             "transformers",
-            id=record.id("id", required=False) or self.numbered("-".join(ends)),
+            id=unit,
             hv_bus=ends[0],
             lv_bus=ends[1],
             vn_hv_kv=record.optional("vn_hv_kv") or self.kv[ends[0]],

@@ -69,10 +69,7 @@ def regulate_taps(units: list[PandapowerRow], controllers: list[PandapowerRow], 
             raise refusal(draft.where, f"{unit.id} has controllers that disagree: take one out of service", [unit.id])
         if found[0]:
             entries[unit.id] |= {"tap_side": unit.text("tap_side"), "regulation": found[0]}
-            draft.note(
-                f"{unit.id} holds bus {unit.reference('lv_bus')} at {found[0]['target_pu']:g} ± "
-                f"{found[0]['deadband_pu']:g} pu."
-            )
+            draft.tap_controllers.add(unit.id)
 
 
 def _plain(value: Any) -> Any:

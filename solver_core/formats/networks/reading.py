@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from solver_core.formats.inputs import DEFAULTS, InputFile, Reading, ReadOptions
 from solver_core.formats.job_json import parse_json
+from solver_core.formats.job_notes import OF_THE_NETWORK
 from solver_core.formats.networks.draft import Draft, ImportedNetwork
 from solver_core.formats.networks.foreign import foreign_format
 from solver_core.formats.networks.matpower import read_matpower
@@ -29,6 +30,10 @@ def import_network(files: Sequence[InputFile], options: ReadOptions = DEFAULTS) 
     reading = Reading(options)
     network = read_network(files, reading)
     reading.refuse_idle_flags()
+    if network.shapes:
+        where = f"{OF_THE_NETWORK}{listing(file.name for file in files)}"
+        advice = "They become the forecast if `essop import job` is given these same files as its network"
+        network.notes.append(f"{where}: its own profiles need a day, and were not used. {advice}.")
     return network
 
 

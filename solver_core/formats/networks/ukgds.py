@@ -5,6 +5,7 @@ and impedances per unit on the system's base.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,7 @@ from solver_core.formats.networks.draft import Draft
 from solver_core.formats.networks.matlab import Case
 from solver_core.formats.networks.matpower import read_case
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.tables.numerals import readings
+from solver_core.formats.tables.numerals import readings, tidy
 from solver_core.formats.tables.sheet import Row, Sheet, cell_text
 from solver_core.formats.tables.table import Table, key_of
 
@@ -22,7 +23,13 @@ _Record = dict[str, float]
 
 _SEQUENCE = "(?:positive(?:andnegative)?sequence)?"
 _STATUS = {"status": r"(?:\w+)?status"}
-_POWER = {"bus": r"\w*bus(?:number)?", "p": "realpower(?:output)?", "q": "reactivepower(?:output)?", **_STATUS}
+_POWER = {
+    "bus": r"\w*bus(?:number)?",
+    "p": "realpower(?:output)?",
+    "q": "reactivepower(?:output)?",
+    "profile": "profiletype",
+    **_STATUS,
+}
 _ELEMENT = {
     "from": "frombus(?:number)?",
     "to": "tobus(?:number)?",
@@ -32,6 +39,14 @@ _ELEMENT = {
     "rating": "rating(?:one|1)?",
     **_STATUS,
 }
+_TAP = {
+    "tap": "(?:actual|current|starting)?tapratio",
+    "shift": "phaseshiftangle",
+    "tap_max": "maximumtapposition",
+    "tap_min": "minimumtapposition",
+    "positions": "tappositions",
+    "controlled": "controlledbus",
+}
 # By sheet: the pattern of each quantity's name, and those that are required.
 _SHEETS = {
     "buses": (
@@ -40,6 +55,7 @@ _SHEETS = {
             "kv": "basevoltage",
             "type": "bustype",
             "v": "targetvoltage(?:magnitude)?",
+            "angle": "voltageangle",
             "v_min": "minimumvoltage(?:magnitude)?",
             "v_max": "maximumvoltage(?:magnitude)?",
             **_STATUS,
@@ -49,9 +65,11 @@ _SHEETS = {
     "loads": (_POWER, "bus p q"),
     "generators": (_POWER, "bus p q"),
     "branches": (_ELEMENT, "from to r x"),
-    "transformers": (_ELEMENT | {"tap": "(?:actual|current|starting)?tapratio"}, "from to r x tap"),
+    "transformers": (_ELEMENT | _TAP, "from to r x tap"),
+    "shunts": ({"bus": "bus(?:number)?", "r": "shuntresistance", "x": "shuntreactance", **_STATUS}, "bus r x"),
 }
 _BUS_TYPES = {"pq": 1, "pv": 2, "slack": 3, "swing": 3}
+_UNITS = ("", "pu", "kv", "mw", "mvar", "mva", "deg", "degrees")
 _ISOLATED = 4
 
 
@@ -85,6 +103,54 @@ def read_ukgds(sheets: list[Sheet], draft: Draft, options: ReadOptions) -> None:
         raise refusal(draft.where, "impedances per unit need a base: add a row with System MVA Base and its value")
     draft.note(f"read as UKGDS: powers in MW and Mvar, and impedances per unit on {base_mva:g} MVA.")
     read_case(_as_case(records, base_mva, draft.where), draft)
+    _name_the_profiles(records, draft)
+    _read_tap_control(records, draft, options.regulate_taps)
+
+
+def _name_the_profiles(records: dict[str, list[_Record]], draft: Draft) -> None:
+    """The workbook holds only each profile's number. A column of a forecast can give its values."""
+    for sheet, part, noun in (("loads", "loads", "load"), ("generators", "generation", "generation")):
+        types = defaultdict(set)
+        for power in (power for power in records[sheet] if power.get("status", 1)):
+            types[f"{power['bus']:.15g}"].add(power.get("profile"))
+        for entry in draft.parts[part]:
+            if len(own := types[entry["bus"]]) > 1:
+                draft.note(f"bus {entry['bus']} has {sheet} of several profile types, which all follow {noun!r}.")
+            elif number := next(iter(own), None):
+                entry["profile"] = f"{noun} type {number:g}"
+    if names := dict.fromkeys(
+        e["profile"] for part in ("loads", "generation") for e in draft.parts[part] if "profile" in e
+    ):
+        draft.note(f"the workbook has no values for its profiles. A forecast's columns give them: {listing(names)}.")
+
+
+def _read_tap_control(records: dict[str, list[_Record]], draft: Draft, wanted: bool) -> None:
+    """A controlled bus of 0 is the transformer's second, and a negative one is none. The tap is at its first."""
+    targets = {bus["bus"]: bus.get("v") for bus in records["buses"]}
+    controlled = {
+        (f"{unit['from']:.15g}", f"{unit['to']:.15g}"): unit
+        for unit in records["transformers"]
+        if unit.get("controlled", -1) >= 0 and unit.get("positions", 0) > 1 and {"tap_min", "tap_max"} <= unit.keys()
+    }
+    held = []
+    for entry in (entry for entry in draft.parts["transformers"] if entry.get("in_service", True)):
+        ends = entry["hv_bus"], entry["lv_bus"]
+        if not (unit := controlled.get(ends if entry["tap_side"] == "hv" else ends[::-1])):
+            continue
+        bus = unit["controlled"] or unit["to"]
+        if not wanted:
+            held.append(entry["id"])
+        elif f"{bus:.15g}" != entry["lv_bus"] or not targets.get(bus):
+            draft.unsupported(
+                entry["id"], "tap controller that holds no target at its own low side", "its tap is fixed"
+            )
+        else:
+            half_step = (unit["tap_max"] - unit["tap_min"]) / (unit["positions"] - 1) / 2
+            limits = {"tap_ratio_min": unit["tap_min"], "tap_ratio_max": unit["tap_max"]}
+            entry["regulation"] = {"target_pu": targets[bus], "deadband_pu": tidy(half_step), **limits}
+            draft.tap_controllers.add(entry["id"])
+    if held:
+        draft.note(f"{listing(held)}: the file has tap control, but the taps stay as saved. --regulate-taps reads it.")
 
 
 def _records(table: Table, name: str, draft: Draft) -> Iterator[_Record]:
@@ -97,9 +163,7 @@ def _records(table: Table, name: str, draft: Draft) -> Iterator[_Record]:
     }
     if missing := [quantity for quantity in required.split() if quantity not in columns]:
         raise refusal(table.where, f"no column was recognised for {listing(missing)}: give the network as plain tables")
-    if stated := [
-        column for column in columns.values() if key_of(column.unit) not in ("", "pu", "kv", "mw", "mvar", "mva")
-    ]:
+    if stated := [column for column in columns.values() if key_of(column.unit) not in _UNITS]:
         raise refusal(table.where, f"column {stated[0]} is not in this layout's unit: give the network as plain tables")
     if unused := [
         column for column in table.columns[1:] if column not in columns.values() and table.has_values(column)
@@ -123,15 +187,21 @@ def _as_case(records: dict[str, list[_Record]], base_mva: float, where: str) -> 
         kind = bus["type"] if bus.get("status", 1) else _ISOLATED
         if bus["bus"] in buses:
             raise refusal(where, f"bus {bus['bus']:g} is listed twice")
-        buses[bus["bus"]] = [bus["bus"], kind, 0, 0, 0, 0, 1, 1, 0, bus["kv"], 1, *limits]
+        buses[bus["bus"]] = [bus["bus"], kind, 0, 0, 0, 0, 1, 1, bus.get("angle", 0), bus["kv"], 1, *limits]
         if kind == _BUS_TYPES["slack"]:
             generators.append([bus["bus"], 0, 0, 0, 0, bus.get("v", 1), base_mva, 1])
-    for power in records["loads"] + records["generators"]:
+    for power in records["loads"] + records["generators"] + records["shunts"]:
         if power["bus"] not in buses:
-            raise refusal(where, f"a load or generator is at bus {power['bus']:g}, which is not in the sheet of buses")
+            raise refusal(
+                where, f"a load, generator or shunt is at bus {power['bus']:g}, which is not in the sheet of buses"
+            )
     for load in (load for load in records["loads"] if load.get("status", 1)):
         buses[load["bus"]][2] += load["p"]
         buses[load["bus"]][3] += load["q"]
+    for shunt in (shunt for shunt in records["shunts"] if shunt.get("status", 1)):
+        # The two are in parallel, and a positive reactance is a capacitor's. Zero stands for none.
+        buses[shunt["bus"]][4] += base_mva / shunt["r"] if shunt["r"] else 0
+        buses[shunt["bus"]][5] += base_mva / shunt["x"] if shunt["x"] else 0
     for unit in (unit for unit in records["generators"] if buses[unit["bus"]][1] != _BUS_TYPES["slack"]):
         generators.append([unit["bus"], unit["p"], unit["q"], 0, 0, 1, base_mva, unit.get("status", 1)])
     branches = [
@@ -145,7 +215,7 @@ def _as_case(records: dict[str, list[_Record]], base_mva: float, where: str) -> 
             0,
             0,
             e.get("tap", 0),
-            0,
+            e.get("shift", 0),
             e.get("status", 1),
         ]
         for e in records["branches"] + records["transformers"]

@@ -72,7 +72,7 @@ def interpret(files: Sequence[InputFile], options: ReadOptions) -> dict[str, Any
     if done is None or -done.returncode == getattr(signal, "SIGXCPU", None):
         raise refusal(where, f"OpenDSS did not finish the script in {LONGEST_RUN_S:g} s: take out its studies")
     if done.returncode:
-        cause = f"the script is faulty, or needs over {MOST_MEMORY_BYTES / 1e9:g} GB"
+        cause = f"the script is faulty, or needs over {MOST_MEMORY_BYTES / 1e9:g} GB of memory"
         raise refusal(where, f"OpenDSS's engine stopped with code {done.returncode}: {cause}")
     answer: dict[str, Any] = json.loads(done.stdout)
     if "refusal" in answer:

@@ -92,11 +92,11 @@ def _connected(circuit: Any, record: Record, shapes: Record) -> Record:
     nodes = {"nodes": np.reshape(element.NodeOrder, (element.NumTerminals, -1)).tolist()}
     if kind in _PASSIVE:
         return nodes | {"admittance": np.asarray(element.Yprim).tolist()}
-    if kind == "storage":
-        return nodes | {key: float(element.Properties(key).Val) for key in ("kw", "kvar")}
-    unit = {"load": circuit.Loads, "generator": circuit.Generators, "pvsystem": circuit.PVSystems}[kind]
-    unit.Name = name
-    powers = {"kw": unit.kW, "kvar": unit.kvar}
+    if kind == "pvsystem":
+        (unit := circuit.PVSystems).Name = name
+        powers = {"kw": unit.kW, "kvar": unit.kvar}
+    else:
+        powers = {key: float(element.Properties(key).Val) for key in ("kw", "kvar")}
     if shapes.get(record["yearly"] or record["daily"], {}).get("actual"):
         powers["keeps_power_factor"] = kind == "load" and "PF" in json.loads(circuit.ActiveDSSElement.ToJSON(0))
     if kind == "pvsystem" and (shape := shapes.get(record["yearly"] or record["daily"])):

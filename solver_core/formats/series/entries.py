@@ -7,7 +7,7 @@ import numpy as np
 from solver_core.formats.inputs import Entry, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.channel import CATCH_ALL
-from solver_core.formats.series.feeders import spread_heads
+from solver_core.formats.series.feeders import shares_of, spread_heads
 from solver_core.formats.series.forecasts import Target, is_storage
 from solver_core.formats.series.meanings import Place
 from solver_core.formats.series.places import Places
@@ -40,7 +40,7 @@ class ForecastBuilder:
         uncovered = []
         for part in CATCH_ALL:
             buses = {t.place.name: None for t in self.series if t.place.kind == "bus" and t.part == part}
-            forecast[part] = [self._bus_entry(part, bus) for bus in buses]
+            forecast[part] = [entry for bus in buses for entry in self._bus_entries(part, bus)]
             for own in (entry for entry in self.places.entries[part] if entry["bus"] not in buses):
                 shape = self._shape_for(part, own)
                 forecast[part].append(self._following(own, shape))
@@ -101,11 +101,33 @@ class ForecastBuilder:
             raise refusal(self.where, f"{problem}: give the network's own files", [entry["bus"]])
         return np.asarray(values)
 
-    def _bus_entry(self, part: str, bus: str) -> Entry:
-        """One entry in place of the network's own at this bus. With no column of kvar, their power factor stays."""
+    def _bus_entries(self, part: str, bus: str) -> list[Entry]:
+        """In place of the network's own at this bus. With no column of kvar, their power factor stays."""
         p_kw, q_kvar = (self.series.get(Target(Place("bus", bus), part, field)) for field in ("p_kw", "q_kvar"))
         if p_kw is None:
             raise refusal(self.where, f"bus {quoted(bus)} has a column of kvar, but none of kW", [bus])
+        if self.places.unbalanced and self.places.at(part, bus):
+            return self._shared_out(self.places.at(part, bus), p_kw, q_kvar)
+        return [self._merged(part, bus, p_kw, q_kvar)]
+
+    def _shared_out(self, own: list[Entry], p_kw: Floats, q_kvar: Floats | None) -> list[Entry]:
+        """Each entry stays on its own phases, with the share that it has in the network."""
+        old_kw, old_kvar = (np.array([np.mean(e.get(field, 0)) for e in own]) for field in ("p_kw", "q_kvar"))
+        shares = shares_of(old_kw[:, None])[:, 0]
+        if q_kvar is None and np.any(old_kvar[old_kw == 0]):
+            bus = own[0]["bus"]
+            raise refusal(self.where, f"bus {quoted(bus)} has no power factor to keep: add a column of kvar", [bus])
+        if len(own) > 1:
+            self._note("a bus's series was shared among its loads or generators by their size, each on its own phases.")
+        entries = []
+        for entry, share, kw, kvar in zip(own, shares, old_kw, old_kvar, strict=True):
+            reactive = share * (p_kw * kvar / (kw or 1) if q_kvar is None else q_kvar)
+            powers = {"p_kw": tidy_list(share * p_kw), "q_kvar": tidy_list(reactive) if reactive.any() else 0.0}
+            group = {"group": entry["profile"]} if "profile" in entry else {}
+            entries.append({key: value for key, value in (group | entry | powers).items() if key != "profile"})
+        return entries
+
+    def _merged(self, part: str, bus: str, p_kw: Floats, q_kvar: Floats | None) -> Entry:
         replaced = self.places.at(part, bus)
         if not replaced:
             self._note(f"the network has no {CATCH_ALL[part]} at {bus}, so that of the forecast was added.")

@@ -63,7 +63,7 @@ class _Spreader:
             return signs[part] * (self.series[head._replace(field=field)] - others)
 
         before = {field: np.array([self._power(entry, field, any_steps=True) for entry in free]) for field in _FIELDS}
-        shares, p_kw = _shares(before["p_kw"]), left_over("p_kw")
+        shares, p_kw = shares_of(before["p_kw"]), left_over("p_kw")
         if head._replace(field="q_kvar") in self.series:
             q_kvar = shares * left_over("q_kvar")
         else:
@@ -105,7 +105,7 @@ class _Spreader:
         return np.broadcast_to(first * second, self.steps)
 
 
-def _shares(powers: Floats) -> Floats:
+def shares_of(powers: Floats) -> Floats:
     """Each entry's share in each step. Where all are idle, its share of the day, or else an equal one."""
     sizes = np.abs(powers)
     of_the_day = sizes.sum(axis=1, keepdims=True) if sizes.any() else np.ones((len(sizes), 1))

@@ -42,7 +42,7 @@ class Target(NamedTuple):
 
 
 def is_storage(entry: Entry) -> bool:
-    return str(entry.get("id")).startswith("storage ") and entry.get("deviation") == 0
+    return str(entry.get("id")).startswith(("storage ", "storage.")) and entry.get("deviation") == 0
 
 
 class ForecastTables:

@@ -6,6 +6,8 @@ from collections import defaultdict
 import numpy as np
 
 from solver_core.formats.inputs import Entry
+from solver_core.formats.loops import in_loops
+from solver_core.formats.refusal import quoted, refusal
 from solver_core.formats.series.meanings import Place
 from solver_core.schema.forecast import ENTRY_KINDS
 from solver_core.schema.network import Network
@@ -24,15 +26,26 @@ class Places:
         for part, entries in self.entries.items():
             for entry in entries:
                 self._at_bus[part, entry["bus"]].append(entry)
-        nodes = _with_all_below(list(trace(network).roots))
-        self.heads = {node.links[0].element.id: node for node in nodes if len(node.links) == 1}
+        self.unbalanced = network.unbalanced
+        topology = trace(network)
+        nodes = _with_all_below(list(topology.roots))
+        self._feeds = {node.links[0].element.id: node for node in nodes if len(node.links) == 1}
+        self._in_loops = dict.fromkeys(in_loops(topology))
+        # A column may name any of these, so that one in a loop is refused, and not passed over.
+        self.heads = [*(self._feeds | self._in_loops)]
         self._beyond: dict[str, frozenset[str]] = {}
 
     def buses(self, place: Place) -> frozenset[str]:
         if place.kind != "branch":
             return frozenset([place.name])
+        if place.name in self._in_loops:
+            problem = f"{quoted(place.name)} lies in a loop, so its flow is not the sum of any loads"
+            advice = (
+                "Give columns by bus, or for an element that feeds the whole loop; --map 'COLUMN=' leaves this one out"
+            )
+            raise refusal("network", f"{problem}. {advice}", [place.name])
         if place.name not in self._beyond:
-            self._beyond[place.name] = frozenset(n.bus for n in _with_all_below([self.heads[place.name]]) if n.bus)
+            self._beyond[place.name] = frozenset(n.bus for n in _with_all_below([self._feeds[place.name]]) if n.bus)
         return self._beyond[place.name]
 
     def at(self, part: str, bus: str) -> list[Entry]:
