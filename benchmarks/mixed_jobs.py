@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from solver_core import parse_job
-from solver_core.network.grid import CURRENT, HIGH_VOLTAGE
+from solver_core.network.limits import CURRENT, HIGH_VOLTAGE
 from solver_core.problem import build_problem
 from solver_core.proof.survey import Survey
 

@@ -12,6 +12,7 @@ from solver_core import parse_job
 from solver_core.arrays import summing_matrix
 from solver_core.devices import Converters
 from solver_core.network.grid import LOSSES
+from solver_core.network.radial.grid import feeders_of
 from solver_core.problem import Problem, build_problem
 
 # The program is in MW, which suits the solver.
@@ -65,13 +66,13 @@ def _devices(problem: Problem) -> tuple[Any, Any, Any, Any, list]:
 
 
 def _network(problem: Problem, p_mw: Any, q_mvar: Any) -> tuple[Any, list]:
-    grid, limits, size = problem.grid, problem.grid.limits, problem.grid.size
+    whole, grid, limits, size = problem.grid, feeders_of(problem.grid), problem.grid.limits, problem.grid.size
     p, q, current, u = (cp.Variable((size, problem.steps)) for _ in range(4))
     r, x, (demand_mw, demand_mvar) = _KW * grid.r, _KW * grid.x, problem.demand.forecast / _KW
     parents = summing_matrix(np.maximum(grid.tree.parent, 0), size)[:, 1:]
     injected = summing_matrix(problem.demand.injector_nodes, size)
-    is_line = np.array([band.bus for band in grid.bands])[grid.band][1:] != np.array(grid.buses[1:])
-    sending_u, held_u = parents.T @ u, grid.held_u(problem.all_steps)[grid.band]
+    is_line = np.array([band.bus for band in whole.bands])[grid.band][1:] != np.array(whole.buses[1:])
+    sending_u, held_u = parents.T @ u, whole.held_u(problem.all_steps)[grid.band]
     drop = 2 * (cp.multiply(r, p) + cp.multiply(x, q)) - cp.multiply(r**2 + x**2, current)
     meters = csr_array(grid.meters.matrix * np.repeat([_KW, _KW, _KW**2, 1], size))
     state = cp.vstack([p, q, current, u])

@@ -156,11 +156,15 @@ class DeviceLosses:
 class Fleet:
     """Every device of a job. Battery i sits behind DC-DC converter i.
 
+    A terminal with `per_phase` counts as three, its *legs*, each with a third of its rating and of its start cost.
+    `leader` is the first leg of each terminal's own, which are energised together.
+
     For each terminal, `start_cost` and `initially_on` have one column, and `available` one for each step.
     """
 
     ids: tuple[str, ...]
     terminal_buses: tuple[str, ...]
+    leader: Ints
     terminals: Converters
     dcdc: Converters
     batteries: Batteries
@@ -173,6 +177,17 @@ class Fleet:
         """The terminals, and then the DC-DC converters."""
         pairs = zip(vars(self.terminals).values(), vars(self.dcdc).values(), strict=True)
         return Converters(*(np.concatenate(pair) for pair in pairs))
+
+    @property
+    def is_leader(self) -> Bools:
+        return self.leader == np.arange(len(self.leader))
+
+    def together(self, chosen: Bools) -> Bools:
+        """Of rows for the terminals, or for all converters: with every leg of a terminal that has one chosen."""
+        leader = np.append(self.leader, np.arange(len(self.leader), len(chosen)))
+        any_leg = np.zeros_like(chosen)
+        np.logical_or.at(any_leg, leader, chosen)
+        return any_leg[leader]
 
     def in_steps(self, steps: Ints) -> "Fleet":
         batteries = in_steps(self.batteries, steps, "reserve_kwh", "ceiling_kwh")
@@ -271,15 +286,19 @@ class Fleet:
             [floor_kwh, ceiling_kwh],
         )
         devices = [DeviceSchedule(id=name, terminals=[], storage=None) for name in self.ids]
-        for index, device in enumerate(self.terminals.device):
+        for index in np.flatnonzero(self.is_leader).tolist():
+            legs = np.flatnonzero(self.leader == index)
+            power_kva = dispatch.power_kva[legs]
             terminal = TerminalSchedule(
                 bus=self.terminal_buses[index],
                 on=dispatch.on[index].tolist(),
-                p_kw=_listed(dispatch.power_kva[index].real),
-                q_kvar=_listed(dispatch.power_kva[index].imag),
-                loss_kw=_listed(losses.terminals[index]),
+                p_kw=_listed(power_kva.real.sum(axis=0)),
+                q_kvar=_listed(power_kva.imag.sum(axis=0)),
+                loss_kw=_listed(losses.terminals[legs].sum(axis=0)),
+                phase_p_kw=list(map(_listed, power_kva.real)) if len(legs) > 1 else None,
+                phase_q_kvar=list(map(_listed, power_kva.imag)) if len(legs) > 1 else None,
             )
-            devices[device].terminals.append(terminal)
+            devices[self.terminals.device[index]].terminals.append(terminal)
         for index, device in enumerate(self.batteries.device):
             devices[device].storage = StorageSchedule(
                 dcdc_on=dispatch.dcdc_on[index].tolist(),
@@ -294,7 +313,9 @@ class Fleet:
 
 
 def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fleet:
-    terminals = [(index, terminal) for index, device in enumerate(devices) for terminal in device.terminals]
+    whole = [(index, terminal) for index, device in enumerate(devices) for terminal in device.terminals]
+    counts = np.array([3 if terminal.per_phase else 1 for _, terminal in whole], dtype=np.intp)
+    terminals, legs = [whole[at] for at in np.repeat(np.arange(len(whole)), counts)], np.repeat(counts, counts).tolist()
     stores = [(index, device.storage) for index, device in enumerate(devices) if device.storage]
     reserve_kwh = by_step([store.reserve_kwh for _, store in stores], steps)
     batteries = Batteries(
@@ -323,10 +344,13 @@ def build_fleet(devices: Sequence[Device], steps: int, step_hours: float) -> Fle
     return Fleet(
         ids=tuple(device.id for device in devices),
         terminal_buses=tuple(terminal.bus for _, terminal in terminals),
-        terminals=_converters([(index, terminal.rating_kva, terminal.loss) for index, terminal in terminals]),
+        leader=np.repeat(counts.cumsum() - counts, counts),
+        terminals=_converters(
+            [(index, each.rating_kva / count, each.loss) for (index, each), count in zip(terminals, legs, strict=True)]
+        ),
         dcdc=_converters([(index, store.dcdc_rating_kw or store.power_kw, store.dcdc_loss) for index, store in stores]),
         batteries=batteries,
-        start_cost=_column([terminal.start_cost for _, terminal in terminals]),
+        start_cost=_column([terminal.start_cost for _, terminal in terminals]) / _column(legs),
         initially_on=by_step([terminal.initially_on for _, terminal in terminals], 1, bool),
         available=by_step([terminal.available for _, terminal in terminals], steps, bool),
     )

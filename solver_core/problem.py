@@ -11,7 +11,7 @@ from solver_core.network.assembly import build_grid
 from solver_core.network.grid import Grid
 from solver_core.schema.job import Job
 from solver_core.schema.result import FittedUncertainty
-from solver_core.uncertainty.demand import Actions, Demand, build_demand
+from solver_core.uncertainty.demand import Actions, Demand, build_demand, connections
 from solver_core.uncertainty.fitting import FittedSet
 from solver_core.uncertainty.history import PastDays, past_days
 
@@ -55,9 +55,8 @@ class Problem:
     @property
     def costs_forecast(self) -> bool:
         """Whether the network's losses are costed on the forecast, and not in the worst case."""
-        return self.job.options.objective == "forecast" or (
-            self.job.options.objective is None and bool(self.job.correction)
-        )
+        usual = "forecast" if self.job.correction else "worst_case"
+        return (self.job.options.objective or usual) == "forecast" or not self.grid.is_plain
 
     def with_batteries(self, batteries: Batteries) -> "Problem":
         return replace(self, fleet=replace(self.fleet, batteries=batteries))
@@ -72,11 +71,10 @@ class Problem:
         return replace(self.fleet.at_rest(), **levers)
 
     def without_devices(self) -> "Problem":
-        nodes = self.demand.injector_nodes[len(self.fleet.terminals) :]
         return replace(
             self,
             job=self.job.model_copy(update={"devices": []}),
-            demand=replace(self.demand, injector_nodes=nodes),
+            demand=self.demand.with_injectors(slice(len(self.fleet.terminals), None)),
             fleet=build_fleet([], self.steps, self.step_hours),
         )
 
@@ -137,7 +135,7 @@ def build_problem(job: Job, like: Problem | None = None) -> Problem:
     `like` saves work, if it is of a job with the same network, forecast powers and history.
     """
     step_hours, per_mwh = job.horizon.step_minutes / 60, np.array(job.prices.per_mwh)
-    demand = build_demand(job, like.grid if like else build_grid(job.network, len(per_mwh)))
+    demand = build_demand(job, like.grid if like else build_grid(job.network, len(per_mwh), connections(job)))
     return Problem(
         job=job,
         demand=demand,

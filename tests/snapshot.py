@@ -29,6 +29,9 @@ def power_flow(job: Job) -> Snapshot:
     if flow.collapsed.any():
         raise SolveError(JobError(code="voltage_collapse", message="The voltage collapses."))
     readings, current_a = flow.readings(), {}
-    for element, squares in zip(grid.meters.elements, readings[grid.meters.currents], strict=True):
+    for meter, (element, _) in grid.ammeters.items():
+        squares = readings[meter]
         current_a[element] = np.maximum(np.sqrt(np.maximum(squares, 0)), current_a.get(element, 0.0))
-    return Snapshot({bus: np.sqrt(readings[node]) for bus, node in grid.node_of.items()}, current_a, readings[LOSSES])
+    return Snapshot(
+        {bus: np.sqrt(readings[meter]) for (bus, _), meter in grid.voltmeters.items()}, current_a, readings[LOSSES]
+    )

@@ -51,7 +51,7 @@ def broken_charge_cuts(setting: Setting, soc_kwh: Floats, connected: Floats, on:
         drains = [hours * cell_kw[battery] / power_kw for cell_kw in powers_kw]
         found = _Battery(battery, soc_kwh[battery] / power_kw, connected[battery], bounds_kwh[:, battery] / power_kw)
         cuts = cuts.joined(*found.cuts(*drains))
-        own = np.flatnonzero(fleet.terminals.device == batteries.device[battery])
+        own = np.flatnonzero((fleet.terminals.device == batteries.device[battery]) & fleet.is_leader)
         if fleet.start_cost[own].all():
             cuts = cuts.joined(*found.start_cuts(on[own].sum(axis=0), starts[own].sum(axis=0), *drains[1:3]))
     return cuts

@@ -12,7 +12,8 @@ from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts
 from solver_core.fast.setting import Setting
 from solver_core.network.flow import Flow
-from solver_core.network.grid import HIGH_VOLTAGE, LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE, U
+from solver_core.network.grid import LOSSES
+from solver_core.network.limits import HIGH_VOLTAGE, LIMIT_TOLERANCE, LOW_VOLTAGE
 
 _MOST_ROUNDS = 80
 # A cut that overstates is renewed in this many rounds at most, so that two of them cannot take turns for ever.
@@ -103,11 +104,11 @@ def bring_in_caps(master: Master, point: Point) -> bool:
 
 
 def loss_cuts(setting: Setting, tangents: Cuts, controls: Floats) -> Cuts:
-    """From the tangents of the whole losses to those of the losses less their bend, one for each slice."""
+    """From the tangents of the whole losses to those of the losses less their curvature, one for each slice."""
     layout, scenarios = setting.controls, setting.scenarios
-    bend = np.tile(setting.bend.per_square[:, scenarios.steps[tangents.scenario]], (2, 1))
-    at_zero, slope = tangents.at_zero + (bend * controls[layout.powers] ** 2).sum(axis=0), tangents.slope.copy()
-    slope[layout.powers] -= 2 * bend * controls[layout.powers]
+    curvature = np.tile(setting.curvature.per_square[:, scenarios.steps[tangents.scenario]], (2, 1))
+    at_zero, slope = tangents.at_zero + (curvature * controls[layout.powers] ** 2).sum(axis=0), tangents.slope.copy()
+    slope[layout.powers] -= 2 * curvature * controls[layout.powers]
     if not scenarios.averaged or not len(tangents):
         return replace(tangents, at_zero=at_zero, slope=slope)
     _, first, of_slice, count = np.unique(tangents.slice, return_index=True, return_inverse=True, return_counts=True)
@@ -115,9 +116,9 @@ def loss_cuts(setting: Setting, tangents: Cuts, controls: Floats) -> Cuts:
     return replace(tangents.take(first), at_zero=means[:, 0], slope=means[:, 1:].T)
 
 
-def bent_kw(setting: Setting, steps: Ints, controls: Floats) -> Floats:
+def curved_kw(setting: Setting, steps: Ints, controls: Floats) -> Floats:
     layout = setting.controls
-    return (setting.bend.per_square[:, steps] * (controls[layout.p] ** 2 + controls[layout.q] ** 2)).sum(axis=0)
+    return (setting.curvature.per_square[:, steps] * (controls[layout.p] ** 2 + controls[layout.q] ** 2)).sum(axis=0)
 
 
 class Separator:
@@ -136,7 +137,7 @@ class Separator:
         # A cap's cut can only be judged by a worst case that was sought at this very cap, as before the first round.
         renews = attempt < _RENEWING_ROUNDS and not (attempt and point.controls[self._setting.controls.trim].any())
         missing, made, wrong = 0.0, [], np.zeros(len(master.cuts), dtype=bool)
-        entries = self._setting.problem.grid.size * max(len(self._scenarios) // self._setting.problem.steps, 1)
+        entries = self._setting.problem.grid.footprint * max(len(self._scenarios) // self._setting.problem.steps, 1)
         for part in batches(len(moved), entries, 200_000):
             replay = _Replay(master, point, moved[part], worthwhile)
             if renews:
@@ -160,9 +161,9 @@ class _Replay:
         self._slice, self._steps = slices[own], scenarios.steps[self._scenario]
         self._controls = point.controls[:, self._slice]
         self._flow: Flow = scenarios.flow(self._scenario, self._controls)
-        readings = self._flow.readings()
+        self._readings = readings = self._flow.readings()
         self._excess = self._limits.excess(readings, self._steps)
-        self._loss_kw = readings[LOSSES] - bent_kw(self._setting, self._steps, self._controls)
+        self._loss_kw = readings[LOSSES] - curved_kw(self._setting, self._steps, self._controls)
         self._loss_kw[~scenarios.costed(self._scenario)] = -np.inf
         self._loss_price, self._worthwhile = self._setting.problem.loss_price[self._steps], worthwhile
         self._room = point.excess - master.margins
@@ -230,18 +231,18 @@ class _Replay:
         wanted = np.array([limits, cases])[:, worst[over[worst] > 0]]
         if len(collapsed := np.flatnonzero(self._flow.collapsed)):
             low = np.flatnonzero(table.kind == LOW_VOLTAGE)
-            lowest = low[self._flow.state[U][table.meter[low]][:, collapsed].argmin(axis=0)]
+            lowest = low[self._readings[table.meter[low]][:, collapsed].argmin(axis=0)]
             wanted = np.hstack([wanted, [lowest, collapsed]])
         return wanted
 
     def _short_losses(self, own: Ints) -> Ints:
         """The scenarios that show the master's losses to be too low: (LOSSES, cases). Sets `missing`."""
-        bend, averaged = self._setting.bend, self._setting.scenarios.averaged
+        curvature, averaged = self._setting.curvature, self._setting.scenarios.averaged
         worst = largest_of_each(own, self._loss_kw)
         loss_kw = np.bincount(own, self._loss_kw) / np.bincount(own) if averaged else self._loss_kw[worst]
         where = self._slice[worst]
         missing = np.maximum(loss_kw - self._point.network_kw[where], 0) * self._loss_price[worst]
-        too_high = (self._flow.state[U][bend.nodes] > bend.highest_u[:, self._steps]).any(axis=0)
+        too_high = np.asarray((self._readings[curvature.meters] > curvature.highest[:, self._steps]).any(axis=0))
         missing[too_high[worst] & self._controls[:, worst].any(axis=0)] = 0
         self.missing = float(missing @ self._point.share[where])
         cases = np.flatnonzero((missing > self._worthwhile)[own]) if averaged else worst[missing > self._worthwhile]

@@ -12,7 +12,7 @@ from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.survey import Findings, Survey
 from solver_core.results.replay import tolerance_kw
 

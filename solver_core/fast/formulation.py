@@ -105,7 +105,8 @@ class Formulation:
             self._hardware.terminal[:, device], self._hardware.filled[:, device], strict=True
         ):
             columns += [self._on[terminal].T, self._starts[terminal].T]
-            values += [cuts.per_on * is_filled, cuts.per_start * is_filled]
+            counts = is_filled & self._fleet.is_leader[terminal]
+            values += [cuts.per_on * counts, cuts.per_start * counts]
         return sparse_entries(np.vstack(columns), np.vstack(values))
 
     def starts(self, values: Floats) -> Floats:
@@ -156,11 +157,11 @@ class Formulation:
         self._add_terms((rows, levers[offer, where], 1.0), (rows, self.share[where], -1.0))
 
     def _add_network_losses(self) -> None:
-        """η in (64), less the bend that the operating points pay. Cuts bound it from below."""
+        """η in (64), less the curvature that the operating points pay. Cuts bound it from below."""
         setting, steps = self._setting, self._slices.steps
-        most_bent_kw = (setting.bend.per_square * self._fleet.terminals.rating_kva**2).sum(axis=0)[steps]
+        most_curved_kw = (setting.curvature.per_square * self._fleet.terminals.rating_kva**2).sum(axis=0)[steps]
         costs = self._problem.loss_price[steps] * setting.unit_kw
-        self.network_loss = self._add_columns(costs, -most_bent_kw / setting.unit_kw, np.inf)
+        self.network_loss = self._add_columns(costs, -most_curved_kw / setting.unit_kw, np.inf)
 
     def _add_charge_balance(self, hurried: bool) -> None:
         """(42), (44) and (45). After step t the charge is soc[t + 1], plus outside[t] on the side where it began."""

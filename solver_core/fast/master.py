@@ -88,8 +88,8 @@ class Master:
             DevicePrices(none + 0j, none, none, side * per_cell_kw, 0 * per_cell_kw, 0 * per_cell_kw[0], 0.0)
             for side in (1, -1)
         ]
-        bend = self.setting.bend.per_square[:, self.slices.steps]
-        return cheapest_at_each(hardware, self.modes, [replace(each, bend=bend) for each in prices])
+        curvature = self.setting.curvature.per_square[:, self.slices.steps]
+        return cheapest_at_each(hardware, self.modes, [replace(each, curvature=curvature) for each in prices])
 
     def add_better_points(self, point: Point, worthwhile: float) -> float:
         """Add the points that would each save more than `worthwhile`. Returns the most that all could save together.
@@ -204,8 +204,11 @@ class Master:
         per_cell_kw = per_cell_kw - self._counts_money * np.tile(
             problem.cell_price[steps], (len(self._hardware.wear), 1)
         )
-        bend, loss_price = self.setting.bend.per_square[:, steps], self._counts_money * problem.loss_price[steps]
-        return DevicePrices(per_kva, none, bend, per_cell_kw, 0 * per_cell_kw, loss_price, self._counts_money)
+        curvature, loss_price = (
+            self.setting.curvature.per_square[:, steps],
+            self._counts_money * problem.loss_price[steps],
+        )
+        return DevicePrices(per_kva, none, curvature, per_cell_kw, 0 * per_cell_kw, loss_price, self._counts_money)
 
     def _costs(self, points: OperatingPoints, with_extra: bool) -> Floats:
         return self._value(points, self._own_prices(with_extra))
@@ -217,7 +220,7 @@ class Master:
         value += prices.per_cell_kw[battery, where] * points.cell_kw
         value += prices.per_connected[battery, where] * points.connected
         value += prices.wear * hardware.wear[battery] * points.discharge_kw
-        return value + prices.loss_price[where] * (points.loss_kw + points.bent_kw)
+        return value + prices.loss_price[where] * (points.loss_kw + points.curved_kw)
 
     def _states(self, points: OperatingPoints, shares: Floats, places: Ints, size: int) -> Floats:
         """The sum of the points' converters' states, by their shares, in each of some places: (converters, size)."""
@@ -249,7 +252,7 @@ class Master:
             on = self._states(points, shares, points.slice, count)
             np.add.at(cell_kw, (self._hardware.battery[points.device], points.slice), shares * points.cell_kw)
             cost += float(shares @ self._costs(points, with_extra=False))
-            loss_cost = float(shares @ (loss_price[points.slice] * (points.loss_kw + points.bent_kw)))
+            loss_cost = float(shares @ (loss_price[points.slice] * (points.loss_kw + points.curved_kw)))
         excess = np.where(self._excess_columns < 0, 0.0, values[self._excess_columns] / _PER_CENT)
         binding = (self.cuts.limit != LOSSES) & (np.abs(solution.duals[self._cut_rows]) > 1e-7)
         return Point(

@@ -23,7 +23,7 @@ from solver_core.fast.setting import Setting
 from solver_core.fast.start import start
 from solver_core.fast.tightening import branch_and_bound, sliced
 from solver_core.linear.interface import open_solver
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.schema.result import Notice
@@ -36,6 +36,11 @@ _LOCAL = Notice(
     code="local_lower_bound",
     message="A high-voltage, reverse-current or tap limit, or a cap, shaped the schedule, or a cap that no limit needs "
     "might save losses. So bounds.lower holds near this schedule only. Its safety and bounds.upper are not affected.",
+)
+_LOCAL_IN_NODAL = Notice(
+    code="local_lower_bound",
+    message="A limit or a cap shaped the schedule, on a meshed or unbalanced network. So bounds.lower holds near this "
+    "schedule only. Its safety and bounds.upper are not affected.",
 )
 _INEXACT = Notice(
     code="relaxation_inexact",
@@ -118,7 +123,8 @@ class FastMethod:
         )
 
     def warnings(self) -> list[Notice]:
-        return [_LOCAL] * self._is_local + [_INEXACT] * self._is_inexact
+        local = _LOCAL if self._problem.grid.is_plain else _LOCAL_IN_NODAL
+        return [local] * self._is_local + [_INEXACT] * self._is_inexact
 
     def least_violating(self) -> Dispatch | None:
         return least_violating(self.relaxed, self._subproblem) if self.relaxed else None

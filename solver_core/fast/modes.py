@@ -78,14 +78,19 @@ class Hardware:
         """Those that each slice allows."""
         terminals, parts = len(self.fleet.terminals), []
         for device, (terminal, filled) in enumerate(zip(self.terminal.T, self.filled.T, strict=True)):
-            battery, counted = int(self.battery[device]), min(int(filled.sum()), _ENUMERATED_TERMINALS)
+            battery, leaders = int(self.battery[device]), self.fleet.leader[terminal[filled]]
             has_battery = battery < len(self.fleet.batteries)
-            states = np.array(list(product((False, True), repeat=counted + has_battery))).T
-            own = [*terminal[:counted], *([terminals + battery] * has_battery)]
+            # Legs could not keep together if each chose its own state.
+            _, whole, legs = np.unique(leaders, return_inverse=True, return_counts=True)
+            counted = np.flatnonzero((whole < _ENUMERATED_TERMINALS) | (legs[whole] > 1))
+            switches, switch = np.unique(whole[counted], return_inverse=True)
+            states = np.array(list(product((False, True), repeat=len(switches) + has_battery))).T
+            states = states[[*switch, *([-1] * has_battery)]]
+            own = [*terminal[counted], *([terminals + battery] * has_battery)]
             clashes = np.where(states[..., None], ~slices.may[own, None], slices.must[own, None])
             state, where = np.nonzero(~clashes.any(axis=0))
             must, may = (rule[terminal[:, None], where] & filled[:, None] for rule in (slices.must, slices.may))
-            must[:counted] = may[:counted] = states[:counted, state]
+            must[counted] = may[counted] = states[: len(counted), state]
             dcdc_on = states[-1, state] & has_battery
             ends = [
                 np.where(

@@ -21,14 +21,14 @@ _FINEST, _FURTHEST = 0.02, 30.0
 class DevicePrices(Batch):
     """What the rest of the problem charges a device in each slice, in currency.
 
-    `per_kva` (for a kW, plus j times that for a kvar), `per_on` and `bend` are (terminals, slices); a terminal also
-    pays the loss price on bend·|power|². `per_cell_kw` and `per_connected` are (batteries + 1, slices), and
+    `per_kva` (for a kW, plus j times that for a kvar), `per_on` and `curvature` are (terminals, slices); a terminal
+    also pays the loss price on curvature·|power|². `per_cell_kw` and `per_connected` are (batteries + 1, slices), and
     `loss_price` (slices,). `wear` is 1 where wear counts, and 0 where only feasibility does.
     """
 
     per_kva: Complexes
     per_on: Floats
-    bend: Floats
+    curvature: Floats
     per_cell_kw: Floats
     per_connected: Floats
     loss_price: Floats
@@ -39,8 +39,8 @@ class DevicePrices(Batch):
 class OperatingPoints(Batch):
     """Ways to run one device in one slice, each with its DC link balanced. `on` and `power_kva` are (slots, points).
 
-    `loss_kw` is the device's own, `bent_kw` its Σ bend·|power|², and `discharge_kw` what wears the cells. Where the
-    imbalance jumps with κ, as when wasting power pays, a point is a mixture of two exact ones.
+    `loss_kw` is the device's own, `curved_kw` its Σ curvature·|power|², and `discharge_kw` what wears the cells.
+    Where the imbalance jumps with κ, as when wasting power pays, a point is a mixture of two exact ones.
     """
 
     device: Ints
@@ -52,7 +52,7 @@ class OperatingPoints(Batch):
     cell_kw: Floats
     discharge_kw: Floats
     loss_kw: Floats
-    bent_kw: Floats
+    curved_kw: Floats
 
 
 @dataclass(frozen=True)
@@ -117,14 +117,14 @@ class _Response:
             part[modes.terminal, 0] for part in (terminals.rating_kva, terminals.c0, terminals.c1, terminals.c2)
         )
         self._most_kva, self._c0_kw, self._c2 = rating_kva * modes.may, c0 * rating_kva, c2 / rating_kva
-        self._per_kw, self._per_on, self._bend = prices.per_kva.real[at], prices.per_on[at], prices.bend[at]
+        self._per_kw, self._per_on, self._curvature = prices.per_kva.real[at], prices.per_on[at], prices.curvature[at]
         self._per_cell, self._wear = prices.per_cell_kw[battery, modes.slice], prices.wear * hardware.wear[battery]
         self._connection = modes.connected * prices.per_connected[battery, modes.slice]
         steepest = (np.abs(prices.per_kva[at]) * modes.may).max(axis=0) + np.abs(self._per_cell) * modes.dcdc_on
         self.price_scale = self.loss_price + steepest + self._wear + 1e-30
         # With no price on either power, a converter that is paid to waste some still needs a direction.
         self._per_kvar = prices.per_kva.imag[at] + 1e-15 * self.price_scale
-        self._per_kvar_squared, self._per_square = self._per_kvar**2, self.loss_price * self._bend
+        self._per_kvar_squared, self._per_square = self._per_kvar**2, self.loss_price * self._curvature
         self._net_per_kw, self._flat = self._per_kw - self.loss_price, 1e-12 * self.price_scale / rating_kva
         self._fixed_on, self._is_free = modes.must * 1.0, bool((modes.may & ~modes.must).any())
         self._has_batteries, self._wears = bool(modes.dcdc_on.any()), bool(self._wear.any())
@@ -149,23 +149,23 @@ class _Response:
         p_kw, q_kvar = size_kva * per_kva * (self._net_per_kw + kappa), size_kva * per_kva * self._per_kvar
         cell_kw = self._cell_kw(kappa)
         link_kw, lost_kw, discharge_kw = self._link_kw(cell_kw), loss_kw.sum(axis=0), np.maximum(cell_kw, 0)
-        imbalance_kw, bent_kw = p_kw.sum(axis=0) + lost_kw - link_kw, (self._bend * size_kva**2).sum(axis=0)
+        imbalance_kw, curved_kw = p_kw.sum(axis=0) + lost_kw - link_kw, (self._curvature * size_kva**2).sum(axis=0)
         lost_kw += cell_kw - link_kw
         cost = self._connection + (self._per_kw * p_kw + self._per_kvar * q_kvar + self._per_on * on).sum(axis=0)
-        cost += self.loss_price * (lost_kw + bent_kw) + self._per_cell * cell_kw + self._wear * discharge_kw
+        cost += self.loss_price * (lost_kw + curved_kw) + self._per_cell * cell_kw + self._wear * discharge_kw
         bound = cost + (kappa - self.loss_price) * imbalance_kw
         return np.concatenate(
-            [[kappa, imbalance_kw, cost, bound, cell_kw, discharge_kw, lost_kw, bent_kw], on, p_kw, q_kvar]
+            [[kappa, imbalance_kw, cost, bound, cell_kw, discharge_kw, lost_kw, curved_kw], on, p_kw, q_kvar]
         )
 
     def _terminals(self, kappa: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Each runs straight down its price's slope, until its loss costs as much: on, |power|, −1/slope, loss."""
         slope = np.sqrt(np.square(self._net_per_kw + kappa) + self._per_kvar_squared)
-        gain, curvature = slope - kappa * self._c1, kappa * self._c2 + self._per_square
-        size_kva = np.minimum(np.maximum(gain, 0) / (2 * np.maximum(curvature, self._flat)), self._most_kva)
+        gain, per_square = slope - kappa * self._c1, kappa * self._c2 + self._per_square
+        size_kva = np.minimum(np.maximum(gain, 0) / (2 * np.maximum(per_square, self._flat)), self._most_kva)
         on = self._fixed_on
         if self._is_free:
-            pays = kappa * self._c0_kw + self._per_on + size_kva * (curvature * size_kva - gain) < 0
+            pays = kappa * self._c0_kw + self._per_on + size_kva * (per_square * size_kva - gain) < 0
             on = np.maximum(on, pays & self._modes.may)
             size_kva *= on
         return on, size_kva, -1 / slope, on * self._c0_kw + size_kva * (self._c1 + self._c2 * size_kva)

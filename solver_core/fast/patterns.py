@@ -65,11 +65,11 @@ def cheapest_pattern(master: Master, point: Point, rounding: Rounding) -> Bools:
 def _own_view(master: Master, point: Point) -> DevicePrices:
     """The network's prices about the point, with its whole curvature. The program minds charge and starts itself."""
     setting, prices, steps = master.setting, point.prices, point.slices.steps
-    bend, layout = np.maximum(setting.bend.whole[:, steps], prices.bend), setting.controls
+    curvature, layout = np.maximum(setting.curvature.whole[:, steps], prices.curvature), setting.controls
     power_kva = point.controls[layout.p] + 1j * point.controls[layout.q]
-    per_kva = prices.per_kva - 2 * prices.loss_price * (bend - prices.bend) * power_kva
+    per_kva = prices.per_kva - 2 * prices.loss_price * (curvature - prices.curvature) * power_kva
     per_cell_kw = np.broadcast_to(-setting.problem.cell_price[steps], prices.per_cell_kw.shape)
-    return DevicePrices(per_kva, 0 * prices.per_on, bend, per_cell_kw, 0 * per_cell_kw, prices.loss_price)
+    return DevicePrices(per_kva, 0 * prices.per_on, curvature, per_cell_kw, 0 * per_cell_kw, prices.loss_price)
 
 
 class _CostTable:

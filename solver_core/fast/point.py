@@ -15,8 +15,8 @@ class Point:
     """Each slice takes a `share` of its step. The next five are what holds while it lasts, with a column for each.
 
     `on` is by converter, `cell_kw` by battery and `excess` by group of limits. `network_kw` is the network's losses
-    less their bend. `binding` are the limits' cuts that shape the solution, `soc_kwh` is (batteries, steps + 1), and
-    `connected` (batteries, steps) and `starts` (terminals, steps) are as in ChargeCuts.
+    less their curvature. `binding` are the limits' cuts that shape the solution, `soc_kwh` is (batteries, steps + 1),
+    and `connected` (batteries, steps) and `starts` (terminals, steps) are as in ChargeCuts.
 
     In money: `cost` is the objective (61), of which `loss_cost` is losses; `penalty` is the price of the excess;
     `room_price` is what a unit of room under every limit would cost; and `objective` is all that the LP minimised.

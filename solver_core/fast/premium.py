@@ -12,7 +12,7 @@ from solver_core.arrays import Floats, batches
 from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts, Scenarios
 from solver_core.fast.setting import Setting
-from solver_core.network.grid import LOSSES, P
+from solver_core.network.grid import LOSSES, P, as_powers
 from solver_core.problem import Problem
 
 # Multiples of the losses saved: with the devices idle, which leaves them room to act, and at a relaxation's point.
@@ -49,11 +49,12 @@ def loss_tangents(problem: Problem, scenarios: Scenarios, controls: Floats) -> t
     capped = np.flatnonzero(entries.cap >= 0)
     chosen = np.arange(len(scenarios)) if scenarios.averaged else np.unique(scenarios.steps, return_index=True)[1]
     parts = []
-    for part in batches(len(chosen), problem.grid.size, 200_000):
+    for part in batches(len(chosen), problem.grid.footprint, 200_000):
         own, steps = chosen[part], scenarios.steps[chosen[part]]
         flow = scenarios.flow(own, controls[:, steps])
         tangents, slopes = scenarios.tangents(steps, own, controls[:, steps], flow, np.full(len(own), LOSSES))
-        np.maximum.at(saved_kw, (entries.cap[capped, None], steps), -slopes.per_demand[P, entries.nodes[capped]])
+        per_kw = as_powers(entries.placements[:, capped], slopes.per_demand[:, entries.nodes[capped]])[P]
+        np.maximum.at(saved_kw, (entries.cap[capped, None], steps), -per_kw)
         parts.append(tangents)
     return parts[0].joined(*parts[1:]), saved_kw * (problem.curtailables.highest_kw > 0)
 

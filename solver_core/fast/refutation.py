@@ -9,8 +9,9 @@ from solver_core.fast.master import Master
 from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts
 from solver_core.fast.setting import Setting
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, P, Q
-from solver_core.proof.enclosure import enclose
+from solver_core.network.grid import LOSSES, as_rows
+from solver_core.network.limits import LIMIT_TOLERANCE
+from solver_core.proof.enclosure import enclose_range
 
 _MOST_ROUNDS = 40
 
@@ -20,7 +21,7 @@ def is_hopeless(master: Master, point: Point) -> bool:
     setting, cuts, binding = master.setting, master.cuts, point.binding.take(point.binding.local)
     kept = [cuts.take((cuts.limit != LOSSES) & ~cuts.local)]
     slices, limits, scenarios = np.unique([binding.slice, binding.limit, binding.scenario], axis=1)
-    for part in batches(len(slices), setting.problem.grid.size, 100_000):
+    for part in batches(len(slices), setting.problem.grid.footprint, 100_000):
         controls = point.controls[:, slices[part]]
         controls[setting.controls.trim] = 0
         kept += [
@@ -82,7 +83,7 @@ def _drained(drain_kwh: float, short_kwh: float) -> str:
 
 
 def _planes_below(setting: Setting, slices: Ints, limits: Ints, scenarios: Ints, controls: Floats) -> Cuts:
-    """excess = its tangent + Σ w·e, with each e between 0 and its most in a box that holds every control's flow.
+    """excess = its tangent + a remainder, which is bounded in a region that holds every control's flow.
 
     Caps are taken at whichever end helps, and at no cost.
     """
@@ -96,15 +97,14 @@ def _planes_below(setting: Setting, slices: Ints, limits: Ints, scenarios: Ints,
     removable = pool.at(scenarios, capped).taken_by_caps(errors)
     ends = base + problem.demand.cappable.at_nodes(np.sort([0 * removable, removable], axis=0))
     relief = np.minimum((slopes.per_demand[:, problem.demand.cappable.nodes] * removable).sum(axis=0), 0).sum(axis=0)
-    nodes, terminals = problem.demand.injector_nodes, layout.p.stop
+    nodes, placements = problem.demand.injector_nodes, problem.demand.injector_placements
     offered_kw = -problem.offers.into_network * highest[layout.flexibility]
     for side, end in zip((-1, 1), ends, strict=True):
-        for power in (P, Q):
-            np.add.at(end[power], nodes[:terminals], side * highest[layout.p])
-        np.add.at(end[P], nodes[terminals:], side * np.maximum(side * offered_kw, 0))
-    box = enclose(flow, problem.grid.tree.subtree_sums(ends), np.array([flow.held_u] * 2))
-    swings, lowest_u = box.swings(flow)
-    curvature = (np.minimum(slopes.per_remainder, 0) * np.square(swings).sum(axis=0) / lowest_u).sum(axis=0)
+        p_kw = np.vstack([highest[layout.p], np.maximum(side * offered_kw, 0)])
+        reach = as_rows(placements, side * np.array([p_kw, np.vstack([highest[layout.q], 0 * offered_kw])]))
+        np.add.at(end.swapaxes(0, 1), nodes, reach.swapaxes(0, 1))
+    box, table = enclose_range(flow, ends), problem.grid.limits
+    curvature = box.remainder_range(flow, slopes, table.meter[limits], table.each(limits, steps)[1])[0]
     tangents.slope[layout.trim] = 0
     planes = replace(tangents, at_zero=tangents.at_zero + relief + curvature, local=np.zeros(len(steps), dtype=bool))
     return planes.take(box.exists)

@@ -12,7 +12,7 @@ from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.whole_days import whole_day_bound
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.limits import LIMIT_TOLERANCE
 
 # The share of the job's gap to which a relaxation is solved: before its first search, and in the end.
 ROUGH, FINE = 3.0, 0.12

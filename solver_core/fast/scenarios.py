@@ -6,8 +6,8 @@ import numpy as np
 
 from solver_core.arrays import Batch, Bools, Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.grid import CURRENT, LOSSES, LOW_VOLTAGE, POWERS, L, P, Q
-from solver_core.network.sensitivity import Gradient, gradient
+from solver_core.network.grid import LOSSES
+from solver_core.network.slopes import Gradient
 from solver_core.problem import Problem
 from solver_core.uncertainty.demand import Actions, Errors
 from solver_core.uncertainty.error_set import ErrorSet
@@ -18,7 +18,7 @@ _FLOW_TOLERANCE, _GRADIENT_TOLERANCE = 1e-7, 1e-6
 
 @dataclass(frozen=True)
 class Cuts(Batch):
-    """at_zero + slope·controls lies below a `limit`'s excess, or below the losses less their bend where that is LOSSES.
+    """at_zero + slope·controls lies below a `limit`'s excess, or for LOSSES the losses less their curvature.
 
     `slope` is (controls, cuts). A cut is `local` where it may do so only near the point at which it was made.
     """
@@ -57,8 +57,12 @@ class Controls:
     def slopes(self, errors: ErrorSet, point: Errors, per_demand: Floats) -> Floats:
         """From a reading's slope in each demand, that in each control: (controls, cases)."""
         problem = self._problem
-        injected = -per_demand[:, problem.demand.injector_nodes]
-        parts = [injected[P, self.p], injected[Q, self.p], problem.offers.into_network * injected[P, self.p.stop :]]
+        injected = problem.demand.per_injection(per_demand)
+        parts = [
+            injected.real[self.p],
+            injected.imag[self.p],
+            problem.offers.into_network * injected.real[self.p.stop :],
+        ]
         if len(problem.curtailables):
             parts.append(-errors.per_cap(per_demand, point, self.highest[self.trim][:, errors.actions.steps]))
         return np.vstack(parts)
@@ -71,10 +75,9 @@ class Scenarios:
     def __init__(self, problem: Problem, averaged: bool = False) -> None:
         self._demand, self.controls, self.averaged = problem.demand, Controls(problem), averaged
         self.steps, self.errors = np.zeros(0, dtype=np.intp), problem.demand.no_errors(0)
-        self._states = np.zeros((4, problem.grid.size, 0), dtype=np.float32)
+        self._states = problem.grid.unloaded(problem.grid.held_u(self.steps)).astype(np.float32)
         self._known: set[int] = set()
         self._costed = problem.steps if problem.costs_forecast and not averaged else np.inf
-        self._beyond = problem.grid.tree.subtree_sums(problem.grid.series)[..., 0]
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -99,8 +102,7 @@ class Scenarios:
         """One case for each entry of `scenarios`, under its column of `controls`."""
         start = self._states.take(scenarios, axis=-1)
         flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, _FLOW_TOLERANCE)
-        # A sweep starts from L and u alone.
-        self._states[L:, :, scenarios] = flow.state[L:]
+        self._states[..., scenarios] = flow.state
         return flow
 
     def tangents(
@@ -115,14 +117,11 @@ class Scenarios:
         meters, weights, thresholds = limits.copy(), np.ones(len(cases)), np.zeros(len(cases))
         meters[of_limit] = grid.limits.meter[limits[of_limit]]
         _, weights[of_limit], thresholds[of_limit] = grid.limits.each(limits[of_limit], self.steps[scenarios[of_limit]])
-        slopes = gradient(flow, meters, weights, _GRADIENT_TOLERANCE)
-        value = weights * (flow.readings()[meters, cases] - thresholds)
+        slopes = flow.gradient(meters, weights, _GRADIENT_TOLERANCE)
+        value = weights * (flow.reading(meters) - thresholds)
         if flow.collapsed.any():
             value += (1 - flow.reach) * (slopes.per_demand * flow.demand).sum(axis=(0, 1))
         slope = self.controls.slopes(self.at(scenarios, controls), self.errors.take(scenarios), slopes.per_demand)
-        # More losses relieve a high voltage and a current that flows towards the source, so those are not convex.
-        nodes, kind = grid.meters.nodes[meters], np.append(grid.limits.kind, LOW_VOLTAGE)[limits]
-        backwards = (self._beyond[:, nodes] * flow.state[POWERS][:, nodes, cases]).sum(axis=0) < 0
-        local = np.where(kind == CURRENT, backwards, kind != LOW_VOLTAGE) & slope.any(axis=0)
+        local = ~grid.is_convex(flow.state, limits) & slope.any(axis=0)
         local |= (of_limit & slope[self.controls.trim].any(axis=0)) | controls[self.controls.trim].any(axis=0)
         return Cuts(slices, limits, scenarios, local, value - (slope * controls).sum(axis=0), slope), slopes

@@ -17,7 +17,7 @@ from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, used_pat
 from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem
 from solver_core.fast.setting import Setting
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.certificate import tighten
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints, matches
-from solver_core.fast.convergence import EXCESS_ACCURACY, bent_kw, margin
+from solver_core.fast.convergence import EXCESS_ACCURACY, curved_kw, margin
 from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Scenarios
 from solver_core.fast.setting import Setting
@@ -61,7 +61,7 @@ class WorstCases:
             | (limits.reach < 1)
         )
         new = _add(setting.scenarios, survey, limits.take(chosen := broken | (first < len(watched))))
-        missing_kw = losses.found - bent_kw(setting, steps, point.controls[:, live]) - point.network_kw[live]
+        missing_kw = losses.found - curved_kw(setting, steps, point.controls[:, live]) - point.network_kw[live]
         missing = missing_kw * problem.loss_price[steps] * point.share[live]
         short = missing > worthwhile
         return float(missing[short] @ _add(setting.scenarios, survey, losses.take(short))), int(

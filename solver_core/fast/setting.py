@@ -9,7 +9,7 @@ import numpy as np
 from solver_core.arrays import Floats
 from solver_core.ccg import Round
 from solver_core.clock import Clock
-from solver_core.fast.bend import Bend
+from solver_core.fast.curvature import LossCurvature
 from solver_core.fast.modes import Hardware
 from solver_core.fast.scenarios import Controls, Scenarios
 from solver_core.linear.interface import LinearSolver
@@ -29,7 +29,7 @@ class Setting:
     clock: Clock
     scenarios: Scenarios
     hardware: Hardware
-    bend: Bend
+    curvature: LossCurvature
     premium: Floats
     outside_kwh: Floats
 

@@ -38,9 +38,10 @@ class Slices(Batch):
         np.logical_or.at(pattern.T, self.steps, self.may.T)
         return pattern
 
-    def split(self, slices: Ints, converters: Ints) -> "Slices":
-        """Cut each of some slices in two: one with a converter off, and one with it on."""
+    def split(self, slices: Ints, chosen: Bools) -> "Slices":
+        """Cut each of some slices in two: one with its `chosen` (converters, slices) off, and one with them on."""
         off = Slices(self.steps, np.arange(len(self)), self.must, self.may.copy())
         on = off.take(slices)
-        off.may[converters, slices], on.must[converters, np.arange(len(slices))] = False, True
+        off.may[:, slices] &= ~chosen
+        on.must[:] |= chosen
         return off.joined(on)

@@ -4,8 +4,8 @@ import numpy as np
 
 from solver_core.arrays import Floats
 from solver_core.clock import Clock
-from solver_core.fast.bend import find_bend
 from solver_core.fast.convergence import loss_cuts
+from solver_core.fast.curvature import find_curvature
 from solver_core.fast.master import WarmStart
 from solver_core.fast.modes import Hardware
 from solver_core.fast.operating_points import DevicePrices
@@ -35,14 +35,14 @@ def start(
         clock=clock,
         scenarios=scenarios,
         hardware=Hardware(problem.fleet),
-        bend=find_bend(problem, idle.forecast),
+        curvature=find_curvature(problem, idle.forecast),
         premium=first_premium(problem, saved_kw),
         outside_kwh=_most_outside_kwh(problem),
     )
     per_kva, batteries = slopes[layout.p] + 1j * slopes[layout.q], np.ones((len(problem.fleet.batteries) + 1, 1))
     cell_prices = [batteries * (worth - problem.cell_price) for worth in np.quantile(problem.cell_price, _GUESSES)]
     guesses = [
-        DevicePrices(per_kva, 0 * per_kva.real, setting.bend.per_square, each, 0 * each, problem.loss_price)
+        DevicePrices(per_kva, 0 * per_kva.real, setting.curvature.per_square, each, 0 * each, problem.loss_price)
         for each in cell_prices
     ]
     cuts = loss_cuts(setting, tangents, np.zeros_like(tangents.slope))

@@ -20,7 +20,8 @@ def sliced(relaxed: Relaxed) -> Master:
     setting, point = relaxed.master.setting, relaxed.point
     stakes = _stakes(setting, point.on) * (point.share > 0)
     mixed = np.flatnonzero(stakes.any(axis=0))
-    slices = point.slices.split(mixed, stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
+    chosen = np.arange(len(stakes))[:, None] == (stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
+    slices = point.slices.split(mixed, setting.problem.fleet.together(chosen))
     return Master(setting, slices, relaxed.with_charge_cuts())
 
 
@@ -39,6 +40,7 @@ def branch_and_bound(
             continue
         children, chosen = [], np.zeros(stakes.shape, dtype=bool)
         chosen.flat[stakes.argmax()] = True
+        chosen = setting.problem.fleet.together(chosen)
         for must, may in ((chosen, np.ones_like(chosen)), (np.zeros_like(chosen), ~chosen)):
             child = relax(Master(setting, warm_start.slices.within(must, may), warm_start))
             if child is not None and child.is_feasible:
@@ -56,4 +58,5 @@ def _stakes(setting: Setting, on: Floats) -> Floats:
     fleet = setting.problem.fleet
     idling_kw = fleet.converters.rating_kva * (fleet.converters.c0 + 1e-6)
     idling_kw[: len(fleet.terminals)] += fleet.start_cost / setting.typical_price
+    idling_kw[: len(fleet.terminals), 0] *= np.bincount(fleet.leader)[fleet.leader]
     return np.where((on > USED) & (on < 1 - USED), idling_kw * np.sqrt(np.abs(on * (1 - on))), 0.0)

@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 
 from solver_core.arrays import Floats
 from solver_core.devices import DeviceLosses, Dispatch
-from solver_core.network.grid import LOSSES, L, P, Q, U
+from solver_core.network.grid import LOSSES, P, Q
+from solver_core.network.radial.feeders import L, U
 from solver_core.paper.backend import Backend
 from solver_core.paper.first_stage import FirstStage
 from solver_core.paper.second_stage import SecondStage, products
@@ -134,11 +135,11 @@ class ConicMaster:
 
     def _measure(self, case: Case) -> tuple[float, Floats]:
         """The losses (kW) with each L on its cone, and how far each current (A) lies from there."""
-        stage, grid = self.stage, self.problem.grid
+        stage, grid = self.stage, self.stage.grid
         relaxed = stage.state(np.array([variable.value or 0.0 for variable in self.flows[case]]))
         exact = relaxed.copy()
         sending_u = np.maximum(grid.tree.at_parents(relaxed[U]), 1e-12)
         exact[L] = np.where(grid.r > 0, (relaxed[P] ** 2 + relaxed[Q] ** 2) / sending_u, relaxed[L])
         readings = grid.meters.read(np.concatenate([relaxed, exact], axis=2))
-        currents_a = np.sqrt(np.maximum(readings[grid.meters.currents], 0))
+        currents_a = np.sqrt(np.maximum(readings[list(self.problem.grid.ammeters)], 0))
         return float(readings[LOSSES, 1]), np.abs(currents_a[:, 0] - currents_a[:, 1])

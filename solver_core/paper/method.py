@@ -7,7 +7,6 @@ import numpy as np
 from solver_core.ccg import Candidate, Progress, Round
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.grid import LOSSES
 from solver_core.paper.backend import Backend
 from solver_core.paper.master import ConicMaster, MasterSolution, case_of
 from solver_core.paper.repair import INVENTED, Repair
@@ -104,7 +103,7 @@ class PaperMethod:
         survey = self._survey(dispatch := problem.fleet.balanced(solution.dispatch))
         if (doubts := doubtful_limits(survey)).broken.any() or device_faults(problem, dispatch):
             return dispatch, doubts, None
-        upper, loss_cost = problem.objective(dispatch, survey.forecast.readings()[LOSSES])
+        upper, loss_cost = problem.objective(dispatch, survey.forecast.loss_kw())
         slack_kw = self._gap * max(abs(upper), loss_cost) / (4 * problem.steps * problem.loss_price)
         if not (certificate := certify(survey, doubts, slack_kw)).safe:
             return dispatch, doubts, None

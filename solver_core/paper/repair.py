@@ -14,8 +14,7 @@ from pyomo.core.expr import is_potentially_variable
 
 from solver_core.arrays import Bools
 from solver_core.devices import Dispatch
-from solver_core.network.grid import HIGH_VOLTAGE
-from solver_core.network.sensitivity import gradient
+from solver_core.network.limits import HIGH_VOLTAGE
 from solver_core.paper.first_stage import polynomial_kw
 from solver_core.paper.master import Case, ConicMaster, MasterOutcome, MasterSolution, case_of
 from solver_core.paper.second_stage import products
@@ -91,7 +90,7 @@ class Repair:
         """The tangent at `dispatch` of a limit's excess in the exact power flow."""
         (step, theta), limits = case, self._problem.grid.limits
         flow = self._master.stage.flow(dispatch.power_kva, np.array([step]), np.array(theta)[:, None])
-        per_p, per_q = gradient(flow, limits.meter[[limit]], limits.weight[limit]).per_demand
+        per_p, per_q = flow.gradient(limits.meter[[limit]], limits.weight[limit]).per_demand
         p_kw, q_kvar = self._master.first_stage.powers(step)
         excess: Any = limits.excess(flow.readings(), np.array([step])).item(limit)
         for terminal, node in enumerate(self._problem.demand.injector_nodes.tolist()):

@@ -8,6 +8,8 @@ from pydantic import BaseModel
 from solver_core.problem import Problem
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
+from solver_core.schema.network_checks import why_not_plain
+from solver_core.schema.topology import trace
 
 # By model: the fields that may differ from their defaults.
 _SUPPORTED = {
@@ -17,10 +19,10 @@ _SUPPORTED = {
     "Options": "gap gap_money time_limit_s solver method risk_samples seed attach_least_violating arbitrage",
     "Network": "buses sources branches transformers shunts switches",
     "Bus": "id vn_kv v_min_pu v_max_pu",
-    "Source": "bus v_pu",
+    "Source": "bus v_pu angle_deg",
     "Branch": "id from_bus to_bus r_ohm x_ohm b_us g_us max_current_a in_service",
     "Transformer": "id hv_bus lv_bus rating_kva vn_hv_kv vn_lv_kv vk_percent vkr_percent no_load_loss_kw "
-    "no_load_current_percent tap_ratio tap_side max_loading_percent in_service",
+    "no_load_current_percent tap_ratio tap_side max_loading_percent in_service shift_deg",
     "Shunt": "id bus q_kvar p_kw",
     "Switch": "id bus to_bus element closed",
     "Device": "id terminals storage",
@@ -43,6 +45,8 @@ def refuse_unsupported(problem: Problem) -> None:
     batteries = problem.fleet.batteries
     outside = batteries.device[batteries.starts_outside_kwh[:, 0] != 0]
     reasons = [f"devices[{device}].storage.soc_initial_kwh lies outside the battery's limits" for device in outside]
+    if not problem.grid.is_plain:
+        reasons.append(f"network {why_not_plain(problem.job.network, trace(problem.job.network))}")
     for reason in (*reasons, *_unsupported(problem.job, "")):
         message = f"{reason}, which the paper's model does not allow. Set options.method to 'fast'."
         raise SolveError(JobError(code="method_unsupported", message=message))

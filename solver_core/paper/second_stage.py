@@ -14,7 +14,9 @@ from scipy.sparse import csr_array
 
 from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.grid import LOSSES, Grid, L, P, Q, U
+from solver_core.network.grid import LOSSES, Grid, P, Q
+from solver_core.network.radial.feeders import Feeders, L, U
+from solver_core.network.radial.grid import feeders_of
 from solver_core.problem import Problem
 from solver_core.uncertainty.error_set import ErrorSet
 
@@ -38,13 +40,13 @@ class SecondStage:
     """K·y = d − H·x is `balance`, M·y ≤ r is `voltage_drop` with `limits`, and e·y is `loss_kw`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.grid, self.base_kva = problem, problem.grid, _branch_bases(problem)
+        self.problem, self.grid, self.base_kva = problem, feeders_of(problem.grid), _branch_bases(problem)
         self._units = np.concatenate([self.base_kva, self.base_kva, self.base_kva**2, np.ones(self.grid.size)])
         self.size = len(self._units)
         self.balance = self._scaled(_power_balance(self.grid), 1 / np.tile(self.base_kva, 2))
-        drop = _voltage_drop(self.grid)
+        drop = _voltage_drop(problem.grid)
         self.voltage_drop = Rows(self._scaled(drop.matrix), drop.sides)
-        limits = _operating_limits(self.grid)
+        limits = _operating_limits(problem.grid)
         self.limits = Rows(self._scaled(limits.matrix), limits.sides)
         self.loss_kw = self._scaled(self.grid.meters.matrix[[LOSSES]])
         in_use = abs(self.balance).sum(axis=0) + abs(self.limits.matrix).sum(axis=0)
@@ -86,19 +88,19 @@ class SecondStage:
 
 
 def _branch_bases(problem: Problem) -> Floats:
-    grid, demand = problem.grid, problem.demand
+    grid, demand = feeders_of(problem.grid), problem.demand
     own_kva = np.hypot(*demand.forecast) + np.hypot(*demand.own_moves[0]) + np.hypot(grid.g, grid.b)
     np.add.at(own_kva, demand.injector_nodes, problem.fleet.terminals.rating_kva)
     carried_kva = grid.tree.subtree_sums(own_kva).max(axis=1)
     return np.maximum(carried_kva, 1e-3 * carried_kva[0] or 1.0)
 
 
-def _sending_ends(grid: Grid) -> Ints:
+def _sending_ends(grid: Feeders) -> Ints:
     """Where in y each branch's sending-end u stands."""
     return U * grid.size + np.maximum(grid.tree.parent, 0)
 
 
-def _power_balance(grid: Grid) -> csr_array:
+def _power_balance(grid: Feeders) -> csr_array:
     """(38) and (39), with each node's shunt: P − Σ P of the children − r·L − g·u, and Q likewise."""
     size = grid.size
     children = csr_array((np.ones(size - 1), (grid.tree.parent[1:], np.arange(1, size))), shape=(size, size))
@@ -109,22 +111,23 @@ def _power_balance(grid: Grid) -> csr_array:
 
 def _voltage_drop(grid: Grid) -> Rows:
     """(34): u − the sending end's u + 2·(r·P + x·Q) − (r² + x²)·L = 0. A source's row fixes its u instead."""
-    size, r, x = grid.size, grid.r[:, 0], grid.x[:, 0]
+    model = feeders_of(grid)
+    size, r, x = grid.size, model.r[:, 0], model.x[:, 0]
     sources, held_u = [grid.node_of[band.bus] for band in grid.bands], np.zeros(size)
     held_u[sources] = grid.held_u(np.array([0]))[:, 0]
     own = [sparse.diags_array(values) for values in (2 * r, 2 * x, -(r**2 + x**2), np.ones(size))]
-    sending = csr_array((1.0 * (held_u == 0), (np.arange(size), _sending_ends(grid))), shape=(size, 4 * size))
+    sending = csr_array((1.0 * (held_u == 0), (np.arange(size), _sending_ends(model))), shape=(size, 4 * size))
     return Rows(csr_array(sparse.hstack(own) - sending), held_u)
 
 
 def _operating_limits(grid: Grid) -> Rows:
     """(40) and (41), each weighted so that its left side less its right is the limit's excess."""
     limits = grid.limits
-    matrix = grid.meters.matrix[limits.meter] * limits.weight
+    matrix = feeders_of(grid).meters.matrix[limits.meter] * limits.weight
     return Rows(csr_array(matrix), (limits.weight * limits.threshold)[:, 0])
 
 
-def _current_cones(grid: Grid) -> Ints:
+def _current_cones(grid: Feeders) -> Ints:
     """(37): for each branch, where in y its P, Q and L and its sending end's u stand."""
     nodes = np.arange(grid.size)
     return np.column_stack([*(quantity * grid.size + nodes for quantity in (P, Q, L)), _sending_ends(grid)])

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from solver_core.arrays import Complexes, Floats
 from solver_core.network.grid import LOSSES
-from solver_core.network.sensitivity import gradient
 from solver_core.paper.backend import Backend
 from solver_core.paper.second_stage import SecondStage, products
 
@@ -75,12 +74,12 @@ class DualSubproblem:
 
         Both are the largest of three exact power flows: the forecast, and every error at once in each direction.
         """
-        limits, moves = self.stage.grid.limits, self.stage.problem.demand.own_moves[0][..., [self.step]]
+        limits, moves = self.stage.problem.grid.limits, self.stage.problem.demand.own_moves[0][..., [self.step]]
         flow = self.stage.flow(self.power_kva, np.full(3, self.step), np.ones_like(moves[0]) * [0, 1, -1])
         meters, weights = (limits.meter, limits.weight) if self.aim == "limits" else (np.array([LOSSES]), np.ones(1))
         each = flow.take(np.tile(np.arange(3), len(meters)))
-        slopes = (gradient(each, np.repeat(meters, 3), np.repeat(weights, 3), 1e-3).per_demand * moves).sum(axis=0)
-        return float(flow.readings()[LOSSES].max()), np.abs(slopes).max(axis=1, initial=0)
+        slopes = (each.gradient(np.repeat(meters, 3), np.repeat(weights, 3), 1e-3).per_demand * moves).sum(axis=0)
+        return float(flow.loss_kw().max()), np.abs(slopes).max(axis=1, initial=0)
 
 
 class _Dual:

@@ -14,7 +14,8 @@ import numpy as np
 from solver_core.arrays import Bools, Complexes, Floats, Ints, batches
 from solver_core.devices import Dispatch
 from solver_core.network.flow import solve_flow
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.grid import Connection
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.schema.errors import SolveError
@@ -52,11 +53,11 @@ def audit_proof(
 def _faults(problem: Problem, entries: "_Entries", survey: Survey, chosen: Ints) -> Iterator[str]:
     grid, limits, (lowest, highest) = problem.grid, problem.grid.limits, survey.ranges
     for point in (*entries.corners(), *(_Point(each.theta, each.shared, each.bands) for each in survey.witnesses)):
-        for part in batches(len(chosen), grid.size, 100_000):
+        for part in batches(len(chosen), grid.footprint, 100_000):
             steps = chosen[part]
-            demand_kva, held_u = entries.demand_kva(point, steps), grid.held_u(steps, point.bands[:, steps])
+            demand, held_u = entries.demand(point, steps), grid.held_u(steps, point.bands[:, steps])
             start = survey.forecast.state.take(steps, axis=-1)
-            flow = solve_flow(grid, np.array([demand_kva.real, demand_kva.imag]), held_u, start, _FLOW_TOLERANCE)
+            flow = solve_flow(grid, demand, held_u, start, _FLOW_TOLERANCE)
             readings = flow.readings()
             for limit, case in np.argwhere(~(limits.excess(readings, steps) <= 2 * LIMIT_TOLERANCE)):
                 yield f"an error in the set breaks the limit of {limits.element[limit]} in step {steps[case]}"
@@ -101,15 +102,23 @@ class _Entries:
             if entry.curtailment:
                 cap_kw = np.where(self._kva[row].real > 0, caps[str(entry.id)], np.inf)
                 self._most_kw[row] = np.minimum(self._most_kw[row], cap_kw)
-        self._injected_kva = np.zeros((self._grid.size, problem.steps), dtype=complex)
-        for bus, power_kva in zip(problem.fleet.terminal_buses, dispatch.power_kva, strict=True):
-            self._injected_kva[node_of[bus]] += power_kva
-        self._swings_kva, self._terminals = swings_kva, [node_of[bus] for bus in problem.fleet.terminal_buses]
-        for offer, bought_kw in zip(job.flexibility, dispatch.flexibility_kw, strict=True):
-            self._injected_kva[node_of[offer.bus]] += bought_kw if offer.direction == "less_demand" else -bought_kw
+        terminals = [
+            Connection(terminal.bus, phases)
+            for device in job.devices
+            for terminal in device.terminals
+            for phases in ([(1,), (2,), (3,)] if terminal.per_phase else [None])
+        ]
+        places = [
+            Connection(each.bus, tuple(each.phases) if each.phases else None, each.connection) for each in entries
+        ]
+        places += [*terminals, *(Connection(offer.bus) for offer in job.flexibility)]
+        self._places, self._shares = [node_of[each.bus] for each in places], self._grid.placements(places)[..., None]
+        signs = [[1 if offer.direction == "less_demand" else -1] for offer in job.flexibility]
+        self._bought_kw = np.reshape(signs, (-1, 1)) * dispatch.flexibility_kw
+        self._terminals_kva, self._swings_kva = dispatch.power_kva, swings_kva
 
-    def demand_kva(self, point: _Point, steps: Ints) -> Complexes:
-        """(nodes, steps)."""
+    def demand(self, point: _Point, steps: Ints) -> Floats:
+        """(rows, nodes, steps)."""
         kva, is_net, sign = self._kva[:, steps], self._is_net[:, steps], self._sign[:, steps]
         # An error of +1 raises the net demand: it grows what draws power, and shrinks what gives it.
         grows = np.where(is_net | (kva.real >= 0), sign, -sign)
@@ -120,13 +129,15 @@ class _Entries:
             change += applies * _share(grows * value[steps], up[steps], down[steps])
         with np.errstate(divide="ignore"):
             bounded_kva = kva * np.clip(1 + change, 0, self._most_kw[:, steps] / np.abs(kva.real))
-        demand_kva = -self._injected_kva[:, steps]
+        given_kva = self._terminals_kva[:, steps]
         for swing_kva, value in zip(self._swings_kva, point.shared[len(self._applies) :], strict=True):
-            np.add.at(demand_kva, self._terminals, (value * swing_kva)[:, steps])
-        np.add.at(
-            demand_kva, self._nodes, sign * np.where(is_net, kva + change * self._base_kva[:, steps], bounded_kva)
-        )
-        return demand_kva
+            given_kva = given_kva - (value * swing_kva)[:, steps]
+        own_kva = sign * np.where(is_net, kva + change * self._base_kva[:, steps], bounded_kva)
+        each_kva = np.vstack([own_kva, -given_kva, -self._bought_kw[:, steps]])
+        demand_kva = np.zeros((len(self._shares), self._grid.size, len(steps)), dtype=complex)
+        for total_kva, shares in zip(demand_kva, self._shares, strict=True):
+            np.add.at(total_kva, self._places, shares * each_kva)
+        return np.array([part for total_kva in demand_kva for part in (total_kva.real, total_kva.imag)])
 
     def corners(self) -> Iterator[_Point]:
         """Each shared error at an end, with the Γ buses whose own errors are largest on the side of the first."""

@@ -6,8 +6,6 @@ import numpy as np
 
 from solver_core.arrays import Floats, Ints, largest_of_each
 from solver_core.network.flow import Flow
-from solver_core.network.sensitivity import gradient
-from solver_core.proof.bound import upper_bound
 from solver_core.proof.enclosure import Enclosure
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet, Region
@@ -44,7 +42,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         meters, weights = targets.meters[owner], targets.weights[owner]
         point, flow = worst_errors(errors, forecast.take(owner), meters, weights)
         flow = errors.flow(point, flow.state)
-        value = weights * flow.readings()[meters, np.arange(len(owner))]
+        value = weights * flow.reading(meters)
         if not depth:
             worst, worst_flow = point, flow
         best = largest_of_each(owner, value)
@@ -53,7 +51,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         worst.put(owner[best], point.take(best))
         worst_flow.put(owner[best], flow.take(best))
         enough = np.maximum(targets.goal, found + targets.slack)[owner]
-        latest, rival = upper_bound(errors, box.take(owner), point, flow, meters, weights, enough, may_be_cut)
+        latest, rival = box.take(owner).upper_bound(errors, point, flow, meters, weights, enough, may_be_cut)
         bound = np.minimum(bound, latest)
         looseness.append(np.zeros(len(found)))
         np.maximum.at(looseness[depth], owner, bound - enough)
@@ -65,7 +63,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         loose = np.flatnonzero(is_loose)
         loose = loose[np.argsort((enough - bound)[loose], kind="stable")][: parts_left // 2]
         if len(loose):
-            slopes = gradient(flow.take(loose), meters[loose], weights[loose], 1e-3).per_demand
+            slopes = flow.take(loose).gradient(meters[loose], weights[loose], 1e-3).per_demand
             cut, halves = _halves(errors.take(loose), point.take(loose), rival.take(loose), slopes)
             parents, loose = loose[cut], np.unique(loose[cut])
         np.maximum.at(closed, np.delete(owner, loose), np.delete(bound, loose))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, batches
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES
+from solver_core.network.grid import LOSSES
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.survey import Findings, Survey
 
 # The worst cases of this many limits × nodes are held at a time.
@@ -36,7 +37,7 @@ def doubtful_limits(survey: Survey) -> Findings:
     remaining = survey.suspicion() > LIMIT_TOLERANCE
     remaining[doubts.limits, doubts.cases] = False
     limits, cases = np.nonzero(remaining)
-    for part in batches(len(cases), survey.grid.size, _MOST_ENTRIES):
+    for part in batches(len(cases), survey.grid.footprint, _MOST_ENTRIES):
         doubts = doubts.joined(_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)))
         if doubts.broken.any():
             break
@@ -61,7 +62,7 @@ def doubts_by_step(survey: Survey) -> tuple[Bools, Findings]:
             if only_worst
             else np.nonzero(excess > LIMIT_TOLERANCE)
         )
-        for part in batches(len(cases), survey.grid.size, _MOST_ENTRIES):
+        for part in batches(len(cases), survey.grid.footprint, _MOST_ENTRIES):
             doubts = doubts.joined(_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)))
         is_doubtful[doubts.cases] = True
     return is_doubtful, doubts
@@ -73,7 +74,7 @@ def costed_losses(survey: Survey, of_forecast: bool, slack_kw: Floats | None = N
         return survey.losses(slack_kw)
     cases, loss_kw, none = (
         np.arange(len(survey.actions)),
-        survey.forecast.readings()[LOSSES],
+        survey.forecast.loss_kw(),
         survey.demand.no_errors(len(survey.actions)),
     )
     every = np.full(len(cases), LOSSES)

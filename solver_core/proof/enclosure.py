@@ -1,104 +1,50 @@
-"""A box that provably holds a power flow for every point of a set. docs/proof.md gives the argument."""
+"""What a proof needs of any network: a region that holds a power flow for every point of a set."""
 
-from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Floats
+from solver_core.arrays import Bools, Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.grid import POWERS, Grid, L, U
-from solver_core.uncertainty.error_set import SIDES, ErrorSet
+from solver_core.network.slopes import Gradient
+from solver_core.proof.nodal import enclosure as nodal
+from solver_core.proof.radial import enclosure as radial
+from solver_core.uncertainty.demand import Errors
+from solver_core.uncertainty.error_set import ErrorSet
 
-_WIDENING = 0.03
-_MOST_WIDENINGS = 100
-_NARROWINGS = 1
+
+class Remainders(Protocol):
+    @property
+    def exists(self) -> Bools:
+        """The cases that have a region. Nothing is proved of any other."""
+
+    def remainder_range(self, centre: Flow, slopes: Gradient, meters: Ints, weights: Floats) -> Floats:
+        """The least and the most that weight·reading lies above its tangent at the region's own centre: (2, cases)."""
 
 
-@dataclass(frozen=True)
-class Enclosure(Batch):
-    """The states within `radius` of `middle`, each (4, nodes, cases). Only the cases that it `exists` for have one."""
+class Enclosure(Remainders, Protocol):
+    def take(self, cases: np.ndarray | slice) -> Self: ...
 
-    grid: Grid
-    middle: Floats
-    radius: Floats
-    exists: Bools
+    def joined(self, *others: Self) -> Self: ...
 
     def meter_bounds(self) -> tuple[Floats, Floats]:
         """The lowest and highest of each reading: (meters, cases) each."""
-        readings, spread = self.grid.meters.read(self.middle), self.grid.meters.spread(self.radius)
-        return readings - spread, readings + spread
 
-    def swings(self, centre: Flow) -> tuple[Floats, Floats]:
-        """Seen from any solved flow: the largest |α| and |β| (2, nodes, cases), and the least sending-end u."""
-        tree, power_per_u = self.grid.tree, centre.state[POWERS] / centre.sending_u()
-        middle_u, radius_u = tree.at_parents(self.middle[U]), tree.at_parents(self.radius[U])
-        swings = np.abs(self.middle[POWERS] - power_per_u * middle_u) + self.radius[POWERS]
-        return swings + np.abs(power_per_u) * radius_u, middle_u - radius_u
+    def upper_bound(
+        self, errors: ErrorSet, point: Errors, centre: Flow, meters: Ints, weights: Floats, goal: Floats, briefly: bool
+    ) -> tuple[Floats, Errors]:
+        """On weight·reading, for one meter in each case; infinite where none is found.
+
+        `centre` is the flow at `point`, the worst that a search found. A bound will do once it is down to its `goal`.
+        With it comes the point's rival, at which the bound about the point is reached. It is sought `briefly` where
+        cutting the set on its shared errors will do more.
+        """
 
 
 def enclose_set(errors: ErrorSet, forecast: Flow) -> Enclosure:
-    held_u = errors.held_u(SIDES)
-    carried = errors.grid.tree.subtree_sums(errors.base)
-    return enclose(forecast, carried + errors.spans(), np.array([held_u[2], held_u[1]]))
+    return (radial.enclose_set if errors.grid.is_plain else nodal.enclose_set)(errors, forecast)
 
 
-def enclose(near: Flow, lossless: Floats, held_u: Floats) -> Enclosure:
-    """For all demands whose sums over each subtree lie between two bounds, and all held voltages between two more.
-
-    `lossless` is (2, P or Q, nodes, cases) and `held_u` (2, bands, cases). `near` is one such flow, to start from.
-    """
-    sweep = _IntervalSweep(near.grid, lossless, held_u)
-    is_point = (lossless[0] == lossless[1]).all(axis=(0, 1)) & (held_u[0] == held_u[1]).all(axis=0)
-    start = near.state[L:]
-    middle, radius, hopeful = start, np.zeros_like(start), ~near.collapsed & ~is_point
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_WIDENINGS):
-            image, spread = sweep(middle, radius)
-            hopeful &= (image[U] > spread[U]).all(axis=0)
-            exists = hopeful & (np.abs(image[L:] - middle) + spread[L:] <= radius).all(axis=(0, 1))
-            if (exists == hopeful).all():
-                break
-            wider = spread[L:] + _WIDENING * (spread[L:] + np.abs(image[L:] - start)) + 1e-11 * image[L:]
-            middle, radius = np.where(exists, middle, image[L:]), np.where(exists, radius, wider)
-        # A solution in a box is its own image, so it lies in the box's image too. That undoes the widening.
-        for _ in range(_NARROWINGS):
-            image, spread = sweep(image[L:], spread[L:])
-    middle, radius = np.where(exists, image, near.state), np.where(exists, spread, 0.0)
-    return Enclosure(near.grid, middle, radius, exists | (is_point & ~near.collapsed))
-
-
-class _IntervalSweep:
-    """One backward-forward sweep of (32)-(36), from a box of L and u to a box of states that holds all its results."""
-
-    def __init__(self, grid: Grid, lossless: Floats, held_u: Floats) -> None:
-        self._grid = grid
-        self._lossless = (lossless[1] + lossless[0]) / 2, np.maximum(lossless[1] - lossless[0], 0) / 2
-        self._held_u = (held_u[1] + held_u[0]) / 2, (held_u[1] - held_u[0]) / 2
-
-    def __call__(self, middle: Floats, radius: Floats) -> tuple[Floats, Floats]:
-        grid, (image, spread) = self._grid, np.empty((2, 4, *middle.shape[1:]))
-        image[POWERS], drop = carry(grid, grid.series, grid.shunt, middle, self._lossless[0])
-        image[U] = grid.voltages(-drop, self._held_u[0])
-        spread[POWERS], drop = carry(grid, np.abs(grid.series), np.abs(grid.shunt), radius, self._lossless[1])
-        spread[U] = grid.voltages(drop, self._held_u[1], sizes=True)
-        size, sending, give = np.abs(image[POWERS]), grid.tree.at_parents(image[U]), grid.tree.at_parents(spread[U])
-        highest = np.square(size + spread[POWERS]).sum(axis=0) / (sending - give)
-        lowest = np.square(np.maximum(size - spread[POWERS], 0)).sum(axis=0) / (sending + give)
-        image[L], spread[L] = (highest + lowest) / 2, (highest - lowest) / 2
-        return image, spread
-
-
-def carry(grid: Grid, series: Floats, shunt: Floats, l_and_u: Floats, lossless: Floats) -> tuple[Floats, Floats]:
-    """(32)-(34): each branch's P and Q, and its drop in u, from its lossless flows and every L and u.
-
-    A branch's own L counts once in its drop, not twice less once. So with |series| and |shunt| every net coefficient
-    is positive, and the result bounds a radius.
-    """
-    current, u = l_and_u
-    drawn = series * current
-    if grid.has_shunts:
-        drawn += shunt * u
-    powers = grid.tree.subtree_sums(drawn, in_place=True)
-    powers += lossless
-    through = 2 * series * powers
-    return powers, through[0] + through[1] - np.square(series).sum(axis=0) * current
+def enclose_range(centre: Flow, ends: Floats) -> Remainders:
+    """For every demand between two ends (2, rows, nodes, cases), at the centre's held voltages."""
+    return (radial.enclose_range if centre.grid.is_plain else nodal.enclose_range)(centre, ends)

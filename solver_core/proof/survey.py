@@ -2,20 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from solver_core.arrays import Batch, Bools, Floats, Ints, batches, largest_of_each
 from solver_core.clock import Clock
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, LOW_VOLTAGE
+from solver_core.network.flow import Flow
+from solver_core.network.grid import LOSSES
+from solver_core.network.limits import LIMIT_TOLERANCE, LOW_VOLTAGE
 from solver_core.proof.branching import FEW_NODES, Targets, examine
 from solver_core.proof.enclosure import Enclosure, enclose_set
 from solver_core.uncertainty.demand import Actions, Demand, Errors
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import worst_errors
 
-SomeBatch = TypeVar("SomeBatch", bound=Batch)
+
+class _Joinable(Protocol):
+    def joined(self, *others: Self) -> Self: ...
+
+
+SomeBatch = TypeVar("SomeBatch", bound=_Joinable)
 
 _CORNER_TOLERANCE = 1e-5
 _BATCH_ENTRIES = 100_000
@@ -60,7 +67,7 @@ class Survey:
     def __init__(self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0) -> None:
         self._affordable = affordable
         self.demand, self.actions, self.grid, self.clock = demand, actions, demand.grid, clock
-        self._parts = batches(len(actions), self.grid.size, _BATCH_ENTRIES)
+        self._parts = batches(len(actions), self.grid.footprint, _BATCH_ENTRIES)
         self.forecast = _joined([self._set(part).flow() for part in self._parts])
         self._witnesses: dict[bool, tuple[Errors, Floats]] = {}
 
@@ -135,7 +142,7 @@ class Survey:
         """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
         point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
         bound = np.full(len(cases), np.inf)
-        for part in batches(len(cases), self.grid.size, _BATCH_ENTRIES):
+        for part in batches(len(cases), self.grid.footprint, _BATCH_ENTRIES):
             errors, forecast, own = (
                 self._set(cases[part]),
                 self.forecast.take(cases[part]),
@@ -147,12 +154,11 @@ class Survey:
                 near = np.broadcast_to(slack, len(cases))[part]
                 targets = Targets(*own, (offsets + goal)[part], near, *self._effort(LOSSES not in labels, may_cut))
                 worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
-            readings = flow.readings()
             point.put(np.arange(part.start, part.stop), worst)
-            found[part] = weights[part] * readings[meters[part], np.arange(len(flow))] - offsets[part]
+            found[part] = weights[part] * flow.reading(meters[part]) - offsets[part]
             reach[part] = flow.reach
             if goal is not None:
-                bound[part] = self._narrow(cases[part], *own, proved, readings) - offsets[part]
+                bound[part] = self._narrow(cases[part], *own, proved, flow) - offsets[part]
         findings = Findings(labels, cases, point.theta, point.shared, point.bands, found, bound, reach)
         if goal is not None and len(cases):
             self._keep_worst(findings)
@@ -171,16 +177,18 @@ class Survey:
         if self.grid.size <= FEW_NODES:
             return self._affordable * of_limits, _SMALL_NETWORK_PARTS // (1 if may_cut else 10)
         if of_limits:
-            return max(_LOOSE_EXCESS, self._affordable), _BATCH_ENTRIES // self.grid.size
-        return 0.0, 3 * _BATCH_ENTRIES // self.grid.size if may_cut and self.demand.shared_ids else 0
+            return max(_LOOSE_EXCESS, self._affordable), _BATCH_ENTRIES // self.grid.footprint
+        return 0.0, 3 * _BATCH_ENTRIES // self.grid.footprint if may_cut and self.demand.shared_ids else 0
 
-    def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, readings: Floats) -> Floats:
+    def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, flow: Flow) -> Floats:
         """Improve `ranges` by bounds on weight·reading and by the readings found. Returns the better bounds."""
         (lowest, highest), at, boxed = self.ranges, (meters, cases), self.box.exists[cases]
         np.minimum.at(highest, at, np.where(weights > 0, proved / weights, np.inf))
         np.maximum.at(lowest, at, np.where(weights < 0, proved / weights, -np.inf))
-        np.minimum.at(lowest.T, cases[~boxed], readings.T[~boxed])
-        np.maximum.at(highest.T, cases[~boxed], readings.T[~boxed])
+        if not boxed.all():
+            readings = flow.take(~boxed).readings()
+            np.minimum.at(lowest.T, cases[~boxed], readings.T)
+            np.maximum.at(highest.T, cases[~boxed], readings.T)
         return np.where(boxed, np.maximum(weights * lowest[at], weights * highest[at]), np.inf)
 
     def _set(self, cases: Ints | slice) -> ErrorSet:

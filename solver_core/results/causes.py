@@ -4,8 +4,9 @@ import numpy as np
 
 from solver_core.arrays import Floats
 from solver_core.network.flow import Flow
-from solver_core.network.grid import TAP_RANGE, Grid, U
-from solver_core.network.sensitivity import gradient
+from solver_core.network.grid import Grid
+from solver_core.network.limits import TAP_RANGE
+from solver_core.network.radial.grid import feeders_of
 from solver_core.proof.survey import Findings
 from solver_core.schema.violation import Cause
 from solver_core.uncertainty.error_set import ErrorSet
@@ -18,7 +19,7 @@ def causes(errors: ErrorSet, findings: Findings, flow: Flow) -> list[list[Cause]
     """For each of the findings, whose sets and flows these are: its errors, by how much each adds."""
     grid, point = errors.grid, findings.errors
     _, weights, _ = grid.limits.each(findings.limits, errors.actions.steps)
-    slopes = gradient(flow, grid.limits.meter[findings.limits], weights, 1e-3)
+    slopes = flow.gradient(grid.limits.meter[findings.limits], weights, 1e-3)
     own = (slopes.per_demand * errors.own_move(point)).sum(axis=0)
     shared = -errors.shared_gains(slopes.per_demand, point)[0]
     harm = np.vstack([own, shared, slopes.per_held_u * (flow.held_u - errors.held_u(0 * point.bands))])
@@ -38,8 +39,9 @@ def causes(errors: ErrorSet, findings: Findings, flow: Flow) -> list[list[Cause]
 def limit_values(grid: Grid, findings: Findings, steps: np.ndarray, excess: Floats, flow: Flow) -> Floats:
     """The current (A), voltage (pu) or tap ratio at which each of the findings' limits has this excess."""
     allowed, weights, _ = grid.limits.each(findings.limits, steps)
-    is_tap, meters = grid.limits.kind[findings.limits] == TAP_RANGE, grid.limits.meter[findings.limits]
-    # A tap's meter is ±(ratio² − allowed²) times its inner u, with the sign that its coefficients there show.
-    inner = grid.meters.nodes[meters], np.arange(len(steps))
-    sign = -np.sign(np.broadcast_to(grid.meters.coefficients(meters)[U], flow.state[U].shape)[inner])
-    return np.sqrt(np.maximum(allowed**2 + excess / weights * np.where(is_tap, sign / flow.state[U][inner], 1), 0))
+    squares, taps = excess / weights, np.flatnonzero(grid.limits.kind[findings.limits] == TAP_RANGE)
+    if len(taps):
+        squares[taps] *= feeders_of(grid).ratio_per_reading(
+            flow.state[..., taps], grid.limits.meter[findings.limits[taps]]
+        )
+    return np.sqrt(np.maximum(allowed**2 + squares, 0))

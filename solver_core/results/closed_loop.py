@@ -8,7 +8,7 @@ from solver_core.arrays import Bools, Floats, Ints, batches
 from solver_core.control.controller import StepController
 from solver_core.devices import Dispatch
 from solver_core.network.flow import Flow
-from solver_core.network.grid import LIMIT_TOLERANCE
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.results.metering import Metering
 from solver_core.schema.correction import CorrectionPlan
@@ -36,7 +36,7 @@ class ClosedLoop:
             one, left = np.array([step]), np.flatnonzero(~broken)
             schedule = self._dispatch.in_steps(one)
             controller = StepController(self._plan, step, self._fleet.in_steps(one), schedule, self._problem.step_hours)
-            for part in batches(len(left), self._problem.grid.size, _BATCH_ENTRIES):
+            for part in batches(len(left), self._problem.grid.footprint, _BATCH_ENTRIES):
                 own = left[part]
                 soc_kwh = schedule.soc_kwh[:, :1] + ahead_kwh[:, own]
                 broken[own], cell_kw = self._run(controller, *conditions(step, days[own]), soc_kwh)

@@ -1,16 +1,28 @@
 """How close a schedule runs to the limits: the tightest ones, each feeder's loading, and the voltage's extremes."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from solver_core.arrays import Floats, Ints, batches
 from solver_core.network.flow import Flow
-from solver_core.network.grid import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOW_VOLTAGE, Grid, Head, U
+from solver_core.network.grid import Grid, Head
+from solver_core.network.limits import CURRENT, HIGH_VOLTAGE, LIMIT_KINDS, LOW_VOLTAGE
+from solver_core.network.radial.feeders import U
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.results.causes import causes, limit_values
-from solver_core.schema.result import Curves, FeederLoading, Headroom, RegulatedBusbar, TightLimit
+from solver_core.schema.conductors import PhaseName
+from solver_core.schema.result import (
+    Curves,
+    FeederLoading,
+    Headroom,
+    PhaseCurrent,
+    PhaseVoltage,
+    RegulatedBusbar,
+    TightLimit,
+)
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.search import worst_errors
 
@@ -25,7 +37,7 @@ def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -
     """`idle` is the forecast's flow with no schedule."""
     grid, forecast = problem.grid, survey.forecast.readings()
     lowest, highest = _extremes(survey, forecast)
-    without, buses = np.where(idle.collapsed, np.nan, idle.readings()), list(grid.node_of.values())
+    without, buses = np.where(idle.collapsed, np.nan, idle.readings()), list(grid.voltmeters.values())
     low, high = np.array([forecast, lowest, without]), np.array([forecast, highest, without])
     return Headroom(
         tightest=_tightest(survey, grid.limits.worst_excess(lowest, highest, problem.all_steps), proved),
@@ -33,23 +45,31 @@ def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -
         lowest_voltage_pu=_curves(low[:, buses].min(axis=1)),
         highest_voltage_pu=_curves(high[:, buses].max(axis=1)),
         busbars=list(_busbars(survey, proved)),
+        phases=[
+            PhaseVoltage(
+                phase=phase, lowest_pu=_curves(low[:, own].min(axis=1)), highest_pu=_curves(high[:, own].max(axis=1))
+            )
+            for phase, own in _voltmeters(grid).items()
+            if phase
+        ],
     )
 
 
 def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
     """Each reading's range over the worst cases found for every curve: (meters, steps) each."""
     grid, (lowest, highest), steps = survey.grid, survey.ranges, survey.actions.steps
-    excess, buses = survey.excess(), np.array(list(grid.node_of.values()))
-    aims = [(buses[lowest[buses].argmin(axis=0)], -1), (buses[highest[buses].argmax(axis=0)], 1)]
+    excess, aims = survey.excess(), []
+    for buses in _voltmeters(grid).values():
+        aims += [(buses[lowest[buses].argmin(axis=0)], -1), (buses[highest[buses].argmax(axis=0)], 1)]
     for head in grid.heads:
-        aims.append((np.full(len(steps), head.meter), 1))
-        if len(rated := _rated_beyond(grid, head)):
-            aims.append((grid.limits.meter[rated[excess[rated].argmax(axis=0)]], 1))
+        aims += [(np.full(len(steps), meter), 1) for meter in head.meters.values()]
+        if len(head.limits):
+            aims.append((grid.limits.meter[head.limits[excess[head.limits].argmax(axis=0)]], 1))
     meters, sides, cases = np.unique(np.hstack([[meter, side + 0 * steps, steps] for meter, side in aims]), axis=1)
     if len(cases) * grid.size > _MOST_ENTRIES:
         return lowest.copy(), highest.copy()
     lowest, highest, order = forecast.copy(), forecast.copy(), np.argsort(cases, kind="stable")
-    for part in batches(len(cases), grid.size, 100_000):
+    for part in batches(len(cases), grid.footprint, 100_000):
         own = order[part]
         errors = ErrorSet(survey.demand, survey.actions.take(cases[own]))
         readings = worst_errors(errors, survey.forecast.take(cases[own]), meters[own], 1.0 * sides[own])[1].readings()
@@ -59,23 +79,31 @@ def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
     return lowest, highest
 
 
-def _rated_beyond(grid: Grid, head: Head) -> Ints:
-    place = grid.meters.nodes[grid.limits.meter]
-    return np.flatnonzero((grid.limits.kind == CURRENT) & (head.node <= place) & (place < grid.tree.end[head.node]))
+def _voltmeters(grid: Grid) -> dict[PhaseName | None, Ints]:
+    """By phase."""
+    meters: dict[PhaseName | None, list[int]] = defaultdict(list)
+    for (_, phase), meter in grid.voltmeters.items():
+        meters[phase].append(meter)
+    return {phase: np.array(meters[phase]) for phase in sorted(meters, key=str)}
 
 
 def _loading(grid: Grid, head: Head, readings: Floats) -> FeederLoading:
     """`readings` is (3, meters, steps)."""
-    limits, rated = grid.limits, _rated_beyond(grid, head)
-    own_a = limits.allowed[limits.meter == head.meter].ravel()
+    limits, rated, meters = grid.limits, head.limits, list(head.meters.values())
+    own_a = limits.allowed[limits.meter == meters[0]].ravel()
     return FeederLoading(
         element=head.element,
         max_current_a=own_a.min() if len(own_a) else None,
         max_current_a_by_step=own_a.tolist() if len(set(own_a)) > 1 else None,
-        current_a=_curves(readings[:, head.meter]),
+        current_a=_curves(readings[:, meters].max(axis=1)),
         loading=_curves((readings[:, limits.meter[rated]] / limits.threshold[rated]).max(axis=1))
         if len(rated)
         else None,
+        phases=[
+            PhaseCurrent(phase=phase, current_a=_curves(readings[:, meter]))
+            for phase, meter in head.meters.items()
+            if phase
+        ],
     )
 
 
@@ -89,11 +117,12 @@ def _curves(squares: Floats) -> Curves:
 
 
 def _busbars(survey: Survey, proved: bool) -> Iterator[RegulatedBusbar]:
-    grid, u = survey.grid, survey.forecast.state[U]
-    forecast = survey.forecast.readings()
+    grid, forecast = survey.grid, survey.forecast.readings()
     for tap in grid.tap_changers:
         band, outer, inner = grid.bands[tap.band], tap.outer_node, tap.inner_node
-        ratio = next(iter(tap.ratios_at_rest.values())) * np.sqrt(u[outer] / u[inner])
+        ratio = next(iter(tap.ratios_at_rest.values())) * np.sqrt(
+            survey.forecast.state[U, outer] / survey.forecast.state[U, inner]
+        )
         low, high = (ends[[outer, inner]] / forecast[[outer, inner]] for ends in survey.ranges)
         least, most = tap.ratio_range if proved else (0, np.inf)
         yield RegulatedBusbar(
@@ -135,6 +164,7 @@ def _tightest(survey: Survey, excess: Floats, proved: bool) -> list[TightLimit]:
             {
                 "element": table.element[limit],
                 "limit": LIMIT_KINDS[table.kind[limit]],
+                "phase": table.phase[limit],
                 "step": steps[case],
                 "unit": "A" if table.kind[limit] == CURRENT else "pu",
                 "allowed": allowed[case],

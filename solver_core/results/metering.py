@@ -5,7 +5,7 @@ import numpy as np
 from solver_core.arrays import Complexes, Floats, batches
 from solver_core.control.watched import Sensed
 from solver_core.network.flow import Flow, solve_flow
-from solver_core.network.grid import CURRENT, P, Q, U
+from solver_core.network.limits import CURRENT
 from solver_core.problem import Problem
 from solver_core.schema.correction import CorrectionPlan, WatchedBus, WatchedElement
 from solver_core.uncertainty.error_set import ErrorSet
@@ -24,9 +24,7 @@ class Metering:
         self._problem, self._rule = problem, rule
         self._nodes = problem.demand.injector_nodes[: len(problem.fleet.terminals)]
         rated = {name for name, kind in zip(grid.limits.element, grid.limits.kind, strict=True) if kind == CURRENT}
-        relieved = [
-            head for head in grid.heads if ((head.node <= self._nodes) & (self._nodes < grid.tree.end[head.node])).any()
-        ]
+        relieved = [head for head in grid.heads if head.carries[self._nodes].any()]
         heads = [name for head in relieved for name in head.in_parallel if name in rated]
         self._elements = heads if rule.elements is None else rule.elements
         self._buses = list(dict.fromkeys(problem.fleet.terminal_buses)) if rule.buses is None else rule.buses
@@ -39,8 +37,7 @@ class Metering:
     def flow(self, demand: Floats, held_u: Floats, injected_kva: Complexes, start: Floats | None) -> Flow:
         """With the terminals giving this much more."""
         demand = demand.copy()
-        np.subtract.at(demand[P], self._nodes, injected_kva.real)
-        np.subtract.at(demand[Q], self._nodes, injected_kva.imag)
+        self._problem.demand.inject(demand, injected_kva)
         return solve_flow(self._problem.grid, demand, held_u, start, _FLOW_TOLERANCE)
 
     def plan(self) -> CorrectionPlan:
@@ -51,7 +48,7 @@ class Metering:
             WatchedElement(
                 id=name,
                 max_current_a=self._max_current_a(name, idle).tolist(),
-                kva_per_a=self._kva_per_a(name, idle).tolist(),
+                kva_per_a=grid.inlets[name].kva_per_a(idle.state).tolist(),
                 p_kw=_rounded(kva.real),
                 q_kvar=_rounded(kva.imag),
                 p_slopes=_rounded(slopes.real),
@@ -86,16 +83,20 @@ class Metering:
         )
 
     def _read(self, flow: Flow) -> tuple[Complexes, Floats, Floats]:
-        sizes, node_of = np.sqrt(np.maximum(flow.readings(), 0)), self._problem.grid.node_of
+        sizes, voltmeters = np.sqrt(np.maximum(flow.readings(), 0)), self._problem.grid.voltmeters
         power_kva = np.reshape([inlet.power_kva(flow.state) for inlet in self._inlets], (-1, len(flow)))
-        return power_kva, sizes[[inlet.meter for inlet in self._inlets]], sizes[[node_of[bus] for bus in self._buses]]
+        return (
+            power_kva,
+            sizes[[inlet.meter for inlet in self._inlets]],
+            sizes[[voltmeters[bus, None] for bus in self._buses]],
+        )
 
     def _slopes(self, idle: Flow) -> tuple[Complexes, Floats]:
         """(elements or buses, steps, each terminal's P and then Q)."""
         probes_kva = _PROBE * np.diag(self._problem.fleet.terminals.rating_kva[:, 0])
         probes_kva = np.hstack([probes_kva, 1j * probes_kva])
         count, parts = probes_kva.shape[1], []
-        for steps in batches(len(idle), 2 * count * idle.grid.size, 100_000):
+        for steps in batches(len(idle), 2 * count * idle.grid.footprint, 100_000):
             at = idle.take(np.repeat(self._problem.all_steps[steps], 2 * count))
             moves_kva = np.tile(np.hstack([probes_kva, -probes_kva]), steps.stop - steps.start)
             power_kva, _, v_pu = self._read(self.flow(at.demand, at.held_u, moves_kva, at.state))
@@ -103,10 +104,6 @@ class Metering:
             parts.append((sides[:, :, 0] - sides[:, :, 1]) / (2 * np.abs(probes_kva).sum(axis=0)))
         slopes = np.concatenate(parts, axis=1)
         return slopes[: len(self._inlets)], slopes[len(self._inlets) :].real
-
-    def _kva_per_a(self, name: str, idle: Flow) -> Floats:
-        node = self._problem.grid.inlets[name].bus_node
-        return np.sqrt(idle.state[U, node]) / self._problem.grid.base_a[node]
 
     def _max_current_a(self, name: str, idle: Flow) -> Floats:
         """A transformer off its nominal ratio may meet its limit first at the end that is not measured."""

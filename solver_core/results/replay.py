@@ -38,6 +38,11 @@ def device_faults(problem: Problem, dispatch: Dispatch, with_charge: bool = True
     excesses = [
         ("converter rating", on_terminals, np.abs(dispatch.power_kva) - dispatch.on * terminals.rating_kva),
         ("availability", on_terminals, (dispatch.on & ~fleet.available) * terminals.rating_kva),
+        (
+            "energising of the phases together",
+            on_terminals,
+            (fleet.together(dispatch.on) > dispatch.on) * terminals.rating_kva,
+        ),
         ("DC-DC rating", on_batteries, np.abs(fleet.dcdc_kw(dispatch)) - dispatch.dcdc_on * fleet.dcdc.rating_kva),
         ("battery power", on_batteries, np.abs(dispatch.cell_kw) - batteries.power_kw),
         ("DC link balance", on_links, np.abs(fleet.link_imbalance_kw(dispatch))),

@@ -4,12 +4,11 @@ from importlib.metadata import version
 
 import numpy as np
 
-from solver_core.arrays import Floats
 from solver_core.ccg import Candidate, Method, Progress, Termination
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
 from solver_core.network.flow import Flow
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, L, U
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.audit import audit_proof
 from solver_core.proof.survey import Survey
@@ -85,13 +84,13 @@ def build_result(
 def forecast_cost(problem: Problem, dispatch: Dispatch, flow: Flow, idle: Flow) -> Cost:
     """At market prices. `flow` and `idle` are the forecast's flows with the schedule and with none."""
     parts = {
-        "network_losses": float(problem.price @ flow.readings()[LOSSES]),
+        "network_losses": float(problem.price @ flow.loss_kw()),
         **problem.own_costs(dispatch),
         "curtailment": problem.curtailables.forecast_cost(dispatch.cap_kw),
     }
     total, without = (
         sum(parts.values()),
-        None if idle.collapsed.any() else float(problem.price @ idle.readings()[LOSSES]),
+        None if idle.collapsed.any() else float(problem.price @ idle.loss_kw()),
     )
     return Cost(**parts, total=total, without_devices=without, saving=None if without is None else without - total)
 
@@ -118,7 +117,8 @@ def _relaxation_gaps(problem: Problem, best: Candidate, flow: Flow) -> list[Gap]
     first = np.diff(problem.fleet.terminals.device, prepend=-1) > 0
     if best.model_losses is None:
         terminals[first] = np.abs(problem.fleet.link_imbalance_kw(best.dispatch))
-    currents_a = _current_gaps_a(flow) if best.current_gaps_a is None else best.current_gaps_a
+    # The fast method has no relaxed current, so it gives its power flow's residual.
+    currents_a = flow.grid.residuals_a(flow.demand, flow.state) if best.current_gaps_a is None else best.current_gaps_a
     parts = [
         ("first AC-DC converter's loss", terminals[first]),
         ("other AC-DC converters' losses", terminals[~first]),
@@ -136,11 +136,3 @@ def _relaxation_gaps(problem: Problem, best: Candidate, flow: Flow) -> list[Gap]
         )
         for number, (name, gaps) in enumerate(parts, start=1)
     ]
-
-
-def _current_gaps_a(flow: Flow) -> Floats:
-    """The fast method has no relaxed current, so this is its power flow's residual: (36) against (32) and (33)."""
-    grid, state = flow.grid, flow.state
-    powers = grid.tree.subtree_sums(flow.demand + grid.series * state[L] + grid.shunt * state[U])
-    gaps_a = np.abs(np.sqrt(state[L]) - np.sqrt(np.square(powers).sum(axis=0) / flow.sending_u())) * grid.base_a
-    return gaps_a[np.hypot(grid.r, grid.x)[:, 0] > 0]

@@ -10,7 +10,8 @@ from scipy.special import betaincinv
 from solver_core.arrays import Floats, Ints, batches
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, P
+from solver_core.network.grid import P
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.results.closed_loop import ClosedLoop
@@ -73,7 +74,7 @@ class Trial:
         steps = self._unsafe_steps()
         streams = [_INDEPENDENT, _CORRELATED] if correlated and not has_shared else [_INDEPENDENT]
         counts, samples = np.zeros((len(streams), 2), dtype=int), 0 if steps else problem.job.options.risk_samples
-        size = max(_BATCH_ENTRIES // self._grid.size, _LEAST_DAYS)
+        size = max(_BATCH_ENTRIES // self._grid.footprint, _LEAST_DAYS)
         while (count := min(size, problem.job.options.risk_samples - samples)) and not (
             samples and clock and clock.has_run_out()
         ):
@@ -98,7 +99,7 @@ class Trial:
             return past.net_demand(sets[step], days), sets[step].held_u(places[step][:, days])
 
         broken, costs = np.zeros((problem.steps, past.count), dtype=bool), np.zeros(past.count)
-        for step, days in product(range(problem.steps), batches(past.count, grid.size, _BATCH_ENTRIES)):
+        for step, days in product(range(problem.steps), batches(past.count, grid.footprint, _BATCH_ENTRIES)):
             start = self._survey.forecast.state[..., [step]]
             broken[step, days], loss_kw = replay_step(grid, step, *conditions(step, days), start)
             costs[days] += problem.price[step] * loss_kw
@@ -157,16 +158,16 @@ class Trial:
         """On pairs of days with opposite errors, whose mean needs far fewer samples than a share of days does."""
         problem, grid, steps = self._problem, self._grid, self._problem.steps
         pairs = int(
-            np.clip(_MEAN_COST_ENTRIES // (2 * grid.size * steps), _LEAST_PAIRS, problem.job.options.risk_samples)
+            np.clip(_MEAN_COST_ENTRIES // (2 * grid.footprint * steps), _LEAST_PAIRS, problem.job.options.risk_samples)
         )
         generator, costs = np.random.default_rng([*self._seed, _MEAN_COST]), np.zeros(2 * pairs)
-        for part in batches(steps, 2 * pairs * grid.size, _BATCH_ENTRIES):
+        for part in batches(steps, 2 * pairs * grid.footprint, _BATCH_ENTRIES):
             cases = np.repeat(problem.all_steps[part], 2 * pairs)
             halves = (generator.uniform(-1, 1, (size, len(cases) // 2, 1)) for size in self._demand.error_sizes)
             point = Errors(*((half * [1, -1]).reshape(len(half), len(cases)) for half in halves))
             errors = ErrorSet(self._demand, self._survey.actions.take(cases))
             flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), ROUGH_TOLERANCE / 10)
-            by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.readings()[LOSSES])
+            by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.loss_kw())
             if len(problem.curtailables):
                 by_case += self._curtailment_costs(errors, errors.factors(point))
             costs += by_case.reshape(-1, 2 * pairs).sum(axis=0)

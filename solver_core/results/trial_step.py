@@ -3,9 +3,9 @@
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints, batches
-from solver_core.network.flow import EXACT, SWEEPS_TOGETHER, sweep
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES, Grid
-from solver_core.network.sensitivity import gradient
+from solver_core.network.flow import EXACT
+from solver_core.network.grid import LOSSES, SWEEPS_TOGETHER, Grid
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.survey import Survey
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
@@ -41,21 +41,18 @@ class TrialStep:
         return broken
 
     def _linearise(self, survey: Survey) -> Floats:
-        """excess = its tangent + Σ w·e, and the box bounds each e. Returns the slopes, (limits, 2·nodes)."""
+        """excess = its tangent + a remainder that the box bounds. Returns the slopes, (limits, rows·nodes)."""
         table, forecast, steps = self._grid.limits, self._forecast, np.full(len(self._limits), self.step)
-        swings, lowest_u = survey.box.take(slice(self.step, self.step + 1)).swings(forecast)
-        remainders, weights = np.square(swings).sum(axis=0) / lowest_u, table.each(self._limits, steps)[1]
+        box, weights = survey.box.take(slice(self.step, self.step + 1)), table.each(self._limits, steps)[1]
         slopes = np.empty((len(steps), forecast.demand.size), dtype=np.float32)
-        self._per_held_u, bends = np.empty((len(steps), len(forecast.held_u))), np.empty((2, len(steps)))
-        for part in batches(len(steps), self._grid.size, 100_000):
-            found = gradient(forecast.take(0 * steps[part]), table.meter[self._limits[part]], weights[part], 1e-5)
+        self._per_held_u, remainders = np.empty((len(steps), len(forecast.held_u))), np.empty((2, len(steps)))
+        for part in batches(len(steps), self._grid.footprint, 100_000):
+            found = forecast.take(0 * steps[part]).gradient(table.meter[self._limits[part]], weights[part], 1e-5)
             slopes[part], self._per_held_u[part] = found.per_demand.reshape(slopes.shape[1], -1).T, found.per_held_u.T
-            bends[:, part] = [
-                (side(found.per_remainder, 0) * remainders).sum(axis=0) for side in (np.minimum, np.maximum)
-            ]
+            remainders[:, part] = box.remainder_range(forecast, found, table.meter[self._limits[part]], weights[part])
         at_zero = table.excess(forecast.readings(), steps[:1], self._limits)
         at_zero -= slopes @ forecast.demand.reshape(-1, 1) + self._per_held_u @ forecast.held_u
-        self._least, self._most = at_zero + (bends + _TANGENT_ERROR * np.array([[-1], [1]]))[..., None]
+        self._least, self._most = at_zero + (remainders + _TANGENT_ERROR * np.array([[-1], [1]]))[..., None]
         return slopes
 
 
@@ -67,12 +64,12 @@ def replay_step(
     Single precision and a few sweeps settle most cases. Any that comes near a limit is solved again, exactly.
     """
     steps, rough = np.array([step]), demand.astype(np.float32, copy=False)
-    state, solved = sweep(grid, rough, held_u.astype(np.float32), start, ROUGH_TOLERANCE, SWEEPS_TOGETHER)
+    state, solved = grid.sweep(rough, held_u.astype(np.float32), start, ROUGH_TOLERANCE, SWEEPS_TOGETHER)
     state[..., ~solved] = 0
     excess, loss_kw = _largest_excess(grid, state, steps, limits)
     broken = excess > 0
     if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
-        state, solved = sweep(grid, demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
+        state, solved = grid.sweep(demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
         state[..., ~solved] = 0
         excess, exact_kw = _largest_excess(grid, state, steps, limits)
         broken[doubtful], loss_kw[doubtful] = ~solved | (excess > LIMIT_TOLERANCE), np.where(solved, exact_kw, np.nan)
@@ -81,8 +78,14 @@ def replay_step(
 
 def _largest_excess(grid: Grid, state: Floats, steps: Ints, limits: Ints | slice) -> tuple[Floats, Floats]:
     """And the losses."""
-    readings = grid.meters.read(state)
+    table = grid.limits
     if isinstance(limits, slice):
+        readings = grid.read(state)
         ends = readings.min(axis=1, keepdims=True), readings.max(axis=1, keepdims=True)
-        limits = np.flatnonzero(grid.limits.worst_excess(*ends, steps) > -_DOUBT)
-    return grid.limits.excess(readings, steps, limits).max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)
+        limits = np.flatnonzero(table.worst_excess(*ends, steps) > -_DOUBT)
+        readings = readings[np.append(table.meter[limits], LOSSES)]
+    else:
+        readings = grid.read(state, np.append(table.meter[limits], LOSSES))
+    _, weights, thresholds = table.each(limits, steps)
+    excess = (readings[:-1] - thresholds[:, None]) * weights[:, None]
+    return excess.max(axis=0, initial=-np.inf), readings[LOSSES].astype(float)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each
+from solver_core.arrays import Bools, Floats, batches, largest_of_each
 from solver_core.network.flow import Flow
-from solver_core.network.grid import CURRENT, LIMIT_KINDS, LIMIT_TOLERANCE, P, Q, U
-from solver_core.network.sensitivity import gradient
+from solver_core.network.grid import P, Q
+from solver_core.network.limits import CURRENT, LIMIT_KINDS, LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Findings, Survey
 from solver_core.results.causes import causes, limit_values
@@ -26,12 +26,12 @@ def find_violations(problem: Problem, survey: Survey, known: Findings | None = N
     """The worst of the limits and steps that some error in the set is found to break, and the count of all found."""
     suspicion = survey.suspicion()
     limits, steps = np.nonzero(suspicion > LIMIT_TOLERANCE)
-    most = max(_MOST_ENTRIES // problem.grid.size, MOST_VIOLATIONS)
+    most = max(_MOST_ENTRIES // problem.grid.footprint, MOST_VIOLATIONS)
     first = np.argsort(-suspicion[limits, steps], kind="stable")[:most]
     found = survey.limits(limits[first], steps[first])
     found = _distinct(problem, found if known is None else found.joined(known))
     listed = found.take(slice(MOST_VIOLATIONS))
-    parts = batches(len(listed), problem.grid.size, 100_000)
+    parts = batches(len(listed), problem.grid.footprint, 100_000)
     return [violation for part in parts for violation in _describe(problem, survey, listed.take(part))], len(found)
 
 
@@ -55,7 +55,9 @@ def _distinct(problem: Problem, found: Findings) -> Findings:
     table, collapses = problem.grid.limits, found.reach < 1
     # In a step that collapses, the other limits have no value. An element's two ends count as one.
     found = found.take(found.broken & (collapses | ~np.isin(found.cases, found.cases[collapses])))
-    _, element = np.unique(table.element, return_inverse=True)
+    _, element = np.unique(
+        [f"{name} {phase}" for name, phase in zip(table.element, table.phase, strict=True)], return_inverse=True
+    )
     what = np.where(found.reach < 1, 0, 1 + len(LIMIT_KINDS) * element[found.limits] + table.kind[found.limits])
     severity = np.where(found.reach < 1, 1e6 * (2 - found.reach), found.found)
     worst = largest_of_each(what * problem.steps + found.cases, severity)
@@ -67,15 +69,16 @@ def _describe(problem: Problem, survey: Survey, found: Findings, with_relief: bo
     flow = errors.flow(found.errors)
     allowed, weights, _ = grid.limits.each(found.limits, found.cases)
     values, named = limit_values(grid, found, found.cases, found.found, flow), causes(errors, found, flow)
-    per_demand = gradient(flow, grid.limits.meter[found.limits], weights, 1e-3).per_demand
+    per_demand = flow.gradient(grid.limits.meter[found.limits], weights, 1e-3).per_demand
     rating_kva = problem.fleet.terminals.rating_kva
-    at_terminals = per_demand[:, problem.demand.injector_nodes[: len(rating_kva)]]
-    within_reach = (np.hypot(at_terminals[P], at_terminals[Q]) * rating_kva).sum(axis=0) >= _WITHIN_REACH * found.found
+    at_terminals = problem.demand.per_injection(per_demand)[: len(rating_kva)]
+    within_reach = (np.abs(at_terminals) * rating_kva).sum(axis=0) >= _WITHIN_REACH * found.found
     reliefs, violations = _reliefs(errors, found, flow) if with_relief else [None] * len(found), []
     for case, limit in enumerate(found.limits.tolist()):
         fields = {
             "element": grid.limits.element[limit],
             "limit": LIMIT_KINDS[grid.limits.kind[limit]],
+            "phase": grid.limits.phase[limit],
             "unit": "A" if grid.limits.kind[limit] == CURRENT else "pu",
             "allowed": allowed[case],
             "worst_case": values[case],
@@ -83,9 +86,8 @@ def _describe(problem: Problem, survey: Survey, found: Findings, with_relief: bo
             "within_reach": bool(within_reach[case]),
         }
         if flow.collapsed[case]:
-            feeder = grid.feeders[flow.state[U, :, case].argmin()]
             fields = {
-                "element": feeder,
+                "element": grid.weakest_feeders(flow.state[..., [case]])[0],
                 "limit": "voltage_collapse",
                 "unit": "share",
                 "allowed": flow.reach[case],
@@ -101,17 +103,16 @@ def _describe(problem: Problem, survey: Survey, found: Findings, with_relief: bo
 
 
 def _reliefs(errors: ErrorSet, found: Findings, flow: Flow) -> list[Relief | None]:
-    """Newton's method on the demand at each limit's own bus. A relief counts once a new search finds the limit kept."""
+    """Newton's method on one bus's demand. A relief counts once a new search finds the limit kept."""
     grid, cases, meters = errors.grid, np.arange(len(found)), errors.grid.limits.meter[found.limits]
     _, weights, thresholds = grid.limits.each(found.limits, found.cases)
-    with_bus: Ints = np.array(sorted(grid.node_of.values()))
-    nodes = with_bus[np.minimum(np.searchsorted(with_bus, grid.meters.nodes[meters]), len(with_bus) - 1)]
-    most_kw: Floats = 2 * np.abs(errors.grid.tree.subtree_sums(flow.demand)).max(axis=(0, 1))
+    nodes = grid.relief_nodes(meters, flow.gradient(meters, weights, 1e-3).per_demand)
+    most_kw: Floats = 2 * np.abs(flow.demand[: Q + 1]).sum(axis=1).max(axis=0)
     added_kw, point = np.zeros(len(cases)), found.errors
     hopeful: Bools = ~flow.collapsed
     for attempt in range(_RELIEF_STEPS):
-        excess = weights * (flow.readings()[meters, cases] - thresholds) + _RELIEF_ROOM
-        slope = gradient(flow, meters, weights, 1e-3).per_demand[P, nodes, cases]
+        excess = weights * (flow.reading(meters) - thresholds) + _RELIEF_ROOM
+        slope = flow.gradient(meters, weights, 1e-3).per_demand[P, nodes, cases]
         hopeful &= np.abs(excess) < np.abs(slope) * most_kw
         change_kw = np.divide(-excess, slope, out=np.zeros(len(cases)), where=hopeful)
         errors.base[P, nodes, cases] += change_kw
@@ -120,7 +121,7 @@ def _reliefs(errors: ErrorSet, found: Findings, flow: Flow) -> list[Relief | Non
         if attempt % 3 == 2:
             point, flow = worst_errors(errors, errors.flow(None, flow.state, FLOW_TOLERANCE), meters, weights)
         hopeful &= ~flow.collapsed
-    hopeful &= weights * (flow.readings()[meters, cases] - thresholds) <= 0
+    hopeful &= weights * (flow.reading(meters) - thresholds) <= 0
     return [
         Relief(bus=str(grid.buses[node]), direction="more_demand" if kw > 0 else "less_demand", kw=abs(kw))
         if clears

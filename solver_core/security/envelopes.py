@@ -10,8 +10,7 @@ import numpy as np
 from solver_core.arrays import Bools, Complexes, Floats, Ints
 from solver_core.ccg import Candidate
 from solver_core.devices import Dispatch
-from solver_core.network.grid import CURRENT, P, Q
-from solver_core.network.sensitivity import gradient
+from solver_core.network.limits import CURRENT
 from solver_core.problem import Problem
 from solver_core.proof.audit import audit_proof
 from solver_core.proof.certificate import doubts_by_step
@@ -75,12 +74,13 @@ class _Box:
         """As `Widening.add_cuts` takes them, where this box has these steps of the day."""
         survey, table = self._survey, self._problem.grid.limits
         flow = ErrorSet(survey.demand, survey.actions.take(doubts.cases)).flow(doubts.errors, tolerance=1e-8)
-        weights, nodes = table.each(doubts.limits, doubts.cases)[1], survey.demand.injector_nodes[: self._owns.shape[1]]
-        per_demand = gradient(flow, table.meter[doubts.limits], weights, 1e-4).per_demand[:, nodes]
+        weights = table.each(doubts.limits, doubts.cases)[1]
+        per_demand = flow.gradient(table.meter[doubts.limits], weights, 1e-4).per_demand
+        slopes = survey.demand.per_injection(per_demand)[: self._owns.shape[1]]
         ends = (self._owns.T @ doubts.shared[-len(self._owns) :] < 0).astype(np.intp)
         margin = np.where(table.kind[doubts.limits] == CURRENT, _CURRENT_MARGIN, _VOLTAGE_MARGIN)
         excess = np.where(np.isfinite(doubts.bound) & ~doubts.broken, doubts.bound + margin / 3, doubts.found + margin)
-        return ends, steps[doubts.cases], -per_demand[P] - 1j * per_demand[Q], np.maximum(excess, 1 - doubts.reach)
+        return ends, steps[doubts.cases], slopes, np.maximum(excess, 1 - doubts.reach)
 
 
 def _described(problem: Problem, best: Candidate, lowest: Dispatch, highest: Dispatch) -> list[Envelope]:

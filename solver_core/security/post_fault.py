@@ -13,7 +13,8 @@ from solver_core.schema.contingency import MOST_CONTINGENCIES, Contingency
 from solver_core.schema.contingency_checks import switching_faults
 from solver_core.schema.network import Network
 from solver_core.schema.topology import Element, end_buses, trace
-from solver_core.uncertainty.entries import forecast_powers
+from solver_core.uncertainty.demand import connections
+from solver_core.uncertainty.entries import build_entries, forecast_powers
 
 _LONGEST_ID = 200
 
@@ -62,38 +63,49 @@ def after_fault(problem: Problem, contingency: Contingency) -> Problem:
 def lost_supply(problem: Problem, after: Problem) -> tuple[list[str], float]:
     """The buses that are no longer fed, and their loads' peak in kW."""
     job = problem.job
-    lost = [bus.id for bus in job.network.buses if bus.id in problem.grid.node_of and bus.id not in after.grid.node_of]
-    loads = [load for load in job.forecast.loads if load.bus not in after.grid.node_of]
+    lost = [
+        bus.id for bus in job.network.buses if bus.id in problem.grid.fed_buses and bus.id not in after.grid.fed_buses
+    ]
+    loads = [load for load in job.forecast.loads if load.bus not in after.grid.fed_buses]
     return lost, float(np.maximum(forecast_powers(job, loads)[P], 0).sum(axis=0).max())
 
 
 def listed_contingencies(problem: Problem) -> list[Contingency]:
     if (stated := problem.job.contingencies) != "auto":
         return list(stated)
-    lost = [name for head in problem.grid.heads for name in head.in_parallel]
-    every = [_with_best_switching(problem, name) for name in lost[:MOST_CONTINGENCIES]]
+    losses = [loss for head in problem.grid.heads for loss in _losses(problem.job.network, head.in_parallel)]
+    every = [_with_best_switching(problem, loss) for loss in losses[:MOST_CONTINGENCIES]]
     return every + [
         Contingency(id=f"trip of {name}"[:_LONGEST_ID], trip=[name], required=False) for name in problem.fleet.ids
     ]
 
 
-def _with_best_switching(problem: Problem, element: str) -> Contingency:
+def _losses(network: Network, in_parallel: tuple[str, ...]) -> list[Contingency]:
+    """Each element by itself. Single-phase units that make up one bank are lost together."""
+
+    def loss(*names: str) -> Contingency:
+        return Contingency(id=f"loss of {names[0]}"[:_LONGEST_ID], open=list(names), required=False)
+
+    singly = [loss(name) for name in in_parallel]
+    if not any(switching_faults(each, network) for each in singly):
+        return singly
+    return [each for each in [loss(*in_parallel)] if not switching_faults(each, network)]
+
+
+def _with_best_switching(problem: Problem, plain: Contingency) -> Contingency:
     """The open point that restores the most demand, and of those the one that leaves the least overload."""
-    network, plain = (
-        problem.job.network,
-        Contingency(id=f"loss of {element}"[:_LONGEST_ID], open=[element], required=False),
-    )
+    network = problem.job.network
     fed = trace(plain.switched(network)).energised
     options = [
         plain.model_copy(update={"close": close})
-        for close, ends in _open_points(network, element)
-        if sum(bus in fed for bus in ends) == 1 and all(bus in problem.grid.node_of for bus in ends)
+        for close, ends in _open_points(network, plain.open)
+        if sum(bus in fed for bus in ends) == 1 and all(bus in problem.grid.fed_buses for bus in ends)
     ]
     options = [each for each in options if not switching_faults(each, network)]
     return min(options, key=lambda each: _strain(problem, each)) if len(options) > 1 else next(iter(options), plain)
 
 
-def _open_points(network: Network, lost: str) -> Iterator[tuple[list[str], tuple[str, str]]]:
+def _open_points(network: Network, lost: list[str]) -> Iterator[tuple[list[str], tuple[str, str]]]:
     """All that must close to join two buses, and those buses."""
     opened: dict[str | None, list[str]] = {}
     for switch in network.switches:
@@ -103,16 +115,15 @@ def _open_points(network: Network, lost: str) -> Iterator[tuple[list[str], tuple
             opened.setdefault(switch.element, []).append(switch.id)
     elements: list[Element] = [*network.branches, *network.transformers]
     for element in elements:
-        if element.id != lost and (close := opened.get(element.id, []) + [element.id] * (not element.in_service)):
+        if element.id not in lost and (close := opened.get(element.id, []) + [element.id] * (not element.in_service)):
             yield close, end_buses(element)
 
 
 def _strain(problem: Problem, contingency: Contingency) -> tuple[float, float]:
     """The demand that stays lost, and the largest excess over any limit, with the forecast and no device."""
-    grid, before = build_grid(contingency.switched(problem.job.network), problem.steps), problem.grid.node_of
-    forecast = problem.demand.forecast
-    demand, buses = np.zeros((2, grid.size, problem.steps)), [bus for bus in before if bus in grid.node_of]
-    demand[:, [grid.node_of[bus] for bus in buses]] = forecast[:, [before[bus] for bus in buses]]
+    grid = build_grid(contingency.switched(problem.job.network), problem.steps, connections(problem.job))
+    entries, forecast = build_entries(problem.job, grid), problem.demand.forecast
+    demand = entries.at_nodes(entries.demand)
     flow = solve_flow(grid, demand, grid.held_u(problem.all_steps), tolerance=1e-4)
     excess = grid.limits.excess(flow.readings(), problem.all_steps).max(axis=0) + 1e3 * (1 - flow.reach)
     return round(float(np.abs(forecast[P]).sum() - np.abs(demand[P]).sum()), 3), float(excess.max())

@@ -34,7 +34,7 @@ def needs_of_history(problem: Problem, levers: Dispatch | None) -> Floats:
     needs_kwh, is_lost = np.zeros((problem.steps + 1, 2, len(batteries), past.count)), np.zeros(past.count, dtype=bool)
     for step in reversed(range(problem.steps)):
         errors = ErrorSet(problem.demand, actions.take(slice(step, step + 1)))
-        for days in batches(past.count, problem.grid.size, _BATCH_ENTRIES):
+        for days in batches(past.count, problem.grid.footprint, _BATCH_ENTRIES):
             off = np.zeros((len(problem.fleet.terminals), days.stop - days.start), dtype=complex)
             flow = metering.flow(past.net_demand(errors, days), errors.held_u(0 * off.real[:1]), off, None)
             needed_kw, is_hopeless = _needs_of_step(plan, step, problem.fleet, metering.sensed(flow, off, np.zeros(0)))

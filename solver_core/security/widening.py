@@ -87,7 +87,7 @@ class Widening:
         """The cells follow the terminals, unless they are to be at their rating. What fails stays as scheduled."""
         fleet, schedule, terminals = self._fleet, self._schedule, self._fleet.terminals
         has_moved = np.abs(moves_kva) > _NO_MOVE * terminals.rating_kva
-        power_kva, on = schedule.power_kva + has_moved * moves_kva, schedule.on | has_moved
+        power_kva, on = schedule.power_kva + has_moved * moves_kva, fleet.together(schedule.on | has_moved)
         power_kva /= np.maximum(np.abs(power_kva) / terminals.rating_kva, 1)
         furthest_kw = fleet.cell_range_kw[end] + 0 * schedule.cell_kw
         cell_kw = fleet.cell_kw_for(self.owns @ (power_kva.real + terminals.loss_kw(on, power_kva)))

@@ -7,8 +7,7 @@ import numpy as np
 from solver_core.arrays import Bools, Floats
 from solver_core.clock import Clock
 from solver_core.fast.method import FastMethod
-from solver_core.network.grid import LOSSES, P
-from solver_core.network.sensitivity import gradient
+from solver_core.network.grid import LOSSES
 from solver_core.problem import Problem
 from solver_core.proof.certificate import doubtful_limits, doubtful_steps
 from solver_core.proof.survey import Survey
@@ -54,7 +53,7 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
     """With no battery the steps are independent, so only those in which a lever may be of use are solved."""
     problem, idle, best = attempt.problem, attempt.method.idle, attempt.progress.best
     assert best is not None
-    idle.clock, loss_costs = clock, problem.price * idle.forecast.readings()[LOSSES]
+    idle.clock, loss_costs = clock, problem.price * idle.forecast.loss_kw()
     if not len(problem.offers) and not len(problem.curtailables):
         if (doubts := doubtful_limits(idle)).broken.any():
             return _WithoutDevices(None, violations=worst_violations(problem, idle, doubts))
@@ -69,7 +68,7 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
     if (found := bare.progress.best) is None:
         return _WithoutDevices(None, violations=_unavoidable(part, method))
     assert found.certificate.survey is not None
-    loss_kw: Floats = found.certificate.survey.forecast.readings()[LOSSES]
+    loss_kw: Floats = found.certificate.survey.forecast.loss_kw()
     bought = part.offers.cost(found.dispatch.flexibility_kw) + part.curtailables.forecast_cost(found.dispatch.cap_kw)
     return _WithoutDevices(
         total=float(loss_costs[~is_open].sum() + part.price @ loss_kw) + bought,
@@ -80,10 +79,11 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
 
 def _offers_may_pay(problem: Problem, idle: Survey) -> Bools:
     """By step: whether an offer is so cheap that it may be bought for the losses that it saves."""
-    offers, nodes = problem.offers, problem.demand.injector_nodes[len(problem.fleet.terminals) :]
+    offers = problem.offers
     if not len(offers):
         return np.zeros(problem.steps, dtype=bool)
-    per_kw = gradient(idle.forecast, np.full(problem.steps, LOSSES), tolerance=1e-3).per_demand[P, nodes]
+    per_demand = idle.forecast.gradient(np.full(problem.steps, LOSSES), tolerance=1e-3).per_demand
+    per_kw = problem.demand.per_injection(per_demand).real[len(problem.fleet.terminals) :]
     return ((offers.price < _WORST_CASE_SLOPE * np.abs(per_kw) * problem.loss_price) & (offers.max_kw > 0)).any(axis=0)
 
 

@@ -150,7 +150,8 @@ def in_words(worst: Violation) -> str:
             f"{worst.allowed:.0%} of its net demand"
         )
     quantity = {"current": "current of", "tap_range": "tap ratio of"}.get(worst.limit, "voltage at")
+    conductor = "" if worst.phase is None else " (neutral)" if worst.phase == "n" else f" (phase {worst.phase})"
     return (
-        f"takes the {quantity} {worst.element} to {worst.worst_case:.6g} {worst.unit} in step {worst.step}, "
+        f"takes the {quantity} {worst.element}{conductor} to {worst.worst_case:.6g} {worst.unit} in step {worst.step}, "
         f"{worst.shortfall:.3g} {worst.unit} beyond its limit"
     )

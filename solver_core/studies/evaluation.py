@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from solver_core.arrays import Floats
+from solver_core.arrays import Complexes, Floats
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.grid import LOSSES
 from solver_core.problem import Problem
 from solver_core.proof.audit import audit_proof
 from solver_core.proof.certificate import certify, doubtful_limits
@@ -16,7 +15,7 @@ from solver_core.results.reporting import forecast_cost
 from solver_core.results.risk import measure_risk, risk_warnings
 from solver_core.results.violations import MOST_VIOLATIONS, find_violations
 from solver_core.schema.result import Iteration, Notice
-from solver_core.schema.study import Evaluation
+from solver_core.schema.study import Evaluation, GivenTerminal
 from solver_core.schema.study_result import EvaluationResult
 from solver_core.security.contingencies import secure
 from solver_core.security.post_fault import listed_contingencies
@@ -34,7 +33,7 @@ def evaluate_schedule(series: SolveSeries, study: Evaluation) -> EvaluationResul
 
     certificate = worst_case_cost = None
     if not any(violation.limit == "voltage_collapse" for violation in violations):
-        upper, loss_cost = problem.objective(dispatch, survey.forecast.readings()[LOSSES])
+        upper, loss_cost = problem.objective(dispatch, survey.forecast.loss_kw())
         slack_kw = options.gap * max(abs(upper), loss_cost) / (10 * problem.steps * problem.loss_price)
         certificate = certify(survey, doubts, slack_kw, problem.costs_forecast)
         worst_case_cost, _ = problem.objective(dispatch, certificate.loss_kw)
@@ -95,11 +94,11 @@ def given_dispatch(problem: Problem, study: Evaluation) -> Dispatch:
     terminals = [terminal for name in fleet.ids for terminal in by_id[name].terminals]
     stores = [store for name in fleet.ids if (store := by_id[name].storage)]
 
-    power_kva = np.array([terminal.p_kw for terminal in terminals], dtype=complex).reshape(-1, steps)
-    power_kva += 1j * np.array([terminal.q_kvar or [0.0] * steps for terminal in terminals]).reshape(-1, steps)
-    on = power_kva != 0
-    for index, terminal in enumerate(terminals):
-        on[index] = terminal.on or on[index]
+    legs = np.unique(fleet.leader, return_counts=True)[1].tolist()
+    power_kva = np.vstack([np.zeros((0, steps), dtype=complex), *map(_legs_kva, terminals, legs)])
+    on = fleet.together(power_kva != 0)
+    for leader, terminal in zip(np.flatnonzero(fleet.is_leader), terminals, strict=True):
+        on[fleet.leader == leader] = terminal.on or on[leader]
 
     cell_kw = np.array([store.p_kw for store in stores]).reshape(-1, steps)
     dcdc_on = np.abs(cell_kw - fleet.batteries.loss_kw(cell_kw)) > tolerance_kw(fleet.dcdc.rating_kva)
@@ -112,6 +111,12 @@ def given_dispatch(problem: Problem, study: Evaluation) -> Dispatch:
     bought_kw = _in_order(problem.offers.ids, {offer.id: offer.kw for offer in study.flexibility}, steps, 0.0)
     cap_kw = _in_order(problem.curtailables.ids, {caps.id: caps.cap_kw for caps in study.curtailment}, steps, np.inf)
     return Dispatch(on, power_kva, dcdc_on, cell_kw, soc_kwh, bought_kw, cap_kw)
+
+
+def _legs_kva(terminal: GivenTerminal, legs: int) -> Complexes:
+    p_kw = np.array(terminal.phase_p_kw or [terminal.p_kw] * legs) / (1 if terminal.phase_p_kw else legs)
+    q_kvar = np.array(terminal.phase_q_kvar or terminal.q_kvar or 0.0) / (1 if terminal.phase_q_kvar else legs)
+    return p_kw + 1j * q_kvar
 
 
 def _in_order(ids: tuple[str, ...], given: dict[str, list], steps: int, absent: float) -> Floats:

@@ -29,7 +29,7 @@ def compare_loss_models(series: SolveSeries, study: LossModels) -> LossModelsRes
 
     simple = replace(
         simple,
-        on=np.abs(simple.power_kva) > _NO_POWER * fleet.terminals.rating_kva,
+        on=fleet.together(np.abs(simple.power_kva) > _NO_POWER * fleet.terminals.rating_kva),
         dcdc_on=np.abs(simple.cell_kw) > _NO_POWER * fleet.dcdc.rating_kva,
     )
     recosted = _recosted(problem, simple, believed)

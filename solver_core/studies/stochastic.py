@@ -11,7 +11,7 @@ from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Scenarios
 from solver_core.fast.setting import Setting
 from solver_core.network.flow import Flow
-from solver_core.network.grid import LIMIT_TOLERANCE, LOSSES
+from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.certificate import Certificate
 from solver_core.proof.survey import Findings, Survey
@@ -59,7 +59,7 @@ class SampledDays:
         return doubts, np.zeros(len(cases), dtype=bool)
 
     def certify(self, setting: Setting, survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
-        loss_kw = np.bincount(self._steps, self._replay(survey).readings()[LOSSES]) / np.bincount(self._steps)
+        loss_kw = np.bincount(self._steps, self._replay(survey).loss_kw()) / np.bincount(self._steps)
         return Certificate(loss_kw, safe=not len(doubts), proved=not len(doubts))
 
     def _replay(self, survey: Survey) -> Flow:

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints, in_steps
-from solver_core.network.grid import Grid, P
+from solver_core.network.grid import Connection, Grid, P, Q, as_powers, as_rows
+from solver_core.schema.conductors import PHASES
 from solver_core.schema.job import Job
-from solver_core.uncertainty.entries import Entries, build_entries, rise_and_fall
+from solver_core.uncertainty.entries import Entries, build_entries, connection_of, rise_and_fall
 
 
 @dataclass(frozen=True)
@@ -38,24 +39,25 @@ class Errors(Batch):
 
 @dataclass(frozen=True)
 class Demand:
-    """`shared_sizes` is (up or down, shared errors, steps), `injector_nodes` is as in Actions, and `budget` is Γ."""
+    """`shared_sizes` is (up or down, shared errors, steps), and `budget` is Γ. The *injectors* are as in Actions."""
 
     grid: Grid
     entries: Entries
     shared_ids: tuple[str, ...]
     shared_sizes: Floats
     injector_nodes: Ints
+    injector_placements: Floats
     generators: int
     budget: Ints
 
     @cached_property
     def forecast(self) -> Floats:
-        """(P or Q, nodes, steps)."""
+        """(rows, nodes, steps)."""
         return self.entries.at_nodes(self.entries.demand)
 
     @cached_property
     def own_moves(self) -> Floats:
-        """What θ = 1 and θ = −1 add to the demand, before any ceiling: (2, P or Q, nodes, steps)."""
+        """What θ = 1 and θ = −1 add to the demand, before any ceiling: (2, rows, nodes, steps)."""
         return self.entries.at_nodes(self.entries.own_error[:, None] * self.entries.swing)
 
     @cached_property
@@ -97,6 +99,22 @@ class Demand:
     def _meets_bound(self) -> Bools:
         return self.entries.meets_bound(self.shared_sizes)
 
+    def inject(self, demand: Floats, injection_kva: Complexes) -> None:
+        """Take what the first injectors give off a demand, in place."""
+        count = len(injection_kva)
+        given = as_rows(self.injector_placements[:, :count], np.array([injection_kva.real, injection_kva.imag]))
+        for injector, node in enumerate(self.injector_nodes[:count].tolist()):
+            demand[:, node] -= given[:, injector]
+
+    def per_injection(self, per_demand: Floats) -> Complexes:
+        """From a reading's slopes in the demands, those in each injector's P, plus j times those in its Q."""
+        slopes = as_powers(self.injector_placements, per_demand[:, self.injector_nodes])
+        return -slopes[P] - 1j * slopes[Q]
+
+    def with_injectors(self, chosen: slice) -> "Demand":
+        nodes, placements = self.injector_nodes[chosen], self.injector_placements[:, chosen]
+        return replace(self, injector_nodes=nodes, injector_placements=placements)
+
     def with_budget(self, budget: int | list[int] | Ints) -> "Demand":
         return replace(self, budget=np.minimum(np.broadcast_to(budget, self.budget.shape), self.uncertain_buses))
 
@@ -106,7 +124,9 @@ class Demand:
         swing = np.array([swings_kva.real, swings_kva.imag])[:, owners, terminals]
         return replace(
             self,
-            entries=self.entries.with_swings(self.injector_nodes[terminals], swing, owners),
+            entries=self.entries.with_swings(
+                self.injector_nodes[terminals], self.injector_placements[:, terminals], swing, owners
+            ),
             shared_ids=(*self.shared_ids, *(f"swing {index}" for index in range(len(swings_kva)))),
             shared_sizes=np.concatenate([self.shared_sizes, np.ones((2, len(swings_kva), len(self.budget)))], axis=1),
         )
@@ -132,15 +152,30 @@ class Demand:
 def build_demand(job: Job, grid: Grid) -> Demand:
     """The job must have passed validation. A budget of `auto` is left at 0."""
     steps, uncertainty = len(job.prices.per_mwh), job.uncertainty
-    buses = [terminal.bus for device in job.devices for terminal in device.terminals]
-    buses += [offer.bus for offer in job.flexibility]
+    injectors = _injectors(job)
     demand = Demand(
         grid=grid,
         entries=build_entries(job, grid),
         shared_ids=tuple(error.id for error in uncertainty.shared),
         shared_sizes=rise_and_fall(uncertainty.shared, steps),
-        injector_nodes=np.array([grid.node_of[bus] for bus in buses], dtype=np.intp),
+        injector_nodes=np.array([grid.node_of[each.bus] for each in injectors], dtype=np.intp),
+        injector_placements=grid.placements(injectors),
         generators=sum(entry.curtailment is not None for entry in job.forecast.generation),
         budget=np.zeros(steps, dtype=np.intp),
     )
     return demand if isinstance(uncertainty.budget, str) else demand.with_budget(uncertainty.budget)
+
+
+def connections(job: Job) -> list[Connection]:
+    """Every place at which the job draws or gives power."""
+    return [*map(connection_of, job.forecast.loads), *map(connection_of, job.forecast.generation), *_injectors(job)]
+
+
+def _injectors(job: Job) -> list[Connection]:
+    legs = [
+        Connection(terminal.bus, (phase,) if terminal.per_phase else None)
+        for device in job.devices
+        for terminal in device.terminals
+        for phase in PHASES[: 3 if terminal.per_phase else 1]
+    ]
+    return legs + [Connection(offer.bus) for offer in job.flexibility]

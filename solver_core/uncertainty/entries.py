@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from solver_core.arrays import Bools, Floats, Ints, by_step, summing_matrix
-from solver_core.network.grid import Grid, P
+from solver_core.network.grid import Connection, Grid, P, as_rows
 from solver_core.schema.forecast import ENTRY_KINDS, PowerForecast, SharedError
 from solver_core.schema.job import Job
 
@@ -21,13 +21,13 @@ class Entries:
     """An entry's demand is its forecast + (factor − 1)·`swing`. The factor is 1 + its own error + its shared ones,
     held between a `floor` and a ceiling.
 
-    `demand` (the forecast) and `swing` are (P or Q, entries, steps), with generation negative. They are the same, and
+    `demand` (the forecast) and `swing` are (rows, entries, steps), with generation negative. They are the same, and
     the floor is 0, but for a net load, whose errors are shares of a base of its own and have no bounds.
 
     `up` and `down` (entries, steps) are its own largest rise and fall. `touches` (entries, shared errors) is 1 where a
     shared error applies. `rated_kw` and `floor` are (entries, 1). `position` is each entry's place among the job's
     loads and then its generators, and `cap` its place among the generators that may be capped, or −1. They are in the
-    order of their `nodes`, of which the grid has `grid_size`.
+    order of their `nodes`, of which the grid has `grid_size`. `placements` are the grid's.
     """
 
     grid_size: int
@@ -42,18 +42,21 @@ class Entries:
     rated_kw: Floats
     floor: Floats
     touches: Floats
+    placements: Floats
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def some(self, chosen: Ints) -> "Entries":
-        nodes, position, cap = (part[chosen] for part in (self.nodes, self.position, self.cap))
-        rest = (part[chosen] for part in (self.raises, self.up, self.down, self.rated_kw, self.floor, self.touches))
-        return Entries(self.grid_size, nodes, position, cap, self.demand[:, chosen], self.swing[:, chosen], *rest)
+        by_entry = ("nodes", "position", "cap", "raises", "up", "down", "rated_kw", "floor", "touches")
+        parts = {name: getattr(self, name)[chosen] for name in by_entry}
+        parts |= {name: getattr(self, name)[:, chosen] for name in ("demand", "swing", "placements")}
+        return Entries(self.grid_size, **parts)
 
-    def with_swings(self, nodes: Ints, swing: Floats, owners: Ints) -> "Entries":
+    def with_swings(self, nodes: Ints, placements: Floats, swing: Floats, owners: Ints) -> "Entries":
         """With net loads of no forecast, each moved by `swing` times one more shared error, that of its owner."""
         count, steps, extra = len(nodes), self.up.shape[1], owners.max() + 1
+        swing = as_rows(placements, swing)
         none, nowhere = np.zeros((count, steps)), np.full(count, -1)
         touches = np.block(
             [
@@ -72,7 +75,7 @@ class Entries:
         joined = {
             name: np.concatenate([getattr(self, name), part], axis=int(part.ndim == 3)) for name, part in added.items()
         }
-        every = Entries(self.grid_size, touches=touches, **joined)
+        every = Entries(self.grid_size, touches=touches, placements=np.hstack([self.placements, placements]), **joined)
         return every.some(np.argsort(every.nodes, kind="stable"))
 
     @cached_property
@@ -132,6 +135,7 @@ def build_entries(job: Job, grid: Grid) -> Entries:
     swing = power.copy() if is_net.any() else power
     for index in np.flatnonzero(is_net):
         swing[:, index] = by_step([entries[index].deviation_base_kw, entries[index].deviation_base_kvar], steps)
+    placements = grid.placements([connection_of(entry) for entry in entries])
     touches = [
         [_applies(error, kind, entry) for error in job.uncertainty.shared]
         for kind, entry in zip(kinds, entries, strict=True)
@@ -142,15 +146,20 @@ def build_entries(job: Job, grid: Grid) -> Entries:
         nodes=np.array([grid.node_of[entry.bus] for entry in entries], dtype=np.intp),
         position=np.array(position, dtype=np.intp),
         cap=np.array([caps[index] if every[index][1].curtailment else -1 for index in position], dtype=np.intp),
-        demand=sign * power,
-        swing=sign * swing,
+        demand=as_rows(placements, sign * power),
+        swing=as_rows(placements, sign * swing),
         raises=np.where(swing[P] < 0, -sign, sign),
         up=up,
         down=down,
         rated_kw=np.array([entry.rated_kw or np.inf for entry in entries]).reshape(-1, 1),
         floor=np.where(is_net, -np.inf, 0.0),
         touches=np.array(touches, dtype=float).reshape(len(entries), len(job.uncertainty.shared)),
+        placements=placements,
     )
+
+
+def connection_of(entry: PowerForecast) -> Connection:
+    return Connection(entry.bus, tuple(entry.phases) if entry.phases else None, entry.connection)
 
 
 def forecast_powers(job: Job, entries: list[PowerForecast]) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from solver_core.arrays import Batch, Bools, Floats, Ints, batches, take_cases
 from solver_core.network.flow import EXACT, Flow, solve_flow
 from solver_core.network.grid import P, Q
+from solver_core.network.radial.tree import Tree
 from solver_core.uncertainty.demand import Actions, Demand, Errors
 from solver_core.uncertainty.entries import Entries
 from solver_core.uncertainty.knapsack import Knapsack
@@ -21,7 +22,7 @@ _AT_BOUND = 1e-9
 @dataclass(frozen=True)
 class Moves:
     """The corners of each bus's path as its θ varies: `theta` (options, buses or 1, cases or 1), which starts with the
-    nearest to 0, 1 and −1, and what each adds to the forecast, `demand` (options, P or Q, buses, cases)."""
+    nearest to 0, 1 and −1, and what each adds to the forecast, `demand` (options, rows, buses, cases)."""
 
     theta: Floats
     demand: Floats
@@ -33,7 +34,7 @@ class Split:
 
         net demand = base + moves(θ) + Σ `steady`·(its shared errors' share) + Σ `drift`·(some number from 0 to 1).
 
-    `steady` is (P or Q, entries, cases). `drift` is (P or Q, `drifting` entries, cases): what an entry that meets a
+    `steady` is (rows, entries, cases). `drift` is (rows, `drifting` entries, cases): what an entry that meets a
     bound does beyond the other two parts, as the shared errors move it on or off that bound.
     """
 
@@ -71,11 +72,11 @@ class _Gathered(Batch):
         return np.minimum(np.maximum(factor, self.entries.floor.astype(factor.dtype)), self.ceiling) - factor
 
     def at_nodes(self, factor: Floats) -> Floats:
-        """The demand (..., P or Q, nodes, cases) that factors (..., entries, cases) stand for."""
+        """The demand (..., rows, nodes, cases) that factors (..., entries, cases) stand for."""
         return self.entries.at_nodes(factor[..., None, :, :] * self.swing)
 
     def per_factor(self, per_demand: Floats) -> Floats:
-        """A linear form's slope in each factor, from its slopes (P or Q, nodes, cases) in the demands."""
+        """A linear form's slope in each factor, from its slopes (rows, nodes, cases) in the demands."""
         return np.einsum("ijc,ijc->jc", per_demand.take(self.entries.nodes, axis=1), self.swing)
 
 
@@ -89,7 +90,7 @@ class ErrorSet:
         self._steps, self._precision = actions.steps, precision
         self.budget = demand.budget[self._steps]
         self.shared_sizes = self._gather(demand.shared_sizes)
-        # The forecast's net demand, before any cap: (P or Q, nodes, cases).
+        # The forecast's net demand, before any cap: (rows, nodes, cases).
         self.base = self._injected() if base is None else base
         self._region: Region | None = None
         self._last_ends: tuple[Floats, Moves] | None = None
@@ -132,7 +133,7 @@ class ErrorSet:
         return self.grid.held_u(self._steps, places)
 
     def net_demand(self, errors: Errors) -> Floats:
-        """(P or Q, nodes, cases)."""
+        """(rows, nodes, cases)."""
         demand = self.own_move(errors)
         demand += self.base
         if len(errors.shared):
@@ -196,7 +197,7 @@ class ErrorSet:
         return Split(moves, steady, bounded.entries, np.where(wants_more, -width, width) * bounded.swing)
 
     def shared_move(self, steady: Floats, shared: Floats) -> Floats:
-        """What these shared errors add to a Split's `steady` part: (P or Q, nodes, cases)."""
+        """What these shared errors add to a Split's `steady` part: (rows, nodes, cases)."""
         return self.model.entries.at_nodes(steady * self._shift(self._all, shared))
 
     def shares(self, shared: Floats) -> Floats:
@@ -245,19 +246,19 @@ class ErrorSet:
         return available_kw
 
     def taken_by_caps(self, errors: Errors) -> Floats:
-        """What the caps add to the demand of each entry that may have one: (P or Q, those entries, cases)."""
+        """What the caps add to the demand of each entry that may have one: (rows, those entries, cases)."""
         generators = self._gathered(self.model.cappable)
         factor, rated = self._factor(generators, errors), generators.entries.ceiling(self._steps)
         return generators.swing * (factor + generators.clipping(factor) - np.clip(factor, 0, rated))
 
-    def spans(self) -> Floats:
-        """The least and the most that errors add to each branch's lossless flow: (2, P or Q, nodes, cases)."""
+    def spans(self, tree: Tree) -> Floats:
+        """The least and the most that errors add to the demand of each subtree: (2, P or Q, nodes, cases)."""
         known, steps = self.model.known_spans, self._steps.tolist()
         uncapped = np.isfinite(self.actions.cap_kw).sum(axis=0) == 0
         spans = np.empty((2, *self.base.shape))
         wanted = np.array([case for case, step in enumerate(steps) if not uncapped[case] or step not in known], np.intp)
-        for part in batches(len(wanted), self.grid.size):
-            spans[..., wanted[part]] = self.take(wanted[part])._find_spans()
+        for part in batches(len(wanted), self.grid.footprint):
+            spans[..., wanted[part]] = self.take(wanted[part])._find_spans(tree)
         for case in np.flatnonzero(uncapped).tolist():
             if steps[case] in known:
                 spans[..., case] = known[steps[case]]
@@ -267,14 +268,12 @@ class ErrorSet:
 
     def _injected(self) -> Floats:
         base = self._gather(self.model.forecast)
-        for node, injection_kva in zip(self.model.injector_nodes, self.actions.injection_kva, strict=True):
-            base[P, node] -= injection_kva.real
-            base[Q, node] -= injection_kva.imag
+        self.model.inject(base, self.actions.injection_kva)
         return base
 
-    def _find_spans(self) -> Floats:
+    def _find_spans(self, tree: Tree) -> Floats:
         """For each end of P and of Q, every entry takes its shared errors at the end that suits, by itself."""
-        tree, bounded, spans = self.grid.tree, self._bounded, np.empty((2, *self.base.shape))
+        bounded, spans = self._bounded, np.empty((2, *self.base.shape))
         for end, side in ((1, 1.0), (0, -1.0)):
             for power in (P, Q):
                 if side < 0 and bounded is None and self.model.is_symmetric:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from solver_core.arrays import Floats, Ints
-from solver_core.network.grid import P
+from solver_core.network.grid import P, Q
 from solver_core.schema.forecast import ENTRY_KINDS, PowerForecast, SharedError
 from solver_core.schema.job import Job
 from solver_core.schema.result import FittedEntry, FittedErrors, FittedForecast, FittedSharedError, FittedUncertainty
@@ -159,7 +159,9 @@ def _bases(job: Job, demand: Demand, past: PastDays) -> tuple[dict[int, dict[str
         errors_kw = np.abs(past.error_kw[row][~np.isnan(past.error_kw[row])])
         size_kw[row] = base_kw = max(size_kw[row].mean(), np.quantile(errors_kw, 0.999) if len(errors_kw) else 0.0)
         for position, (kw, kvar) in zip(
-            entries.position[members].tolist(), (base_kw * past.spread[:, members]).T.round(4).tolist(), strict=True
+            entries.position[members].tolist(),
+            (base_kw * past.spread[: Q + 1, members]).T.round(4).tolist(),
+            strict=True,
         ):
             bases[position] = {"deviation_base_kw": kw, "deviation_base_kvar": kvar}
     return bases, size_kw[:-1]

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints
-from solver_core.network.grid import P
+from solver_core.network.grid import P, Q, as_rows
 from solver_core.schema.errors import SolveError
 from solver_core.schema.failure import JobError
 from solver_core.schema.forecast import HistoryRow
@@ -32,7 +32,7 @@ class PastDays:
     """`error_kw` (rows, days, steps) is each row's past error, and NaN where unknown. For each entry, `row` is its row
     or −1.
 
-    A *net* row is a load that passes through zero. A kW of its error adds `spread` (P or Q, entries) to the demand.
+    A *net* row is a load that passes through zero. A kW of its error adds `spread` (rows, entries) to the demand.
     A kW of any other row's adds `per_kw` (entries, steps) to its entries' factors.
     """
 
@@ -53,7 +53,7 @@ class PastDays:
         return 1 + self.per_kw[:, step, None] * self._by_entry(step, days)
 
     def net_demand(self, errors: ErrorSet, days: Ints | slice) -> Floats:
-        """For a set with one case: (P or Q, nodes, days)."""
+        """For a set with one case: (rows, nodes, days)."""
         step = int(errors.actions.steps[0])
         demand = errors.net_demand_at(self.factors(step, days))
         if self.is_net.any():
@@ -113,7 +113,7 @@ def past_days(job: Job, demand: Demand) -> PastDays:
         error_kw[:, was_read],
         row,
         is_net,
-        in_net * _spread(demand, row, has_base),
+        as_rows(entries.placements, in_net * _spread(demand, row, has_base)),
         per_kw,
         missing_readings,
         tuple(notices),
@@ -135,7 +135,7 @@ def _to_todays_level(forecast_kw: Floats, today_kw: Floats) -> Floats:
 
 def _spread(demand: Demand, row: Ints, has_base: Bools) -> Floats:
     """A row's error falls on its entries by their mean size, with the reactive power that goes with theirs today."""
-    p_kw, q_kvar = np.where(has_base[:, None], demand.entries.swing, demand.entries.demand)
+    p_kw, q_kvar = np.where(has_base[:, None], demand.entries.swing, demand.entries.demand)[: Q + 1]
     size_kw = np.abs(p_kw).mean(axis=1) + 1e-9
     share = size_kw / np.bincount(row + 1, size_kw)[row + 1]
     return share * np.array([np.ones(len(row)), (p_kw * q_kvar).sum(axis=1) / (np.square(p_kw).sum(axis=1) + 1e-9)])

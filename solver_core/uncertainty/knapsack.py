@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from solver_core.arrays import Floats, Ints
-from solver_core.network.tree import Tree
+from solver_core.network.radial.tree import Tree
 
 # Each of a subtree's trial prices of the budget buys this many times the buses that the last one did.
 _PRICE_LADDER = 1.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from solver_core.arrays import Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.sensitivity import Gradient, gradient
+from solver_core.network.slopes import Gradient
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
 from solver_core.uncertainty.knapsack import Knapsack
@@ -24,13 +24,13 @@ _WORTHWHILE = 1e-7
 def worst_errors(errors: ErrorSet, forecast: Flow, meters: Ints, weights: Floats) -> tuple[Errors, Flow]:
     """For each case, the point at which weight·reading was found largest, and its flow. A collapse beats any reading.
 
-    It climbs a quadratic model from three starts, and then the exact flow from the best of them.
+    It climbs a quadratic model from a few starts, and then the exact flow from the best of them.
     """
     cases = np.arange(len(errors))
-    ascent = _Ascent(errors, forecast, gradient(forecast, meters, weights, _RANKING_TOLERANCE))
+    ascent = _Ascent(errors, forecast, meters, weights, forecast.gradient(meters, weights, _RANKING_TOLERANCE))
     best = ascent.on_model()
     flow = errors.flow(best, forecast.state, FLOW_TOLERANCE)
-    value, at_forecast = (weights * each.readings()[meters, cases] for each in (flow, forecast))
+    value, at_forecast = (weights * each.reading(meters) for each in (flow, forecast))
     holds_forecast = (errors.region.low * errors.region.high <= 0).all(axis=0)
     if len(worse := np.flatnonzero(~_is_worse(flow, value, forecast, at_forecast) & holds_forecast)):
         best.put(worse, errors.model.no_errors(len(worse)))
@@ -38,14 +38,14 @@ def worst_errors(errors: ErrorSet, forecast: Flow, meters: Ints, weights: Floats
         value[worse] = at_forecast[worse]
     point, here = best, flow
     for _ in range(_EXACT_STEPS):
-        slopes = gradient(here, meters[cases], weights[cases], _RANKING_TOLERANCE)
+        slopes = here.gradient(meters[cases], weights[cases], _RANKING_TOLERANCE)
         following = ascent.step(point, slopes.per_demand, slopes.per_held_u, exact=True)
         promise = ascent.promise(following, here, slopes)
         if not (moves := promise > _WORTHWHILE * np.abs(value - at_forecast)[cases] + 1e-14).any():
             break
         cases, ascent, point, start = cases[moves], ascent.take(moves), following.take(moves), here.take(moves)
         here = ascent.errors.flow(point, start.state, FLOW_TOLERANCE)
-        reached = weights[cases] * here.readings()[meters[cases], np.arange(len(cases))]
+        reached = weights[cases] * here.reading(meters[cases])
         if not (better := _is_worse(here, reached, start, value[cases])).any():
             break
         cases, ascent, point, here = cases[better], ascent.take(better), point.take(better), here.take(better)
@@ -60,16 +60,17 @@ def _is_worse(flow: Flow, value: Floats, other: Flow, other_value: Floats) -> np
 
 
 class _Ascent:
-    """The model is the exact slope at the forecast, plus the square of the change in each branch's lossless flow."""
+    """The model is the exact slope at the forecast, plus the network's own model of the reading's curvature."""
 
-    def __init__(self, errors: ErrorSet, forecast: Flow, slopes: Gradient) -> None:
-        self.errors, self._forecast, self._slopes, self._tree = errors, forecast, slopes, errors.grid.tree
-        self._per_square = slopes.per_remainder / forecast.sending_u()
-        self._own_bend = np.maximum(self._tree.path_sums(self._per_square), 0)
+    def __init__(self, errors: ErrorSet, forecast: Flow, meters: Ints, weights: Floats, slopes: Gradient) -> None:
+        self.errors, self._forecast, self._slopes, self._target = errors, forecast, slopes, (meters, weights)
+        self._curvature = errors.grid.curvature(forecast.state, meters, weights, slopes)
+        self._own_square = self._curvature.own
         self._has_width = np.array([[band.half_pu > 0] for band in errors.grid.bands])
 
     def take(self, cases: np.ndarray) -> "_Ascent":
-        return _Ascent(self.errors.take(cases), self._forecast.take(cases), self._slopes.take(cases))
+        meters, weights = (part[cases] for part in self._target)
+        return _Ascent(self.errors.take(cases), self._forecast.take(cases), meters, weights, self._slopes.take(cases))
 
     def on_model(self) -> Errors:
         """From the steepest start, and from every error to one side, where a square can outgrow the slope."""
@@ -77,8 +78,9 @@ class _Ascent:
         best, best_gain = errors.model.no_errors(len(errors)), np.full(len(errors), -np.inf)
         best.shared[:] = errors.shared_sides[0]
         starts = [self.step(best, slopes.per_demand, slopes.per_held_u)]
-        if self._own_bend.any():
+        if self._own_square.any():
             starts += [self._one_sided(sign, starts[0].bands) for sign in (1.0, -1.0)]
+        starts += [self.step(best, other, slopes.per_held_u) for other in self._curvature.other_slopes]
         for point in starts:
             for attempt in range(_MODEL_STEPS):
                 gain, per_demand = self._model(point)
@@ -99,31 +101,31 @@ class _Ascent:
                 gains.max(axis=0) > 0, np.take_along_axis(errors.shared_sides, gains.argmax(axis=0)[None], 0)[0], shared
             )
         moves = errors.moves_at(shared) if exact else errors.ends_at(shared)
-        from_zero = per_demand - 2 * self._own_bend * errors.own_move(point) if point.theta.any() else per_demand
-        gain = np.einsum("kijc,kijc->kjc", from_zero + self._own_bend * moves.demand, moves.demand)
+        from_zero = per_demand - 2 * self._own_square * errors.own_move(point) if point.theta.any() else per_demand
+        gain = np.einsum("kijc,kijc->kjc", from_zero + self._own_square * moves.demand, moves.demand)
         theta = Knapsack.over(gain, moves.theta).best_theta(errors.budget)
         return Errors(theta, shared, np.sign(per_held_u) * self._has_width)
 
     def promise(self, point: Errors, here: Flow, slopes: Gradient) -> Floats:
         """What the move from a flow to this point should gain."""
-        return self._gain(point, here, slopes)[0]
+        gain, change = self._on_tangent(point, here, slopes)
+        return gain + self._curvature.gain(change)
 
     def _one_sided(self, sign: float, bands: Floats) -> Errors:
         errors = self.errors
         shared = errors.shared_sides[1 if sign > 0 else 2]
-        moves, company = errors.ends_at(shared), errors.budget * self._own_bend
+        moves, company = errors.ends_at(shared), errors.budget * self._own_square
         gain = np.einsum("kijc,kijc->kjc", self._slopes.per_demand + company * moves.demand, moves.demand)
         gain = np.where(sign * (moves.theta - moves.theta[0]) < 0, gain[0], gain)
         return Errors(Knapsack.over(gain, moves.theta).best_theta(errors.budget), shared, bands)
 
     def _model(self, point: Errors) -> tuple[Floats, Floats]:
-        gain, pull = self._gain(point, self._forecast, self._slopes)
-        return gain, self._slopes.per_demand + 2 * self._tree.path_sums(pull, in_place=True)
+        gain, change = self._on_tangent(point, self._forecast, self._slopes)
+        beyond, slope = self._curvature.gain_and_slope(change)
+        return gain + beyond, self._slopes.per_demand + slope
 
-    def _gain(self, point: Errors, here: Flow, slopes: Gradient) -> tuple[Floats, Floats]:
+    def _on_tangent(self, point: Errors, here: Flow, slopes: Gradient) -> tuple[Floats, Floats]:
+        """The gain, and the change in the demands."""
         change = self.errors.net_demand(point) - here.demand
         gain = np.einsum("ijc,ijc->c", slopes.per_demand, change)
-        gain += (slopes.per_held_u * (self.errors.held_u(point.bands) - here.held_u)).sum(axis=0)
-        carried = self._tree.subtree_sums(change, in_place=True)
-        pull = self._per_square * carried
-        return gain + np.einsum("ijc,ijc->c", pull, carried), pull
+        return gain + (slopes.per_held_u * (self.errors.held_u(point.bands) - here.held_u)).sum(axis=0), change

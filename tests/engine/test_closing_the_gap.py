@@ -54,8 +54,10 @@ def test_no_way_to_run_a_device_costs_less_than_its_quoted_bound_and_some_come_c
     problem = build_problem(parse_job(job))
     (device,), hardware, shape = problem.job.devices, Hardware(problem.fleet), (terminals, 20_000)
     per_kva = (random.normal(0, 0.08, terminals) + 1j * random.normal(0, 0.03, terminals))[:, None]
-    per_cell_kw, bend = random.normal(0, 0.1), np.full((terminals, 1), 1e-4)
-    prices = DevicePrices(per_kva, 0 * bend, bend, np.array([[per_cell_kw], [0]]), np.zeros((2, 1)), np.ones(1))
+    per_cell_kw, curvature = random.normal(0, 0.1), np.full((terminals, 1), 1e-4)
+    prices = DevicePrices(
+        per_kva, 0 * curvature, curvature, np.array([[per_cell_kw], [0]]), np.zeros((2, 1)), np.ones(1)
+    )
     quote = cheapest_points(hardware, hardware.modes(Slices.whole_steps(problem.fleet)), prices)
 
     # Runs near the quoted one and far from it. The first terminal that is on balances the link.
@@ -71,7 +73,7 @@ def test_no_way_to_run_a_device_costs_less_than_its_quoted_bound_and_some_come_c
         loss_kw = (on * converter_loss_kw(device.terminals[0].loss, 400, np.abs(power_kva))).sum(axis=0)
         power_kva[on.argmax(axis=0), np.arange(shape[1])] += link_kw - loss_kw - power_kva.real.sum(axis=0)
     allowed = on.any(axis=0) & (np.abs(power_kva) <= 400).all(axis=0) & (np.abs(dcdc_kw) <= store.dcdc_rating_kw)
-    cost = ((per_kva.conj() * power_kva).real + bend * np.abs(power_kva) ** 2).sum(axis=0)
+    cost = ((per_kva.conj() * power_kva).real + curvature * np.abs(power_kva) ** 2).sum(axis=0)
     cost = (cost + per_cell_kw * cell_kw + loss_kw + cell_kw - link_kw)[allowed]
     assert len(cost) > 1000 and cost.min() >= quote.bound.min() - 1e-4
     assert quote.cost.min() == pytest.approx(quote.bound.min(), abs=1e-2)

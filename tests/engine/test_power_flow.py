@@ -6,10 +6,9 @@ import pandapower.networks
 import pytest
 
 from solver_core import parse_job
-from solver_core.network import tree as tree_module
 from solver_core.network.flow import solve_flow
-from solver_core.network.sensitivity import gradient
-from solver_core.network.tree import Tree
+from solver_core.network.radial import tree as tree_module
+from solver_core.network.radial.tree import Tree
 from solver_core.problem import build_problem
 from solver_core.proof.survey import Survey
 from tests.engine.physics import NodalModel
@@ -80,7 +79,7 @@ def test_the_adjoint_agrees_with_finite_differences(seed):
     demand, held_u = 0.1 * random.normal(size=flow.demand.shape), 1e-5 * random.normal(size=flow.held_u.shape)
     up, down = (solve_flow(flow.grid, flow.demand + side * demand, flow.held_u + side * held_u) for side in (1, -1))
     for meter, expected in enumerate((up.readings() - down.readings()) / 2):
-        slopes = gradient(flow, np.full(len(flow), meter))
+        slopes = flow.gradient(np.full(len(flow), meter))
         found = (slopes.per_demand * demand).sum(axis=(0, 1)) + (slopes.per_held_u * held_u).sum(axis=0)
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 

@@ -8,8 +8,7 @@ from scipy.optimize import linprog
 
 from solver_core import InfeasibleError, SolveError, parse_job, run, solve
 from solver_core.fast.exactness import PatternSolver
-from solver_core.network.grid import LOSSES
-from solver_core.network.tree import Tree
+from solver_core.network.radial.tree import Tree
 from solver_core.problem import build_problem
 from solver_core.proof import branching, survey
 from solver_core.proof.certificate import certify, doubtful_limits
@@ -162,7 +161,7 @@ def test_a_feeder_of_thousands_of_buses_is_proved_close_to_its_worst_case():
     job = two_lines((50,), network=network, devices=[], forecast={"loads": loads})
     found = surveyed(job | {"uncertainty": {"budget": 100, "deviation": 0.2}})
     certificate, worst_kw = certify(found, doubtful_limits(found), np.zeros(1)), found.losses().found
-    assert certificate.proved and found.forecast.readings()[LOSSES] < worst_kw <= certificate.loss_kw < 1.001 * worst_kw
+    assert certificate.proved and found.forecast.loss_kw() < worst_kw <= certificate.loss_kw < 1.001 * worst_kw
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -7,11 +7,11 @@ import pytest
 
 from solver_core import InfeasibleError, parse_job, solve
 from solver_core.clock import Clock
-from solver_core.fast.convergence import bent_kw, loss_cuts
+from solver_core.fast.convergence import curved_kw, loss_cuts
 from solver_core.fast.second_stage import WorstCases
 from solver_core.fast.start import start
 from solver_core.linear.interface import open_solver
-from solver_core.network.grid import LOSSES, U
+from solver_core.network.grid import LOSSES
 from solver_core.problem import build_problem
 from solver_core.proof.survey import Survey
 from solver_core.uncertainty.demand import Errors
@@ -73,12 +73,12 @@ def test_no_point_of_the_set_takes_a_reading_beyond_its_proved_bounds(make, seed
         return point, errors.flow(point)
 
     if from_anywhere:
-        monkeypatch.setattr("solver_core.proof.bound._SHARES_OF_RIVAL", (0.5, 0.0))
+        monkeypatch.setattr("solver_core.proof.radial.bound._SHARES_OF_RIVAL", (0.5, 0.0))
         monkeypatch.setattr("solver_core.proof.branching._MOST_CUTS", 1)
         monkeypatch.setattr("solver_core.proof.branching.worst_errors", any_point)
     survey, grid = Survey(problem.demand, problem.demand.idle()), problem.grid
     assert survey.box.exists.all()
-    meters, sides, steps = np.array(list(product(range(grid.meters.matrix.shape[0]), (1, -1), problem.all_steps))).T
+    meters, sides, steps = np.array(list(product(range(len(survey.forecast.readings())), (1, -1), problem.all_steps))).T
     slack = 2e-3 * np.abs(survey.forecast.readings()[meters, steps]) * np.where(meters == meters.max(), 1, 10)
     survey.readings(
         meters, steps, meters, 1.0 * sides, 0.0 * sides, goal=-np.inf, slack=slack * (sides > 0) + 1e9 * (sides < 0)
@@ -90,7 +90,7 @@ def test_no_point_of_the_set_takes_a_reading_beyond_its_proved_bounds(make, seed
         squares, nodes = v_pu[:, [model.index[bus] for bus in grid.node_of]] ** 2, list(grid.node_of.values())
         assert (lowest[nodes] - 1e-10 <= squares).all() and (squares <= highest[nodes] + 1e-10).all()
         for element, ends_a in currents_a.items():
-            bound = highest[grid.meters.currents][np.array(grid.meters.elements) == element].max()
+            bound = max(highest[meter] for meter, (name, _) in grid.ammeters.items() if name == element)
             assert ends_a.max() ** 2 <= bound * (1 + 1e-9)
 
 
@@ -132,19 +132,19 @@ def test_the_optimum_does_not_fall_as_the_budget_grows(seed):
 
 
 @pytest.mark.parametrize("seed", range(0, 60, 3))
-def test_the_losses_less_their_bend_lie_above_their_tangents(seed):
+def test_the_losses_less_their_curvature_lie_above_their_tangents(seed):
     problem, random = build_problem(parse_job(varied_job(seed))), np.random.default_rng(seed)
     setting, _ = start(
         problem, Survey(problem.demand, problem.demand.idle()), WorstCases(), open_solver("highs"), Clock(60)
     )
-    scenarios, bend, rating_kva = setting.scenarios, setting.bend, problem.fleet.terminals.rating_kva
+    scenarios, curvature, rating_kva = setting.scenarios, setting.curvature, problem.fleet.terminals.rating_kva
     cases = np.repeat(np.arange(len(scenarios)), 200)
     shape, steps = (2, len(rating_kva), len(cases)), scenarios.steps[cases]
     powers = rating_kva * np.sqrt(random.random(shape)) * np.exp(2j * np.pi * random.random(shape))
     here, there = np.concatenate([powers.real, powers.imag], axis=1)
     flows = [scenarios.flow(cases, controls) for controls in (here, there)]
     cuts = loss_cuts(setting, scenarios.tangents(cases, cases, here, flows[0], np.full(len(cases), LOSSES))[0], here)
-    counts = np.all([flow.state[U][bend.nodes] <= bend.highest_u[:, steps] for flow in flows], axis=(0, 1))
-    cut_kw = cuts.at_zero + (cuts.slope * there).sum(axis=0) + bent_kw(setting, steps, there)
-    assert counts.sum() > 50 and bend.per_square.any()
-    assert (flows[1].readings()[LOSSES] >= cut_kw - 1e-6)[counts].all()
+    counts = np.all([flow.readings()[curvature.meters] <= curvature.highest[:, steps] for flow in flows], axis=(0, 1))
+    cut_kw = cuts.at_zero + (cuts.slope * there).sum(axis=0) + curved_kw(setting, steps, there)
+    assert counts.sum() > 50 and curvature.per_square.any()
+    assert (flows[1].loss_kw() >= cut_kw - 1e-6)[counts].all()

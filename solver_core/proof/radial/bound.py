@@ -8,9 +8,8 @@ import numpy as np
 
 from solver_core.arrays import Floats, Ints
 from solver_core.network.flow import Flow, solve_flow
-from solver_core.network.sensitivity import gradient
-from solver_core.proof.enclosure import Enclosure
-from solver_core.proof.remainder import Remainder
+from solver_core.proof.radial.box import Box
+from solver_core.proof.radial.remainder import Remainder
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.entries import Entries
 from solver_core.uncertainty.error_set import SIDES, ErrorSet, Split
@@ -27,20 +26,18 @@ _ROUNDING = 1e-11
 
 def upper_bound(
     errors: ErrorSet,
-    box: Enclosure,
+    box: Box,
     point: Errors,
     centre: Flow,
     meters: Ints,
     weights: Floats,
     goal: Floats,
-    briefly: bool = False,
+    briefly: bool,
 ) -> tuple[Floats, Errors]:
-    """On weight·reading, for one meter in each case; infinite where none is found. `centre` is the flow at `point`.
-    With it comes the point's rival, at which the bound about the point itself is reached.
+    """As `Enclosure.upper_bound`.
 
     Any centre gives a bound. Where another point comes close to the worst, one between the two gives a better bound,
-    so the centre moves towards each rival in turn, until the bound is down to its `goal`. It moves only once,
-    `briefly`, where cutting the set on its shared errors will do more.
+    so the centre moves towards each rival in turn, until the bound is down to its `goal`. `briefly`, it moves once.
     """
     bound, spent = np.full(len(meters), np.inf), np.abs(point.theta)
     cases = np.arange(len(meters))
@@ -68,7 +65,7 @@ def upper_bound(
 
 def _bound_about(
     errors: ErrorSet,
-    box: Enclosure,
+    box: Box,
     centre: Flow,
     spent: Floats,
     point: Errors,
@@ -77,7 +74,7 @@ def _bound_about(
     goal: Floats,
 ) -> tuple[Floats, Errors]:
     """The bound, and the point at which it is reached. Any positive weights on the errors give one."""
-    slopes = gradient(centre, meters, weights, _GRADIENT_TOLERANCE)
+    slopes = centre.gradient(meters, weights, _GRADIENT_TOLERANCE)
     value = weights * centre.readings()[meters, np.arange(len(meters))]
     value += _ROUNDING * np.abs(value)
     remainder = Remainder(centre, box, slopes.per_remainder)

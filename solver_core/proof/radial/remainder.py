@@ -9,8 +9,9 @@ import numpy as np
 
 from solver_core.arrays import Bools, Floats
 from solver_core.network.flow import Flow
-from solver_core.network.grid import POWERS, L, P, Q
-from solver_core.proof.enclosure import Enclosure, carry
+from solver_core.network.grid import P, Q
+from solver_core.network.radial.feeders import POWERS, L
+from solver_core.proof.radial.box import Box, carry
 
 _WIDENING = 1.2
 _MOST_WIDENINGS = 60
@@ -19,10 +20,10 @@ _MOST_WIDENINGS = 60
 class Remainder:
     """Σ w·e over the branches, where e = (α² + β²)/u is what L has beyond its tangent at `centre`."""
 
-    def __init__(self, centre: Flow, box: Enclosure, per_remainder: Floats) -> None:
-        self._grid = grid = centre.grid
+    def __init__(self, centre: Flow, box: Box, per_remainder: Floats) -> None:
+        self._grid = grid = box.grid
         self._series, self._shunt = np.abs(grid.series), np.abs(grid.shunt)
-        sending_u, (swings, lowest_u) = centre.sending_u(), box.swings(centre)
+        sending_u, (swings, lowest_u) = grid.sending_u(centre.state), box.swings(centre)
         self._power_per_u, self._l_per_u = np.abs(centre.state[POWERS]) / sending_u, centre.state[L] / sending_u
         self._swing_per_u, self._per_square = swings / lowest_u, np.maximum(per_remainder, 0) / lowest_u
 

@@ -48,7 +48,7 @@ def pi_model(link: Link, near_base_kv: float, far_base_kv: float) -> PiModel:
         shunt_s = complex(element.g_us, element.b_us) / 2e6
         limits_a = (_series(element.max_current_a or math.inf),) * 2
     else:
-        impedance_ohm, shunt_s = _transformer_pi(element, _tapped_kv(element)[link.reversed])
+        impedance_ohm, shunt_s = transformer_pi(element, _tapped_kv(element)[link.reversed])
         rated_kva = element.rating_kva * _series(element.max_loading_percent) / 100
         hv_a, lv_a = (rated_kva * base_amperes(kv) for kv in (element.vn_hv_kv, element.vn_lv_kv))
         limits_a = (lv_a, hv_a) if link.reversed else (hv_a, lv_a)
@@ -71,7 +71,7 @@ def _tapped_kv(transformer: Transformer) -> tuple[float, float]:
     return transformer.vn_hv_kv, transformer.vn_lv_kv * transformer.tap_ratio
 
 
-def _transformer_pi(transformer: Transformer, winding_kv: float) -> tuple[complex, complex]:
+def transformer_pi(transformer: Transformer, winding_kv: float) -> tuple[complex, complex]:
     """The T model's equivalent series impedance (Ω) and each shunt (S), referred to one winding."""
     vk, vkr = (transformer.vk_percent or 0) / 100, (transformer.vkr_percent or 0) / 100
     leakage = complex(vkr, math.sqrt(vk**2 - vkr**2))

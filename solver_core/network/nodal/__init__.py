@@ -1,0 +1,1 @@
+"""A meshed or unbalanced network, reduced to dense matrices between its ports."""

@@ -1,0 +1,159 @@
+"""The whole network as one tree of arrays, in per unit of 1 kVA, so that powers read as kW and kvar.
+
+Branch j feeds node j. Node 0 is the first source, and the others hang from it with no impedance. A power flow's
+*state* has shape (4, nodes, cases): the sending-end flows P and Q, the squared current L and the squared voltage u, as
+in (32)-(36). Each node's base voltage follows the transformer ratios from its source.
+
+Every u is a held one, plus the rises between its node and the held node.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from solver_core.arrays import Complexes, Floats, Ints, summing_matrix
+from solver_core.network.grid import P, Q
+from solver_core.network.radial.tree import Tree
+
+L, U = range(2, 4)
+POWERS = slice(P, Q + 1)
+
+
+@dataclass(frozen=True)
+class Meters:
+    """Everything that is read off a state, all of it linear in the state.
+
+    The rows of `matrix` (meters, 4·nodes) are each node's squared voltage (pu² of its bus), the squared currents (A²)
+    at the elements' ends, one row for each end of a tap range, and the losses (kW). `nodes` gives each meter's node or
+    branch.
+    """
+
+    matrix: csr_array
+    nodes: Ints
+
+    def read(self, state: Floats) -> Floats:
+        """(meters, cases), in the state's precision."""
+        return self.matrix.astype(state.dtype, copy=False) @ state.reshape(self.matrix.shape[1], -1)
+
+    def spread(self, radius: Floats) -> Floats:
+        """How far each reading can move, if each entry of the state can move this far."""
+        return self._sizes @ radius.reshape(self.matrix.shape[1], -1)
+
+    def coefficients(self, meters: Ints) -> Floats:
+        """Each case's own meter, as coefficients of the state: (4, nodes, cases), or one column if all are the same."""
+        matrix = self.matrix
+        distinct, of_case = np.unique(meters % matrix.shape[0], return_inverse=True)
+        rows = np.zeros((matrix.shape[1], len(distinct)))
+        for column, meter in enumerate(distinct):
+            entries = slice(matrix.indptr[meter], matrix.indptr[meter + 1])
+            rows[matrix.indices[entries], column] = matrix.data[entries]
+        return (rows if len(distinct) == 1 else rows.take(of_case, axis=1)).reshape(4, len(rows) // 4, -1)
+
+    @cached_property
+    def _sizes(self) -> csr_array:
+        return abs(self.matrix)
+
+
+@dataclass(frozen=True)
+class BranchInlet:
+    """An element's `from_bus` or `hv_bus`, where its current is `meter` and the power into it is
+
+    `through`·(P + jQ − `series`·L, at `node`) + `shunt`·(u at `bus_node`).
+    """
+
+    meter: int
+    node: int
+    bus_node: int
+    through: complex
+    series: complex
+    shunt: complex
+    base_a: float
+
+    def power_kva(self, state: Floats) -> Complexes:
+        carried = state[P, self.node] + 1j * state[Q, self.node] - self.series * state[L, self.node]
+        return self.through * carried + self.shunt * state[U, self.bus_node]
+
+    def kva_per_a(self, state: Floats) -> Floats:
+        return np.sqrt(state[U, self.bus_node]) / self.base_a
+
+
+@dataclass(frozen=True)
+class Feeders:
+    """`r`, `x` (series), `g`, `b` (shunt) and `base_a` (the unit of current) are (nodes, 1), to broadcast over cases.
+
+    For each node, `band` gives the held voltage that it follows, and `anchor` the node that has it.
+    """
+
+    tree: Tree
+    r: Floats
+    x: Floats
+    g: Floats
+    b: Floats
+    base_a: Floats
+    band: Ints
+    anchor: Ints
+    meters: Meters
+    bands: int
+    has_tap_changers: bool
+
+    @property
+    def size(self) -> int:
+        return self.tree.size
+
+    @cached_property
+    def has_shunts(self) -> bool:
+        return bool(self.g.any() or self.b.any())
+
+    @cached_property
+    def series(self) -> Floats:
+        """What a unit of L draws, of P and of Q: (2, nodes, 1)."""
+        return np.array([self.r, self.x])
+
+    @cached_property
+    def shunt(self) -> Floats:
+        """What a unit of u draws, of P and of Q: (2, nodes, 1)."""
+        return np.array([self.g, -self.b])
+
+    def sending_u(self, state: Floats) -> Floats:
+        return self.tree.at_parents(state[U])
+
+    def ratio_per_reading(self, state: Floats, meters: Ints) -> Floats:
+        """A tap's meter reads ±(ratio² − allowed²) times its inner u, with the sign of its coefficient there."""
+        inner = self.meters.nodes[meters], np.arange(len(meters))
+        return -np.sign(np.broadcast_to(self.meters.coefficients(meters)[U], state[U].shape)[inner]) / state[U][inner]
+
+    def voltages(self, rise: Floats, held_u: Floats, sizes: bool = False) -> Floats:
+        """(34): u, in place of each branch's rise in u. With `sizes`, every coefficient counts as positive."""
+        if self.bands == 1:
+            rise[0] += held_u[0]
+            return self.tree.path_sums(rise, in_place=True)
+        u = self.tree.path_sums(rise, in_place=True)
+        if self.has_tap_changers:
+            u -= u[self.anchor]
+            if sizes:
+                u *= self._downstream
+        u += held_u[self.band]
+        return u
+
+    def voltages_transposed(self, per_u: Floats, sizes: bool = False) -> tuple[Floats, Floats]:
+        """From weights on each u, those on each rise and on each held u."""
+        per_held = self._to_bands @ per_u if self.bands > 1 else per_u.sum(axis=0, keepdims=True)
+        if self.has_tap_changers:
+            per_u = per_u * self._downstream if sizes else per_u
+            per_u = per_u - self._to_anchors @ per_u
+        return self.tree.subtree_sums(per_u), per_held
+
+    @cached_property
+    def _downstream(self) -> Floats:
+        """−1 behind a high-voltage tap, where u is found from the held busbar below it."""
+        return np.where(self.anchor > np.arange(self.size), -1.0, 1.0)[:, None]
+
+    @cached_property
+    def _to_bands(self) -> csr_array:
+        return summing_matrix(self.band, self.bands)
+
+    @cached_property
+    def _to_anchors(self) -> csr_array:
+        return summing_matrix(self.anchor, self.size)

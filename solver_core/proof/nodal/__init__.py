@@ -1,0 +1,1 @@
+"""The proof on a meshed or unbalanced network."""
