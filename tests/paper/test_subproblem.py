@@ -33,7 +33,7 @@ def exact(stage, step, theta, aim):
     """The most over the columns of θ."""
     steps = np.full(theta.shape[1], step)
     readings = stage.flow(POWER_KVA, steps, theta).readings()
-    return (readings[LOSSES] if aim == "losses" else stage.grid.limits.excess(readings, steps)).max()
+    return (readings[LOSSES] if aim == "losses" else stage.problem.grid.limits.excess(readings, steps)).max()
 
 
 def enumerated(stage, step, budget, aim):
