@@ -27,7 +27,7 @@ Point = tuple[float, float]
 _MOST_ROWS, _MOST_DEVICES, _MOST_LINKED, _MOST_TIES, _MOST_TIPS = 150, 26, 6, 12, 2500
 _MOST_SITES, _MOST_CLOSERS = 20, 80
 _MARGIN, _ROW_PITCH, _COLUMN_PITCH, _PREFERRED_HEIGHT = 44.0, 56.0, 200.0, 320.0
-_CHARACTER_WIDTH = 4.1
+_CHARACTER_WIDTH, _CROWDED_PITCH = 4.1, 6.0
 _CLOSER_COLOUR = "#c2569b"
 _LEVEL_COLOURS = ("#7d8894", "#3f7fb5", "#9a6fb8", "#a08040")
 
@@ -67,7 +67,7 @@ def _diagram(job: Job, marked: set[Place], draw_marks: Callable[["_Drawing"], No
     drawing = _Drawing(spots, is_marked, closers)
     drawing.lines(network)
     hidden_ties = drawing.ties(network)
-    drawing.symbols(network)
+    drawing.symbols(job)
     drawing.names()
     draw_marks(drawing)
     drawing.devices(devices)
@@ -168,7 +168,7 @@ class _Drawing:
             self.legend.append(Key("Other voltages", INK))
         if laterals:
             # Gaps, which leave the colour of each voltage as it is.
-            self.axes.plot(*np.transpose(laterals), color="white", linewidth=2, linestyle=(0, (1, 1.5)))
+            self.axes.plot(*np.transpose(laterals), color="white", linewidth=2, linestyle=(1, (1, 1.5)))
             self.legend.append(Key("One or two phases", GREY, "dashed"))
         for _, bow in self.closers:
             self.axes.plot(*bow.T, color=_CLOSER_COLOUR, linewidth=0.7 + 0.8 * self.scale)
@@ -202,10 +202,15 @@ class _Drawing:
             self.legend.append(Key("Open tie", GREY, "dotted"))
         return 0
 
-    def symbols(self, network: Network) -> None:
+    def symbols(self, job: Job) -> None:
         fed = [spot for spot in self.spots if spot.parent]
-        if self.across >= 3:
+        if self.across >= _CROWDED_PITCH:
             self._symbol(list(self.buses.values()), "o", 4.5, INK, "Bus", "dot")
+        elif self.across >= 3:
+            # Most buses of a long feeder are only joints in its cable.
+            used = {entry.bus for entry in (*job.forecast.loads, *job.forecast.generation)}
+            points = [point for bus, point in self.buses.items() if bus in used]
+            self._symbol(points, "o", 2.8 / self.scale, INK, "Bus with load or generation", "dot")
         self._symbol([self.middle(s) for s in fed if not s.node.links], "s", 6, INK, "Closed switch", "square")
         self._symbol([self.point(s) for s in fed if s.node.bus is None], "s", 6, "white", "Open switch", "box")
         windings = [self.middle(s) for s in fed if any(isinstance(link.element, Transformer) for link in s.node.links)]
@@ -214,7 +219,7 @@ class _Drawing:
         circles = [(x + side * size / 3.2, y) for side in (-1, 1) for x, y in windings]
         self._symbol(circles, "o", size / self.scale, "white", "Transformer", "transformer")
         self._symbol(circles, "o", size / self.scale, "none")
-        if sources := [self.buses[source.bus] for source in network.sources if source.bus in self.buses]:
+        if sources := [self.buses[source.bus] for source in job.network.sources if source.bus in self.buses]:
             self.axes.plot(
                 *np.transpose(sources),
                 "|",

@@ -1,8 +1,10 @@
 """The form's fields, its files, its summary and its job never disagree."""
 
+import io
 import json
 import random
 import re
+import zipfile
 from datetime import datetime, timedelta
 
 import pytest
@@ -81,7 +83,7 @@ def test_a_history_turns_the_suggestions_into_a_fit_and_a_target(form):
 def test_only_an_unbalanced_network_offers_phases_that_run_by_themselves(form, service):
     assert "per_phase" not in form.visible
     streets = empty_form(service.http).press("read", [as_network(unbalanced_job() | {"devices": []})])
-    assert "no open point" in streets.faults["first_bus"]
+    assert "no open point" in streets.faults["first_bus"] and "The job is not ready yet" in streets.text
     alike = streets.press("update", first_bus="high-street", second_bus="mill-lane")
     assert "per_phase" in alike.visible and "unbalanced" in alike.row("Network") and "phase" not in alike.row("Device")
     own = alike.press("schedule", per_phase="on")
@@ -89,6 +91,26 @@ def test_only_an_unbalanced_network_offers_phases_that_run_by_themselves(form, s
     assert [terminal["per_phase"] for terminal in own.job()["devices"][0]["terminals"]] == [True, True]
     balanced = own.press("read", [*NETWORK, PRICES], remove_network="0", first_bus="Mill", second_bus="Farm")
     assert "per_phase" not in balanced.visible and "per_phase" not in balanced.job()["devices"][0]["terminals"][0]
+
+
+@pytest.mark.slow
+def test_an_opendss_zip_is_a_network_whose_open_line_is_a_site(service):
+    lines = "New Line.{} bus1={} bus2={} r1=0.2 x1=0.1 r0=0.6 x0=0.3 length=1"
+    script = [
+        'New "Circuit.network" basekv=11 bus1=grid ! "network": not JSON',
+        *(lines.format(*each) for each in (("a", "grid", "a"), ("b", "grid", "b"), ("tie", "a", "b"))),
+        "New Load.home phases=1 bus1=a.2 kv=6.35 kw=300",
+        "Open Line.tie 2",
+    ]
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("model/Master.dss", "\n".join(script))
+    read = empty_form(service.http).press(
+        "read", [("network", ("model.zip", packed.getvalue())), PRICES], day=samples.DAY
+    )
+    job = read.press("update", per_phase="on").job()
+    assert [(each["bus"], each["per_phase"]) for each in job["devices"][0]["terminals"]] == [("a", True), ("b", True)]
+    assert job["forecast"]["loads"][0]["phases"] == [2] and "\\n" not in read.text
+    assert "correction" in read.press("update", correction="on").faults
 
 
 def test_elements_are_opened_and_closed_and_the_sites_follow(form):

@@ -40,7 +40,7 @@ def _import_field(name: str, declared: FieldInfo) -> FormField:
     parts = list(_parts(declared.annotation))
     is_list = any(get_origin(part) in (list, tuple) for part in parts)
     words = [word for part in parts if get_origin(part) is Literal for word in get_args(part)]
-    hint = (declared.description or "").replace("`", "")
+    hint = " ".join((declared.description or "").replace("`", "").split())
     field = FormField(name, name.replace("_", " ").capitalize(), hint, "text")
     if UploadFile in parts:
         return replace(field, widget="files" if is_list else "file")

@@ -23,10 +23,11 @@ def form_page(
     max_body_bytes: int,
     preview: Preview | None = None,
     seen_rows: Sequence[str] = (),
-    held_back: bool = False,
+    was_asked_for: bool = False,
     focus: str = "preview",
 ) -> str:
-    """`seen_rows` are the marks of the summary before this one. `held_back` says that a press was not obeyed."""
+    """`seen_rows` are the marks of the summary before this one. `was_asked_for`: a press that would have sent
+    or downloaded the job was not obeyed."""
     draft, by_field = review.draft, defaultdict(list)
     for found in review.faults:
         by_field[found.field if found.field in ALL_FIELDS else ""].append(_in_form_words(found.message))
@@ -46,7 +47,7 @@ def form_page(
         notes=[_in_form_words(note) for note in preview.notes] if preview else [],
         plan=review.plan if preview else None,
         seen_rows=seen_rows,
-        held_back=held_back,
+        was_asked_for=was_asked_for,
         focus="faults" if review.faults else focus,
         token=secrets.token_hex(16),
         limit_mb=max_body_bytes / 1e6,

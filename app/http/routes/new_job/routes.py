@@ -60,11 +60,10 @@ async def post_job_form(request: Request, services: ServicesDep, caller: CallerD
         preview = await services.offload(preview_of, review.imported) if review.imported else None
     except ProblemError as error:
         status, review = _hindered(review, error)
-    held_back = wants_the_job and not review.faults
     # New files bring new notes and pictures, which stand above the summary.
     focus = "preview" if posted.files or action in ("read", "samples") else "summary"
     seen_rows = posted.text("seen_rows").split()
-    html = await run_in_threadpool(form_page, review, caller, limit, preview, seen_rows, held_back, focus)
+    html = await run_in_threadpool(form_page, review, caller, limit, preview, seen_rows, wants_the_job, focus)
     return viewer.page(html, status)
 
 
