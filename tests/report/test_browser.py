@@ -61,6 +61,7 @@ def look_at(page):
         assert page.evaluate(CUT_OFF_WITHOUT_A_CUE) == []
 
 
+@pytest.mark.slow
 def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, service, tmp_path):
     main(["samples", str(tmp_path)])
     page = open_page(service.url, home=f"{service.url}/")
@@ -100,6 +101,7 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     assert broken == {("Town 1", f"15\xa0Jan\xa0{hour}:00") for hour in (17, 18, 19)}
 
 
+@pytest.mark.slow
 def test_faults_correction_and_envelopes_are_asked_for_by_clicking(open_page, service):
     page = open_page(f"{service.url}/new", home=f"{service.url}/")
     page.get_by_role("button", name="Use the sample files").click()

@@ -12,7 +12,7 @@ from app.store import jobs
 from essop import samples
 from harness.deployment import until
 from tests.report.tabs import ChromiumTab, firefox_tab
-from tests.service.support import slow_job
+from tests.service.support import slow_study
 
 HELD_BACK = "Nothing was sent yet"
 
@@ -79,7 +79,7 @@ def test_a_file_that_is_chosen_again_replaces_its_namesake_alone(tab, service, t
 
 def test_a_page_whose_job_was_cancelled_sends_a_new_one(tab, service, tmp_path):
     name, path = str(uuid.uuid4()), tmp_path / "job.json"
-    path.write_text(json.dumps(slow_job() | {"name": name}))
+    path.write_text(json.dumps(slow_study() | {"name": name}))
     tab.open(f"{service.url}/new")
     tab.choose("network", path)
     tab.press("Read the files")
@@ -93,7 +93,7 @@ def test_a_page_whose_job_was_cancelled_sends_a_new_one(tab, service, tmp_path):
 
 
 def test_a_zone_that_was_chosen_on_a_report_outlasts_an_earlier_list(tab, service):
-    job_id = service.submit(slow_job())
+    job_id = service.submit(slow_study())
     service.http.post(f"/jobs/{job_id}/cancel")
     tab.open(service.url)
     tab.evaluate("document.querySelector('[name=status]').value = 'cancelled'")
