@@ -203,8 +203,8 @@ def as_rows(placements: Floats, power: Floats) -> Floats:
     """From (P or Q, items, ...) to a demand's rows, for items with these placements."""
     if len(placements) == 1:
         return power
-    shares = placements.reshape(len(placements), 1, -1, *[1] * (power.ndim - 2))
-    return (shares * power).reshape(-1, *power.shape[1:])
+    shares = placements.reshape(len(placements), 1, power.shape[1], *[1] * (power.ndim - 2))
+    return (shares * power).reshape(2 * len(placements), *power.shape[1:])
 
 
 def as_powers(placements: Floats, per_row: Floats) -> Floats:

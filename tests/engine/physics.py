@@ -21,6 +21,8 @@ def first_given(*values):
 class NodalModel:
     """A point of the set is a row: each bus's θ, then each shared error, then each band. Missing columns are 0."""
 
+    loss_precision = 1e-8
+
     def __init__(self, job):
         self.job = job = parse_job(job)
         network, self.steps = job.network, len(job.prices.per_mwh)
@@ -114,6 +116,11 @@ class NodalModel:
 
     def _demand_kva(self, step, points, caps_kw):
         demand_kva = np.zeros((len(points), len(self.index)), dtype=complex)
+        for entry, kva in self.entry_demands_kva(step, points, caps_kw):
+            demand_kva[:, self.index[entry.bus]] += kva
+        return demand_kva
+
+    def entry_demands_kva(self, step, points, caps_kw):
         for sign, entry in self.entries:
             power_kva, factor = self.power_kva(entry, step), 1
             for column, error in ({self.index[entry.bus]: entry} | self._shared_of(sign, entry)).items():
@@ -127,8 +134,7 @@ class NodalModel:
                 first_given(caps_kw.get(entry.id) if sign < 0 < power_kva.real else None, np.inf),
             )
             ceiling = most_kw / abs(power_kva.real) if power_kva.real else np.inf
-            demand_kva[:, self.index[entry.bus]] += sign * power_kva * np.clip(factor, 0, ceiling)
-        return demand_kva
+            yield entry, sign * power_kva * np.clip(factor, 0, ceiling)
 
     def _solve(self, demand_mva, held_pu):
         """Each point has its own admittance matrix, since each has its own taps."""
@@ -214,7 +220,12 @@ def assert_physical(job, devices):
     for spec, schedule in zip(job.devices, devices, strict=True):
         drawn_kw = np.zeros_like(losses_kw)
         for terminal, got in zip(spec.terminals, schedule.terminals, strict=True):
-            loss_kw = converter_loss_kw(got.on, np.hypot(got.p_kw, got.q_kvar), terminal.rating_kva, terminal.loss)
+            legs_kva = np.array(got.phase_p_kw or [got.p_kw]) + 1j * np.array(got.phase_q_kvar or [got.q_kvar])
+            assert len(legs_kva) == (3 if terminal.per_phase else 1)
+            np.testing.assert_allclose(legs_kva.sum(axis=0), got.p_kw + 1j * np.array(got.q_kvar), atol=1e-9)
+            loss_kw = converter_loss_kw(got.on, legs_kva, terminal.rating_kva / len(legs_kva), terminal.loss).sum(
+                axis=0
+            )
             assert (np.array(got.on) <= np.array(terminal.available)).all()
             np.testing.assert_allclose(got.loss_kw, loss_kw, atol=1e-9)
             drawn_kw += got.p_kw + loss_kw
@@ -259,16 +270,19 @@ def fees(model, result):
     return starts + per_mwh * job.horizon.step_minutes / 60 / 1e3
 
 
-def assert_safe(job, result):
+def assert_safe(job, result, model=None):
     """Check that the schedule is physical and keeps every limit and `upper` at each vertex. Returns its worst cost."""
-    model = NodalModel(job)
+    model = model or NodalModel(job)
     device_kw, discharge_kw = assert_physical(job, result.devices)
     losses_kw, excess = np.array([model.worst(step, result.devices, result) for step in range(model.steps)]).T
     assert excess.max() <= 1.1e-7
+    if result.bounds.objective == "forecast":
+        none = np.zeros((1, model.width))
+        losses_kw = np.array([model.flows(step, none, result.devices, result)[0][0] for step in range(model.steps)])
     prices, hours = np.array(model.job.prices.per_mwh), model.job.horizon.step_minutes / 60
     loss_cost = hours * np.maximum(prices, model.job.prices.loss_floor_per_mwh) @ (losses_kw + device_kw) / 1e3
     objective = loss_cost - hours * prices @ discharge_kw / 1e3 + fees(model, result)
-    assert objective <= result.bounds.upper + 1e-8 * loss_cost
+    assert objective <= result.bounds.upper + model.loss_precision * loss_cost
     # Where a rating or 0 clips an entry, the worst case need not be a vertex.
     can_clip = any(entry.rated_kw or entry.deviation_down for _, entry in model.entries)
     if "local_lower_bound" not in {warning.code for warning in result.warnings} and not can_clip:

@@ -133,7 +133,11 @@ def test_the_optimum_does_not_fall_as_the_budget_grows(seed):
 
 @pytest.mark.parametrize("seed", range(0, 60, 3))
 def test_the_losses_less_their_curvature_lie_above_their_tangents(seed):
-    problem, random = build_problem(parse_job(varied_job(seed))), np.random.default_rng(seed)
+    assert_losses_lie_above_their_tangents(varied_job(seed), seed)
+
+
+def assert_losses_lie_above_their_tangents(job, seed):
+    problem, random = build_problem(parse_job(job)), np.random.default_rng(seed)
     setting, _ = start(
         problem, Survey(problem.demand, problem.demand.idle()), WorstCases(), open_solver("highs"), Clock(60)
     )

@@ -22,8 +22,8 @@ from solver_core.schema.network import Branch, Network, Transformer
 from solver_core.schema.topology import Element, end_buses
 from solver_core.schema.wiring import Wiring
 
-# What each conductor of an unbalanced network draws to earth at 1 pu, so that a system with no earth has a voltage.
-_TRACE_KVAR = 1e-6
+# What each conductor of an unbalanced network draws to earth at 1 pu, so that a dead one has a voltage.
+_TRACE_KVAR = 1e-10
 # A bus counts as unearthed where its zero-sequence impedance is this many times its positive-sequence one.
 _UNEARTHED = 20.0
 # A head carries a node's demand if it takes this share of it.
