@@ -151,7 +151,7 @@ def test_near_collapse_the_result_says_that_it_is_not_proved():
     for branch in job["network"]["branches"]:
         branch["max_current_a"] = None
     job["network"]["transformers"][0]["max_loading_percent"] = 1000
-    job["forecast"]["profiles"]["day"][2] = 4.6
+    job["forecast"]["profiles"]["day"][2] = 5.3
     result = solve(job)
     assert not result.bounds.proved and result.termination != "optimal"
     assert "(steps 2)" in next(each.message for each in result.warnings if each.code == "not_proved")
