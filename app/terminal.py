@@ -14,10 +14,10 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from app.report.assurance import draws_no_errors
+from app.report.by_phase import busiest_heads, powers_by_phase, runs_by_phase
 from app.report.risk import ASSUMPTIONS, IF_CORRELATED, NO_ERRORS_DRAWN, WITH_CORRECTION, days_name
 from app.report.security_words import finding, off_supply, rests_on_meters, spans, worst_first
 from app.report.standing import error_standing, result_standing
-from app.report.totals import powers_by_phase
 from app.report.wording import gap_in_words, in_words, warnings_and_notes
 from app.report.words import inner_range, phase_name, with_phase
 from app.report.worth import worth_of_devices
@@ -211,7 +211,7 @@ def _print_schedule(result: Result, device: DeviceSchedule) -> None:
                 ranges = [_spaced(inner_range(*ends)) for ends in zip(lows, highs, strict=True)]
                 columns.append((("Envelope", unit), ranges))
     _print_steps(result, f"{device.id} (positive is into the network)", columns)
-    for terminal in (terminal for terminal in device.terminals if terminal.phase_p_kw):
+    for terminal in filter(runs_by_phase, device.terminals):
         by_phase: list[StepColumn] = [
             ((f"Phase {phase}", unit), _powers(values, terminal.on))
             for phase, p_kw, q_kvar in powers_by_phase(terminal)
@@ -293,9 +293,7 @@ def _summary(result: Result, no_errors: bool) -> Iterator[tuple[str, str]]:
 
 def _phase_lines(headroom: Headroom) -> Iterator[str]:
     """The extremes over all steps and errors."""
-    feeders = [feeder for feeder in headroom.feeders if feeder.phases]
-    feeders.sort(key=lambda each: -max(each.loading.worst_case) if each.loading else 0)
-    for feeder in feeders[:_MOST_LIMITS]:
+    for feeder in busiest_heads(headroom.feeders)[:_MOST_LIMITS]:
         peaks = (f"{phase_name(each.phase)} {max(each.current_a.worst_case):.1f} A" for each in feeder.phases)
         yield f"{feeder.element} at worst: {', '.join(peaks)}"
     if spans := [

@@ -17,7 +17,7 @@ ErrorRange = tuple[Shares, Shares]
 def assurance(job: Job, budget: int | list[int] | str, fitted: FittedUncertainty | None, proved: bool) -> str:
     """The explanation that goes under a safe schedule's headline."""
     errors, bands = errors_in_words(job, budget, fitted), _bands(job)
-    where = " on each phase and neutral" if job.network.unbalanced else ""
+    where = " on every conductor" if job.network.unbalanced else ""
     every, none = f"Every current and voltage limit holds{where}", f"A search found no limit broken{where}"
     if not errors:
         holds = every if proved or not bands else none

@@ -64,7 +64,7 @@ def headroom_sections(job: Job, timeline: Timeline, headroom: Headroom) -> list[
     sections = [Section("voltage", "Voltage", [_voltage_plot(job, timeline, headroom)])]
     if ranked := sorted(headroom.feeders, key=_strain, reverse=True):
         sections.insert(0, Section("loading", "Feeder loading", _loading_blocks(job, timeline, ranked)))
-    sections += phase_sections(job, timeline, ranked, headroom.phases)
+    sections += phase_sections(job, timeline, headroom)
     return [*sections, *busbar_sections(job, timeline, headroom.busbars)]
 
 

@@ -7,15 +7,15 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import Key, Listing, Plot, Section
+from app.report.by_phase import busiest_heads, powers_by_phase, runs_by_phase
 from app.report.canvas import GREY, PHASE_COLOURS, RED
 from app.report.levers import idle_name
 from app.report.timeline import Timeline
-from app.report.totals import powers_by_phase
 from app.report.words import bus_name, number, phase_name, shortened
 from solver_core import Job
 from solver_core.schema.conductors import PhaseName
 from solver_core.schema.device import Device
-from solver_core.schema.result import Curves, FeederLoading, PhaseVoltage
+from solver_core.schema.result import Curves, FeederLoading, Headroom, PhaseVoltage
 from solver_core.schema.schedule import DeviceSchedule
 
 _MOST_PLOTTED, _MOST_LISTED = 2, 100
@@ -24,21 +24,18 @@ _WORST_CASE = Key("Up to the worst case", GREY, "fill")
 _NEAR_LIMIT = 2
 
 
-def phase_sections(
-    job: Job, timeline: Timeline, ranked: Sequence[FeederLoading], voltages: Sequence[PhaseVoltage]
-) -> list[Section]:
-    """`ranked` has the most loaded feeder first. A balanced network has no such section."""
+def phase_sections(job: Job, timeline: Timeline, headroom: Headroom) -> list[Section]:
+    """A balanced network has none."""
     blocks: list[Plot | Listing | str] = []
-    if feeders := [feeder for feeder in ranked if feeder.phases]:
+    if feeders := busiest_heads(headroom.feeders):
         blocks += [_currents_plot(job, timeline, feeders), _currents_listing(job, timeline, feeders)]
-    if voltages:
+    if voltages := headroom.phases:
         blocks += [_voltages_plot(timeline, voltages), _voltages_listing(job, voltages)]
     return [Section("phases", "Phases", blocks)] if blocks else []
 
 
 def converter_phases_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -> Plot:
-    """Of the terminals whose phases have their own set-points."""
-    pairs = [pair for pair in zip(device.terminals, schedule.terminals, strict=True) if pair[1].phase_p_kw]
+    pairs = [pair for pair in zip(device.terminals, schedule.terminals, strict=True) if runs_by_phase(pair[1])]
     panels = [
         (f"At {shortened(bus_name(terminal.bus), 30)}: {power} of each phase, {unit}", height)
         for terminal, _ in pairs
@@ -52,7 +49,8 @@ def converter_phases_plot(device: Device, schedule: DeviceSchedule, timeline: Ti
         for axes in (active, reactive):
             canvas.frame_set_points(axes, terminal.rating_kva / 3)
     caption = "Positive is into the network. Each phase may use a third of its converter's rating."
-    return Plot(f"Each phase's power of {device.id} over time", canvas.as_svg(figure), _keys("123"), caption=caption)
+    heading = f"{device.id}, phase by phase"
+    return Plot(f"Each phase's power of {device.id} over time", canvas.as_svg(figure), _keys("123"), heading, caption)
 
 
 def _keys(phases: Iterable[str]) -> list[Key]:
@@ -94,7 +92,7 @@ def _currents_plot(job: Job, timeline: Timeline, feeders: Sequence[FeederLoading
             axes.set_ylim(0, top_a)
     legend = [*_keys(each.phase for feeder in shown for each in feeder.phases), _WORST_CASE]
     legend += [Key("Limit", RED, "dashed")] if has_limit else []
-    caption = "The current in each conductor at a feeder's head. The lines are the forecast."
+    caption = "Each conductor of a feeder's head, at its end nearer the source. The lines are the forecast."
     if len(feeders) > len(shown):
         caption += f" Of the {len(feeders):,} feeders, the {len(shown)} most loaded are plotted."
     return Plot("Each conductor's current over time", canvas.as_svg(figure), legend, caption=caption)

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 
 from app.report import canvas
 from app.report.blocks import MOST_CELLS, Key, Listing, Plot
+from app.report.by_phase import powers_by_phase, runs_by_phase
 from app.report.canvas import BAND, GREEN, GREY, INK, ORANGE, PURPLE, RED, SERIES_COLOURS
 from app.report.phases import converter_phases_plot
 from app.report.timeline import Timeline
-from app.report.totals import powers_by_phase, total_kw
+from app.report.totals import total_kw
 from app.report.words import ABSENT, bus_name, count, inner_range, number, shortened, with_phase
 from solver_core import Job
 from solver_core.arrays import Floats
@@ -61,7 +62,7 @@ def schedule_blocks(job: Job, timeline: Timeline, schedules: Sequence[DeviceSche
     tabulate = timeline.steps * (2 * legs + 5 * len(shown)) <= MOST_CELLS
     for schedule in shown:
         blocks.append(_device_plot(devices[schedule.id], schedule, timeline))
-        if any(terminal.phase_p_kw for terminal in schedule.terminals):
+        if any(map(runs_by_phase, schedule.terminals)):
             blocks.append(converter_phases_plot(devices[schedule.id], schedule, timeline))
         if tabulate:
             blocks.append(_set_points(job, schedule, timeline))
@@ -136,7 +137,7 @@ def _device_plot(device: Device, schedule: DeviceSchedule, timeline: Timeline) -
         legend.append(Key("Not available", RED, "fill"))
     hidden = len(schedule.terminals) - len(terminals)
     captions = [_ENVELOPE[storage.envelope.proved]] if storage and storage.envelope else []
-    if any(terminal.phase_p_kw for terminal in terminals):
+    if any(map(runs_by_phase, terminals)):
         captions.append("P and Q are the sums of the three phases.")
     captions += [f"Not plotted: {count(hidden, 'more converter')}."] if hidden else []
     return Plot(

@@ -12,6 +12,7 @@ from app.report.mesh import mesh_of
 from app.report.network import network_plot
 from solver_core import parse_job
 from solver_core.schema.topology import end_buses
+from tests.report.support import report
 from tests.service.support import small_job
 
 
@@ -78,3 +79,13 @@ def test_a_dense_mesh_says_how_many_loops_are_left_out_and_keeps_the_marked_one(
     last = mesh_of(job.network).closers[-1].id
     plot = drawn(job, {(last, False): 7})
     assert "Of the 121 elements that close a loop, 80 are drawn" in plot.caption and f"{last}, between" in plot.svg
+
+
+def test_a_solved_ring_is_drawn_with_its_loaded_tie_marked():
+    job = small_job()
+    tie = {"id": "tie", "from_bus": "estate", "to_bus": "farm", "r_ohm": 1, "x_ohm": 1, "max_current_a": 30}
+    job["network"]["branches"].append(tie)
+    page = report(job)
+    assert "meshed, with 1 loop" in page.text and "Safe schedule, proved" in page.sections["verdict"]
+    (mark,) = {row[0] for row in page.rows if row[1:3] == ["tie", "current"] and row[0].isdigit()}
+    assert mark in page.plot_labels and "tie, between estate and farm" in page.text and "phases" not in page.sections
