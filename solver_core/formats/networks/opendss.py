@@ -150,6 +150,9 @@ class _CircuitReader:
         side_kv = [sum(kvs[at] for at in own) if unit["phases"] == 1 else kvs[own[0]] for own in windings]
         high = int(self.kv[sides[1]] > self.kv[sides[0]])
         nodes = [(int(bus != sides[high]), node) for bus, own in zip(buses, unit["nodes"], strict=True) for node in own]
+        if unit["class"] == "autotrans":  # The far end of its series winding is on the second bus.
+            far = slice(unit["phases"], 2 * unit["phases"])
+            nodes[far] = [(int(buses[1] != sides[high]), node) for _, node in nodes[far]]
         conductors, merged = _merged(nodes, admittance)
         model = {
             key: [node for own, node in conductors if own == side]
