@@ -15,8 +15,6 @@ Record = dict[str, Any]
 Floats = NDArray[np.float64]
 
 POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
-# What OpenDSS takes for a neutral that is earthed through no impedance.
-_SOLID_EARTH_S = 1e6
 _VOLTAGE_CONTROLLED, _CURRENT_LIMITED = "3", "7"
 
 
@@ -50,22 +48,13 @@ class _PowerReader:
         if element["open"][0] or not (wiring := _wiring(element)):
             self.draft.unsupported(name, "it is partly open, or is joined neither in wye nor in a whole delta")
             return
-        if wiring["connection"] == "wye" and not self.has_a_return(element):
+        if wiring["connection"] == "wye" and bus not in self.neutrals:
             self.draft.unsupported(name, "its star point, node 4, is on no line and no winding")
             return
         self.remark_on(element)
         p_kw, q_kvar, profile = self.following(element)
         more = {"id": name, **wiring, "deviation": 0 if kind == "storage" else None}
         self.draft.add_power("loads" if kind == "load" else "generation", bus, p_kw, q_kvar, profile, **more)
-
-    def has_a_return(self, element: Record) -> bool:
-        """A load's own Rneut earths its bus's neutral."""
-        bus, earth_ohm = element["buses"][0], complex(float(element.get("rneut", -1)), float(element.get("xneut", 0)))
-        if bus in self.neutrals and earth_ohm.real >= 0 and element["nodes"][0][-1] == NEUTRAL:
-            earth_s = 1 / earth_ohm if earth_ohm else complex(_SOLID_EARTH_S)
-            model = {"conductors": [NEUTRAL], "g_s": [[earth_s.real]], "b_s": [[earth_s.imag]]}
-            self.draft.add("shunts", id=f"{element['id']}:neutral", bus=bus, admittance=model)
-        return bus in self.neutrals
 
     def remark_on(self, element: Record) -> None:
         name, kind, model = element["id"], element["class"], element["model"]
@@ -81,6 +70,8 @@ class _PowerReader:
             self.remarks["a duty shape is not followed"].append(name)
         if element.get("tyearly") or element.get("tdaily"):
             self.remarks["the panels stay at their stated temperature, and do not follow its shape"].append(name)
+        if float(element.get("rneut", -1)) >= 0 and element["nodes"][0][-1] == NEUTRAL:
+            self.remarks["its Rneut earths nothing, as in OpenDSS's own power flow"].append(name)
         if float(element.get("dispvalue", 0)):
             self.remarks["always on, whatever its DispValue"].append(name)
 

@@ -16,7 +16,7 @@ _POWERS = ("load", "generator", "pvsystem", "storage")
 # By class: the properties that are taken as the engine prints them.
 _PROPERTIES = {
     "vsource": ("basekv", "pu", "angle", "frequency", "sequence", "yearly", "daily"),
-    "load": ("conn", "model", "status", "rneut", "xneut", "yearly", "daily", "duty"),
+    "load": ("conn", "model", "status", "rneut", "yearly", "daily", "duty"),
     "generator": ("conn", "model", "status", "dispvalue", "yearly", "daily", "duty"),
     "pvsystem": ("conn", "model", "yearly", "daily", "duty", "tyearly", "tdaily"),
     "storage": ("conn", "model", "yearly", "daily", "duty"),
