@@ -11,7 +11,7 @@ import essop
 from solver_core.formats.assembly import assemble_job
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks import import_network
-from tests.formats.support import file, lines, refusal_of
+from tests.formats.support import CIRCUITS, ONE_STEP, file, flow_of, lines, refusal_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 PRICES = file(lines("time (UTC),price (GBP/MWh)", "{t},50", 2, minutes=720), "p.csv")
@@ -92,3 +92,52 @@ def test_a_meter_in_a_loop_is_refused_by_name_until_it_is_opened_or_left_out(kin
             [900, 900],
             [500, 800],
         ]
+
+
+def coupled():
+    """A rated coupler closes a second loop."""
+    net = two_substations()
+    pp.create_switch(net, 2, 3, "b", in_ka=1)
+    return net
+
+
+@pytest.mark.parametrize("make", [lambda: two_substations(2), lambda: two_substations(0, 153), coupled])
+def test_the_flow_is_that_of_pandapower(make):
+    net = make()
+    flow = flow_of(import_network([file(pp.to_json(net))], ReadOptions(skip_unsupported=True)))
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    assert [flow.v_pu[str(bus)][0] for bus in net.bus.index] == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-7)
+    currents_a = [flow.current_a[f"line {line}"][0] for line in net.line.index]
+    assert currents_a == pytest.approx(1e3 * net.res_line.i_ka, rel=1e-5)
+
+
+def test_a_cases_phase_shifter_drives_the_current_that_it_does_in_pandapower():
+    rows = ("1 2 .01 .01 0 0 0 0 0 0 1", "2 3 .01 .01 0 0 0 0 0 0 1")
+    case = RING.replace(rows[0], "1 2 .01 .01 0 0 0 0 0 0.5 1").replace(rows[1], "2 3 .01 .01 0 5 0 0 0 0 1")
+    net = pp.create_empty_network()
+    one, two, three = pp.create_buses(net, 3, 11)
+    pp.create_ext_grid(net, one)
+    pp.create_loads(net, [two, three], [1, 2], [0.2, 0])
+    pp.create_transformer_from_parameters(net, one, two, 10, 11, 11, 1, 2**0.5, 0, 0, shift_degree=0.5)
+    pp.create_lines_from_parameters(net, [two, one], [three, three], 1, 0.121, 0.121, 0, 1)
+    pp.runpp(net, numba=False)
+    flow = flow_of(import_network([file(case.split("mpc.demandP")[0])]))
+    assert flow.current_a["2-3"][0] == pytest.approx(1e3 * net.res_line.i_ka[0], rel=1e-5)
+
+
+def test_a_meshed_schedule_goes_back_to_pandapower_and_an_unbalanced_one_is_refused():
+    def solved(network, buses):
+        battery = {"power_kw": 30, "capacity_kwh": 60, "soc_initial_kwh": 50, "soc_final_kwh": 30}
+        device = {"id": "sop", "terminals": [{"bus": bus, "rating_kva": 50} for bus in buses], "storage": battery}
+        job = network | ONE_STEP | {"devices": [device], "options": {"risk_samples": 0}}
+        return job, essop.solve(job)
+
+    net = two_substations(2)
+    job, result = solved(essop.from_pandapower(net), "45")
+    essop.to_pandapower(result, net, 0, job)
+    pp.runpp(net, numba=False)
+    losses_mw = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+    assert net.sgen.p_mw.sum() > 0.01 and result.cost.network_losses == pytest.approx(50 * losses_mw, rel=1e-5)
+
+    job, result = solved(import_network([file((CIRCUITS / "four-wire.dss").read_bytes())]).job_part(), ["a4", "b4"])
+    assert "the network is unbalanced" in refusal_of(essop.to_pandapower, result, net, 0, job)

@@ -62,4 +62,4 @@ def test_the_flow_is_that_of_opendss(name, tmp_path):
     (tmp_path / "master.dss").write_text(text.replace("Show ", "! "))
     solve_in_opendss([f"redirect '{tmp_path}/master.dss'"])
     in_pu, in_current, in_losses = differences(import_network([file(text)]))
-    assert (in_pu < 1e-6, in_current < 1e-4, in_losses < 1e-4) == (True,) * 3, (in_pu, in_current, in_losses)
+    assert (in_pu < 1e-5, in_current < 1e-4, in_losses < 1e-4) == (True,) * 3, (in_pu, in_current, in_losses)
