@@ -44,3 +44,19 @@ def test_uploads_that_take_every_helper_do_not_hold_up_a_report(room):
     assert not any(upload.done() for upload in for_ever)
     for upload in for_ever:
         upload.cancel()
+
+
+@pytest.mark.parametrize("empty", ["embedded"], indirect=True)
+@pytest.mark.parametrize(
+    ("contingencies", "in_helper"), [([], 0), ("auto", 0), ([{"id": "a", "open": ["farm-line"]}], 1)]
+)
+def test_a_small_job_that_lists_contingencies_is_checked_in_a_helper(room, monkeypatch, contingencies, in_helper):
+    calls = []
+
+    async def here(_offload, function, *arguments):
+        calls.append(function)
+        return function(*arguments)
+
+    monkeypatch.setattr(Offload, "__call__", here)
+    room.send("scada", quick_job() | {"contingencies": contingencies})
+    assert len(calls) == in_helper

@@ -80,6 +80,7 @@ InForceAt = Annotated[
     Query(description="`now`, or a time with its offset, such as 2026-01-15T12:00:00Z."),
 ]
 JobName = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
+_LISTED_CONTINGENCIES = re.compile(rb'"contingencies"\s*:\s*\[\s*\{')
 _EXAMPLE_NAME = {"small": Example(summary="The example of POST /jobs", value=example_job("small")["name"])}
 
 
@@ -97,7 +98,7 @@ async def submit_job(
     The body may be sent with `Content-Encoding: gzip`.
     """
     settings, body = services.settings, await _unpacked_body(request, services)
-    run = run_in_threadpool if len(body) <= SMALL_BYTES else services.job_parser
+    run = run_in_threadpool if _is_quick_to_check(body) else services.job_parser
     submission = replace(await run(read_submission, body, settings), priority=priority, expires_at=expires_at)
     try:
         state, is_new = await run_in_threadpool(
@@ -105,7 +106,7 @@ async def submit_job(
         )
     except jobs.IdempotencyConflictError as conflict:
         earlier = (await run_in_threadpool(jobs.documents, services.store, conflict.job_id)).request
-        compare = run if len(earlier) <= SMALL_BYTES else services.job_parser
+        compare = run if _is_quick_to_check(earlier.encode()) else services.job_parser
         if not await compare(is_same_job, earlier, submission.document):
             raise ProblemError(409, "This Idempotency-Key was already used for a different job.") from None
         state, is_new = await run_in_threadpool(_state, services.store, caller.owner_id, conflict.job_id), False
@@ -208,6 +209,11 @@ def delete_job(store: StoreDep, caller: CallerDep, job: OwnJob) -> None:
         raise ProblemError(409, f"The job is {job.status}: cancel it first.")
     jobs.remove(store, job.id, Actor.of(caller))
     log.info("job deleted", extra={"job_id": job.id, "key_id": caller.key_id})
+
+
+def _is_quick_to_check(job: bytes) -> bool:
+    """The whole network is traced again for each listed contingency, so a small job with many can take seconds."""
+    return len(job) <= SMALL_BYTES and not _LISTED_CONTINGENCIES.search(job)
 
 
 async def _unpacked_body(request: Request, services: Services) -> bytes:
