@@ -1,5 +1,8 @@
 """Jobs and assertions that the service's tests share."""
 
+import csv
+import io
+
 import httpx
 
 from app.store.audit import Actor
@@ -71,6 +74,10 @@ def slow_job():
 
 def slow_study():
     return slow_job() | {"study": {"kind": "budget_sweep", "budgets": list(range(11))}}
+
+
+def rows_of(table):
+    return list(csv.DictReader(io.StringIO(table.decode("utf-8-sig"), newline="")))
 
 
 def wait_for(service, job_id, **expected):

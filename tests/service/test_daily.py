@@ -1,7 +1,5 @@
 """The control room's day: the plan in force, and what it asks to be dispatched."""
 
-import csv
-import io
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -11,7 +9,7 @@ from app.store import claims, jobs
 from app.store.outcomes import Outcome
 from essop import Client, ServiceError, replan
 from tests.service.room import result_json
-from tests.service.support import job_with_levers, overloaded_job, problem, quick_job, small_job
+from tests.service.support import job_with_levers, overloaded_job, problem, quick_job, rows_of, small_job
 
 MONDAY = datetime(2026, 10, 23, 23, tzinfo=UTC)
 DAY, HOUR = timedelta(days=1), timedelta(hours=1)
@@ -33,10 +31,6 @@ def end_as(room, status, job):
     job_id = room.send("scada", job)
     assert claims.finish(room.store, room.claim(), Outcome.without_result(status, status, "No."), [])
     return job_id
-
-
-def rows_of(table):
-    return list(csv.DictReader(io.StringIO(table.decode("utf-8-sig"), newline="")))
 
 
 def test_tomorrows_plan_does_not_replace_todays(room):
