@@ -60,7 +60,7 @@ $(BIN)/pip:
 
 # Little of the tools is ever imported, so compiling it on first use is quicker.
 unexport PYTHONDONTWRITEBYTECODE
-.venv/installed-dev: .venv/installed
-	@echo "Installing the development tools into .venv."
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing essop and the development tools into .venv."
 	$(INSTALL) --no-compile --editable '.[$(EXTRAS),dev]'
-	@touch $@
+	@touch .venv/installed $@

@@ -24,8 +24,12 @@ def pytest_xdist_auto_num_workers():
     return (os.cpu_count() or 1) + 1
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """So that no core is left alone with a long file at the end."""
+    for item in items:
+        if "chromium" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+    # So that no core is left alone with a long file at the end.
     items.sort(key=lambda item: item.path.name not in LONG_FILES)
 
 

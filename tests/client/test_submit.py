@@ -34,6 +34,7 @@ def examples(language):
     return re.findall(rf"^```{language}\n(.*?)^```", MANUAL.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_the_shell_examples_run_as_printed(keyed, tmp_path):
     if not (shutil.which("curl") and shutil.which("jq")):
         pytest.skip("curl or jq is not on the PATH")

@@ -57,7 +57,12 @@ def point_of(model, causes):
     return point
 
 
-JOBS = [*((varied_job, seed) for seed in range(12)), *((rich_job, seed) for seed in range(12))]
+def seeded(make, seeds):
+    """The first six seeds hold every kind of job. CI runs the rest too."""
+    return [pytest.param(make, seed, marks=pytest.mark.slow if seed >= 6 else ()) for seed in seeds]
+
+
+JOBS = [*seeded(varied_job, range(12)), *seeded(rich_job, range(12))]
 
 
 @pytest.mark.parametrize("from_anywhere", [False, True], ids=["from the worst case", "from any point"])
@@ -94,7 +99,7 @@ def test_no_point_of_the_set_takes_a_reading_beyond_its_proved_bounds(make, seed
             assert ends_a.max() ** 2 <= bound * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("make", "seed"), [*JOBS, *((varied_job, seed) for seed in range(12, 24))])
+@pytest.mark.parametrize(("make", "seed"), [*JOBS, *seeded(varied_job, range(12, 24))])
 def test_a_result_holds_at_every_vertex_and_so_does_a_reported_violation(make, seed):
     job = make(seed) | {"options": {"attach_least_violating": True, "risk_samples": 0, "gap": 0.03}}
     found = outcome(job)

@@ -105,6 +105,7 @@ def test_a_charge_outside_its_limits_is_refused_with_the_remedy():
     assert caught.value.error.code == "method_unsupported"
 
 
+@pytest.mark.slow
 def test_over_http(service):
     job = using(AGREEING["no storage"], "paper", "scip")
     state = service.finish(job)

@@ -4,8 +4,10 @@ import gzip
 import json
 import re
 import tarfile
+import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psycopg
@@ -37,9 +39,7 @@ class Release:
     @contextmanager
     def running(self, deployment):
         """Within this, the deployment's commands and new processes are the release's."""
-        deployment.program = deployment.directory / self.commit
-        with tarfile.open(self.folder / "program.tar.xz") as archive:
-            archive.extractall(deployment.program, filter="data")
+        deployment.program = Path(_unpacked(self.folder / "program.tar.xz").name)
         try:
             yield
         finally:
@@ -47,6 +47,15 @@ class Release:
 
     def __str__(self):
         return self.commit
+
+
+@cache
+def _unpacked(path):
+    """Once for all tests, so that its source is compiled once too."""
+    folder = tempfile.TemporaryDirectory()
+    with tarfile.open(path) as archive:
+        archive.extractall(folder.name, filter="data")
+    return folder
 
 
 RELEASES = (Release("57cb56e", schema="0001"), Release("aaa38bd", schema="0003"))

@@ -211,6 +211,7 @@ print(json.dumps([[state.status, type(state.result or state.error).__name__] for
 """
 
 
+@pytest.mark.slow
 def test_the_released_client_reads_todays_replies(release, service, tmp_path):
     studies = {"budget_sweep": {"budgets": [0, 1]}, "loss_models": {}, "stochastic": {"scenarios": [2], "runs": 2}}
     jobs = [small_job(), overloaded_job(), small_job(time_limit_s=1e-6)]

@@ -42,6 +42,7 @@ def worst_loading(job, fault, step):
     return net.res_line.loading_percent.max() / 100
 
 
+@pytest.mark.slow
 def test_a_fault_from_any_step_is_ridden_through_in_pandapower_with_no_charge_to_spare():
     result = solve(job := tied_job((1000, 1000)))
     (fault,), soc_kwh = result.contingencies, result.devices[0].storage.soc_kwh
@@ -79,6 +80,7 @@ def small_battery(job):
     return job
 
 
+@pytest.mark.slow
 def test_a_battery_that_is_too_small_says_so_and_a_lever_then_helps_sparingly():
     with pytest.raises(InfeasibleError, match=r"from the start of step 5, sop needs at least 37\d"):
         solve(small_battery(tied_job((1000, 1000))))
@@ -102,6 +104,7 @@ def test_a_battery_that_starts_empty_floats_through_a_fault():
     assert solve(job).contingencies[0].secure
 
 
+@pytest.mark.slow
 def test_a_reserve_that_the_intact_network_does_not_let_it_reach_is_refused_or_given_up():
     job = tied_job((1000, 1000))
     job["devices"][0]["storage"]["soc_initial_kwh"] = 20

@@ -115,6 +115,7 @@ def test_the_best_never_shrinks_what_the_job_states():
         solve(wild_job(out_of_reach="best", shared=[{"id": "cold", "applies_to": "loads", "deviation": 0.6}]))
 
 
+@pytest.mark.slow
 def test_the_reserve_is_kept_and_the_risk_is_that_of_running_the_controller():
     job = evening_job((1750, 1750), history=True)
     result, fixed = solve(job), job | {"uncertainty": {}}

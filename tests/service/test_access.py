@@ -50,6 +50,7 @@ def test_by_default_only_a_local_proxy_sets_the_scheme_of_redirects(service):
     assert (redirect_scheme(service, "127.0.0.1"), redirect_scheme(service, "127.0.0.2")) == ("https", "http")
 
 
+@pytest.mark.slow
 def test_another_address_needs_a_key_or_the_opt_out_and_trusts_only_the_named_proxies(deploy):
     deployment = deploy(trusted_proxies="127.0.0.2/31, 127.0.0.9")
     refused = deployment.run("serve", "--host", OTHER_ADDRESS, "--port", 0)

@@ -35,6 +35,7 @@ def test_essop_has_every_public_name_and_the_first_imports_give_the_same_objects
 
 
 @pytest.mark.parametrize("first", ["", "import app, worker"], ids=["essop first", "the user's first"])
+@pytest.mark.slow
 def test_the_library_and_the_users_own_packages_both_work(tmp_path, service, first):
     script = f"""
 {first}
@@ -53,6 +54,7 @@ assert app.client.MINE and migrations.MINE and worker.MINE
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_the_names_beside_the_users_app(tmp_path):
     (make_project(tmp_path) / "plan.py").write_text(
         "import essop\nreveal_type(essop.Client().get('').attempts)\nreveal_type(essop.solve({}).bounds.upper)\n"
@@ -95,6 +97,7 @@ def test_the_command_and_its_children_load_none_of_the_users_modules(request, tm
 
 
 @pytest.mark.parametrize("command", [[ESSOP], [sys.executable, "-m", "essop"]], ids=["essop", "python -m essop"])
+@pytest.mark.slow
 def test_the_project_may_be_on_the_path_from_elsewhere(tmp_path, command):
     project = make_project(tmp_path, "solver_core")
     (project / "migrations/job.json").write_text(json.dumps(quick_job()))

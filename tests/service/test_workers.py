@@ -65,7 +65,7 @@ def on_celery(servers, tmp_path_factory):
         yield Running.start(deployment, shutdown_grace_s=30)
 
 
-@pytest.fixture(params=["alone", "on_celery"])
+@pytest.fixture(params=["alone", pytest.param("on_celery", marks=pytest.mark.slow)])
 def running(request):
     """Each test leaves it with a working worker."""
     return request.getfixturevalue(request.param)
@@ -175,6 +175,7 @@ def test_a_worker_that_wakes_after_its_lease_stores_nothing(running):
     assert running.outcome(job_id) == ("succeeded", 2)
 
 
+@pytest.mark.slow
 def test_sigterm_lets_the_job_in_hand_finish_and_takes_no_other(on_celery):
     job_id, solver = on_celery.hang()
     behind = on_celery.api.submit(quick_job())
