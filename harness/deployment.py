@@ -217,10 +217,11 @@ class Deployment:
 
     def call(self, *arguments: object, **settings: object) -> subprocess.CompletedProcess[str]:
         """As `run`, but in this process, which saves starting Python where the process is not the subject."""
-        words, out, err = [str(argument) for argument in arguments], io.StringIO(), io.StringIO()
+        words = [str(argument) for argument in arguments]
+        out, err = io.TextIOWrapper(written := io.BytesIO(), "utf-8", write_through=True), io.StringIO()
         environment = mock.patch.dict(os.environ, self.environment(**settings), clear=True)
         with environment, redirect_stdout(out), redirect_stderr(err):
-            return subprocess.CompletedProcess(words, main(words), out.getvalue(), err.getvalue())
+            return subprocess.CompletedProcess(words, main(words), written.getvalue().decode(), err.getvalue())
 
     def migrate(self) -> Self:
         schema.migrate(self.store)

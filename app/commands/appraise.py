@@ -102,10 +102,11 @@ def _log_progress(done: int, total: int) -> None:
 
 def _print(appraisal: "Appraisal") -> None:
     from app.report.appraisal.tables import failures, ranking
+    from app.report.words import count
     from app.terminal import print_table, print_warnings
 
     ranked, failed = ranking(appraisal), failures(appraisal)
-    print_table(f"Designs, over {len(appraisal.without_devices.days)} days", ranked.headers, ranked.rows)
+    print_table(f"Designs, over {count(len(appraisal.without_devices.days), 'day')}", ranked.headers, ranked.rows)
     if failed.rows:
         print_table("Days that failed", failed.headers, failed.rows, stderr=True)
     print_warnings(warning.message for warning in appraisal.warnings)

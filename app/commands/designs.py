@@ -6,10 +6,9 @@ import math
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 from app.arguments import Subcommands
-from app.commands.solve import require_writable
+from app.commands.solve import require_writable, write_output
 from app.exits import EXIT_BAD_INPUT, CommandError
 
 _LOW_VOLTAGE_KV = 1
@@ -95,10 +94,6 @@ def _run(args: argparse.Namespace) -> int:
         usual_kva = _LOW_VOLTAGE_KVA if site.buses[0] in low_voltage else _MEDIUM_VOLTAGE_KVA
         designs += designs_for([site], args.rating_kva or usual_kva, args.battery_hours, rates, per_phase_buses)
     read_designs(designs)
-    document = f"{json.dumps(designs, indent=1, ensure_ascii=False)}\n"
-    if args.output == "-":
-        sys.stdout.write(document)
-    else:
-        Path(args.output).write_text(document, encoding="utf-8")
+    write_output(args.output, f"{json.dumps(designs, indent=1, ensure_ascii=False)}\n".encode())
     print(f"Wrote {count(len(designs), 'design')}. Each is one more solve for every day.", file=sys.stderr)
     return 0

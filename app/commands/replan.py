@@ -6,10 +6,10 @@ import math
 import sys
 from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 from app.arguments import Subcommands, time_with_offset
+from app.commands.solve import require_writable, write_output
 from app.exits import EXIT_BAD_INPUT, CommandError
 
 
@@ -56,18 +56,13 @@ def _run(args: argparse.Namespace) -> int:
         raise CommandError("--soc-kwh gives one device's charge twice", EXIT_BAD_INPUT)
     if args.job == args.result == "-":
         raise CommandError("only one of JOB and RESULT can be standard input", EXIT_BAD_INPUT)
-    if args.output != "-" and Path(args.output).resolve() in (Path(args.job).resolve(), Path(args.result).resolve()):
-        raise CommandError(f"{args.output} would overwrite the job or its result", EXIT_BAD_INPUT)
+    require_writable([args.output], inputs=[args.job, args.result])
     rest = replan(_read(args.job), _read(args.result), args.at, charges_kwh)
     for device in rest.get("devices", ()):
         if (storage := device.get("storage")) and device["id"] not in charges_kwh:
             planned = f"{storage['soc_initial_kwh']:z.1f} kWh"
             print(f"essop: no --soc-kwh for {device['id']}, so it starts as planned, at {planned}", file=sys.stderr)
-    document = f"{json.dumps(rest, ensure_ascii=False)}\n".encode()
-    if args.output == "-":
-        sys.stdout.buffer.write(document)
-    else:
-        Path(args.output).write_bytes(document)
+    write_output(args.output, f"{json.dumps(rest, ensure_ascii=False)}\n".encode())
     return 0
 
 

@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from app.arguments import Subcommands
 from app.exits import EXIT_BAD_INPUT, EXIT_INFEASIBLE, CommandError
@@ -90,13 +90,20 @@ def _run(args: argparse.Namespace) -> int:
     atexit.register(gc.freeze)
     data = load_job(args.job)
     if args.budget is not None and isinstance(data, dict):
-        uncertainty = data.setdefault("uncertainty", {})
-        if isinstance(uncertainty, dict):
-            uncertainty["budget"] = args.budget
-            if args.budget != "auto":
-                uncertainty.pop("target_pocv", None)
-                uncertainty.pop("out_of_reach", None)
+        replace_budget(data, args.budget)
     return solve_and_print(parse_job(data), args)
+
+
+def replace_budget(job: dict[str, Any], budget: int | str, target_pocv: float | None = None) -> None:
+    """In a job that is not yet checked. A number also drops the fields that only `auto` takes."""
+    if not isinstance(uncertainty := job.setdefault("uncertainty", {}), dict):
+        return
+    uncertainty["budget"] = budget
+    if budget != "auto":
+        uncertainty.pop("target_pocv", None)
+        uncertainty.pop("out_of_reach", None)
+    elif target_pocv is not None:
+        uncertainty["target_pocv"] = target_pocv
 
 
 def check_destinations(args: argparse.Namespace, is_study: bool) -> None:
@@ -113,7 +120,7 @@ def require_writable(outputs: Iterable[str | None], inputs: Iterable[str | Path]
             continue
         path = Path(name).resolve()
         if path in taken and not path.is_char_device():
-            raise CommandError(f"{name} would overwrite the job or another output", EXIT_BAD_INPUT)
+            raise CommandError(f"{name} would overwrite an input or another output", EXIT_BAD_INPUT)
         taken.add(path)
         if path.is_dir() or not path.parent.is_dir():
             code = errno.EISDIR if path.is_dir() else errno.ENOENT
@@ -130,16 +137,16 @@ def write_files(
 
     if args.output:
         document = {"error": error.model_dump(mode="json")} if error else result and result.model_dump(mode="json")
-        _write(args.output, f"{json.dumps(document, ensure_ascii=False)}\n".encode())
+        write_output(args.output, f"{json.dumps(document, ensure_ascii=False)}\n".encode())
     if args.csv:
-        _write(args.csv, schedule_csv(result) if isinstance(result, Result) else b"")
+        write_output(args.csv, schedule_csv(result) if isinstance(result, Result) else b"")
     if args.report:
         from app.report import render_report
 
-        _write(args.report, render_report(job, result, error, log, timezone=args.timezone).encode())
+        write_output(args.report, render_report(job, result, error, log, timezone=args.timezone).encode())
 
 
-def _write(name: str, content: bytes) -> None:
+def write_output(name: str, content: bytes) -> None:
     if name == "-":
         sys.stdout.buffer.write(content)
     else:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from app.arguments import Subcommands, keep_abbreviations
-from app.commands.solve import add_output_arguments, solve_and_print
+from app.commands.solve import add_output_arguments, replace_budget, solve_and_print
 from app.exits import EXIT_BAD_INPUT, CommandError
 
 # The flags that set a field of the job's `study`, by that field's name.
@@ -59,17 +59,11 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _set_uncertainty(data: dict[str, Any], args: argparse.Namespace) -> None:
-    if not isinstance(uncertainty := data.setdefault("uncertainty", {}), dict):
-        return
     if args.kind is None:
-        uncertainty["budget"] = "auto"
-        if args.target_pocv is not None:
-            uncertainty["target_pocv"] = args.target_pocv
+        replace_budget(data, "auto", args.target_pocv)
     # A sweep brings its own budgets.
     elif (budget := 0 if args.kind == "budget_sweep" else args.budget) is not None:
-        uncertainty["budget"] = budget
-        uncertainty.pop("target_pocv", None)
-        uncertainty.pop("out_of_reach", None)
+        replace_budget(data, budget)
 
 
 def _set_study(data: dict[str, Any], args: argparse.Namespace) -> None:
