@@ -97,6 +97,11 @@ def test_a_fault_names_its_file_and_line():
     assert re.search(r"m/parts/lines.DSS, line 2: OpenDSS says: .*\"z\" not found", refusal_of(import_network, [model]))
 
 
+def test_a_power_that_is_no_number_is_named():
+    model = SMALL + "Edit Load.one pf=7\n"
+    assert "the power at bus 'b' is not a plausible number" in refusal_of(import_network, [file(model)])
+
+
 def test_a_zip_of_several_models_needs_a_choice():
     members = {"a/Master.dss": "Redirect Circuit.dss\n", "a/Circuit.dss": SMALL, "a/Run.dss": "Compile Master.dss\n"}
     assert "a/Master.dss was taken" in import_network([zipped(members)]).notes[0]

@@ -124,6 +124,34 @@ def test_paths_are_found_as_on_windows(run, tmp_path):
     assert list(DSS.ActiveCircuit.LoadShapes.Pmult) == [0.5, 0.25]
 
 
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("0,5\n0,25\n1\n", "seems to have decimal commas"),
+        ("1;0.5\n2;0.25\n", "row 1, has a semicolon"),
+        ("0.5\n\n0.25\n", "row 2, has no value in column 1"),
+    ],
+)
+@pytest.mark.parametrize("form", ["mult=(file=s.csv)", "csvfile=s.csv"])
+def test_a_file_that_opendss_would_read_as_zeros_is_refused(run, tmp_path, content, cause, form):
+    (tmp_path / "model/s.csv").write_text(content)
+    with pytest.raises(ScriptError, match=cause):
+        run(f"new loadshape.s npts=3 {form}")
+
+
+def test_a_short_file_is_noted_and_whole_hours_are_no_decimals(run, tmp_path):
+    (tmp_path / "model/s.csv").write_text("12,5\n24,7\n\n")
+    assert run("new loadshape.s npts=3 interval=0 csvfile=s.csv").notes == [
+        "s.csv has only 2 of the 3 points of loadshape.s."
+    ]
+    assert list(DSS.ActiveCircuit.LoadShapes.Pmult) == [5, 7]
+
+
+def test_a_code_with_no_rating_leaves_a_line_its_own(run):
+    run("new linecode.c r1=1\nnew line.m bus1=b bus2=c normamps=90\n~ linecode=c\nnew line.n bus1=c bus2=d linecode=c")
+    assert [line.NormAmps for line in DSS.ActiveCircuit.Lines] == [-1, 90, -1]
+
+
 def test_files_that_call_each_other_over_and_over_are_stopped(run, tmp_path):
     for level in range(20):
         (tmp_path / f"model/{level}.dss").write_text(f"redirect {level + 1}\n" * 9 if level < 19 else "")
@@ -153,6 +181,7 @@ def test_a_script_is_bounded_in_memory_and_in_time(monkeypatch):
     greedy = file(CIRCUIT + "new loadshape.s npts=100000000 mult=[1]", "m.dss")
     monkeypatch.setattr(launch, "MOST_MEMORY_BYTES", 500_000_000)
     assert "memory" in refusal_of(import_network, [greedy]).lower()
+    assert "take over 1,500 bytes" in refusal_of(import_network, [file(CIRCUIT)], ReadOptions(max_unzipped_bytes=1500))
     monkeypatch.setattr(launch, "LONGEST_RUN_S", 0.01)
     assert "did not finish" in refusal_of(import_network, [file(CIRCUIT, "m.dss")])
 

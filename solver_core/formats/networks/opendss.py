@@ -76,6 +76,8 @@ class _CircuitReader:
 
     def read_source(self, source: Record, admittance: Matrix) -> None:
         name, bus, (phases, returns) = source["id"], source["buses"][0], source["nodes"]
+        if not math.isfinite(float(source["pu"]) + float(source["angle"])):
+            raise refusal(self.draft.where, f"{name} has a voltage or an angle that is no number", [name])
         if not math.isclose(hertz := float(source["frequency"]), self.circuit["hertz"]):
             problem = (
                 f"{name} is at {hertz:g} Hz and the circuit at {self.circuit['hertz']:g} Hz, so it gives no voltage"

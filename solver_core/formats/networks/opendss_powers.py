@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from solver_core.formats.networks.draft import Draft
+from solver_core.formats.opendss.snapshot import unpacked
 from solver_core.formats.refusal import listing, refusal
 from solver_core.formats.shapes import Curve, Shape
 from solver_core.schema.conductors import EARTH, NEUTRAL, PHASES
@@ -84,8 +85,8 @@ class _PowerReader:
         if not name:
             return factor * kw, factor * kvar, None
         shape = self.circuit["shapes"][name]
-        active, reactive = np.array(shape["p"], float), np.array(shape["q"], float)
-        if not (len(active) and np.isfinite([*active, *reactive]).all()):
+        active, reactive = unpacked(shape["p"]), unpacked(shape["q"])
+        if not (len(active) and np.isfinite(active).all() and np.isfinite(reactive).all()):
             raise refusal(self.draft.where, f"loadshape.{name} has no values, or one that is no number")
         if kind == "pvsystem":
             shares, *powers = np.array(element["output"]).T
@@ -113,7 +114,7 @@ class _PowerReader:
         shape = self.circuit["shapes"][name]
         if shape["interval_h"] > 0:
             return Curve.of_means(values, shape["interval_h"])
-        hours = np.array(shape["hours"], float)
+        hours = unpacked(shape["hours"])
         if len(hours) != len(values) or not (np.all(np.diff(hours) >= 0) and hours[0] >= 0 and 0 < hours[-1] < np.inf):
             raise refusal(self.draft.where, f"loadshape.{name} needs an interval, or rising hours for all its points")
         if hours[0] > 0:

@@ -25,7 +25,11 @@ def main() -> None:
     # The engine prints too.
     with os.fdopen(os.dup(1), "w") as answer:
         os.dup2(2, 1)
-        answer.write(json.dumps(_answer(request)))
+        text = json.dumps(_answer(request))
+        if len(text) > request["most_bytes"]:
+            problem = f"the circuit and its shapes take over {request['most_bytes']:,} bytes (max_unzipped_bytes)"
+            text = json.dumps({"refusal": [request["where"], problem]})
+        answer.write(text)
 
 
 def _answer(request: dict[str, Any]) -> dict[str, Any]:

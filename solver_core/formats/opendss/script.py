@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from solver_core.formats.opendss import vocabulary
+from solver_core.formats.opendss.data_files import count_rows
 from solver_core.formats.opendss.folder import Folder, Place, ScriptError
 from solver_core.formats.opendss.vocabulary import Pair, Vocabulary, in_full, named, written
 from solver_core.formats.refusal import listing, quoted
@@ -35,6 +36,8 @@ class Script:
         self._active: tuple[str, str] | None = None
         self._variables: dict[str, str] = {}
         self._copies: dict[Place, str] = {}
+        self._rows_read: dict[str, int] = {}
+        self._ratings: dict[str, str] = {}
         self._passed_over: dict[str, None] = {}
         self._remarks: dict[str, None] = {}
         self._in_snapshot_mode = True
@@ -94,7 +97,8 @@ class Script:
                 self._set([pair for pair in rest if (pair[0], pair[1].lower()) != ("", "all")])
                 self._solve()
             case _:
-                self.options = set() if command.startswith("clear") else self.options
+                if command.startswith("clear"):
+                    self.options, self._ratings = set(), {}
                 self._send(command, self._plain(rest))
 
     def _expanded(self, value: str) -> str:
@@ -123,10 +127,24 @@ class Script:
         # A new circuit's source already has its first property, the bus.
         given = named(pairs, self._words.properties[kind], f"property of a {kind}", int(is_circuit))
         unrated = _NO_RATING if command == "new" and kind in ("line", "linecode") else []
-        safe = [*unrated, *(pair for name, value in given for pair in self._property(kind, name, value))]
-        self._send(command, [("", ".".join(owner)), *safe])
+        self._rows_read = {}
+        safe = [pair for name, value in given for pair in self._property(kind, name, value)]
+        self._send(command, [("", ".".join(owner)), *unrated, *safe])
+        stated = dict(safe)
+        for file, rows in self._rows_read.items():
+            if stated.get("npts", "").isdecimal() and rows < float(stated["npts"]):
+                self._remarks[f"{file} has only {rows} of the {stated['npts']} points of {'.'.join(owner)}."] = None
+        if kind == "line" and command != "batchedit":
+            self._keep_rating(owner[1].lower(), stated)
         self._active = ("vsource", "source") if is_circuit else None if command == "batchedit" else owner
         self._in_snapshot_mode |= is_circuit
+
+    def _keep_rating(self, line: str, stated: dict[str, str]) -> None:
+        """A line's code overwrites its own rating if it comes later, even a code that states none."""
+        if "normamps" in stated:
+            self._ratings[line] = stated["normamps"]
+        if line in self._ratings and self._engine.ActiveCircuit.ActiveCktElement.NormalAmps < 0:
+            self._send("edit", [("", f"line.{line}"), ("normamps", self._ratings[line])])
 
     def _property(self, kind: str, name: str, value: str) -> Iterator[Pair]:
         saves = name == "action" and value[0].lower() not in vocabulary.SAFE_ACTIONS.get(kind, value[0].lower())
@@ -137,7 +155,7 @@ class Script:
         if saves or name in vocabulary.IDLE_PROPERTIES:
             self._passed_over[f"a {kind}'s {name}"] = None
         elif name in self._words.file_properties:
-            yield name, self._copy(value, is_text=name.endswith("csvfile"))
+            yield name, self._copy(value, name.endswith("csvfile"), 2 if name == "pqcsvfile" else None)
         else:
             yield name, self._array(value)
 
@@ -148,8 +166,12 @@ class Script:
         (word, path), *rest = self._words.pairs(value) or [("", "")]
         if not (form := in_full(word, _ARRAY_FILES)) or not all(re.fullmatch(r"\w*", a + b) for a, b in rest):
             raise ScriptError(f"{quoted(value)} must be a value, or a file as in (file=load.csv, column=2)")
-        layout = [(in_full(name, ("column", "header")), text) for name, text in rest]
-        return written([(form, self._copy(path, form == "file")), *((name, text) for name, text in layout if name)])
+        layout = {in_full(name, ("column", "header")): text for name, text in rest}
+        if not re.fullmatch(r"[1-9][0-9]{0,5}", layout.get("column", "1")):
+            raise ScriptError(f"{quoted(value)} must name its column by a number from 1")
+        column = int(layout["column"]) if "column" in layout else None
+        copy = self._copy(path, form == "file", column, layout.get("header", "").lower().startswith(("y", "t")))
+        return written([(form, copy), *((name, text) for name, text in layout.items() if name)])
 
     def _plain(self, pairs: list[Pair]) -> list[Pair]:
         """The engine pastes some values into statements of its own, so none may hold a property."""
@@ -158,12 +180,15 @@ class Script:
                 raise ScriptError(f"{quoted(value)} must be a plain value")
         return pairs
 
-    def _copy(self, path: str, is_text: bool) -> str:
+    def _copy(self, path: str, is_text: bool, column: int | None, has_header: bool = False) -> str:
         place = self._folder.find(path, self._directory)
         if place not in self._copies:
-            content = self._folder.text(place).encode() if is_text else self._folder.read(place)
+            content = self._folder.text(place).rstrip().encode() if is_text else self._folder.read(place)
             self._copies[place] = f"data{len(self._copies)}"
             (self._scratch / self._copies[place]).write_bytes(content)
+        if is_text:
+            text = (self._scratch / self._copies[place]).read_text(encoding="utf-8", errors="replace")
+            self._rows_read[place[-1]] = count_rows(text, place[-1], column, has_header)
         return self._copies[place]
 
     def _change_directory(self, path: str) -> None:

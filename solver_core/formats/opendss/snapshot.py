@@ -1,10 +1,12 @@
 """The circuit that a script leaves in the engine, as plain data."""
 
-import json
+import base64
+import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from solver_core.formats.opendss.folder import ScriptError
 
@@ -75,14 +77,24 @@ def _as_left(circuit: Any, name: str) -> Record:
     if kind not in _PASSIVE + _POWERS:
         return record
     terminals, conductors = range(1, element.NumTerminals + 1), range(1, element.NumConductors + 1)
-    record |= {key: element.Properties(key).Val.lower() for key in _PROPERTIES[kind]}
+    record |= {key: _printed(element, key) for key in _PROPERTIES[kind]}
     if kind in _PASSIVE and kind != "line":
-        record["stated"] = [key.lower() for key in json.loads(circuit.ActiveDSSElement.ToJSON(0))]
+        record["stated"] = _stated(circuit)
     return record | {
         "phases": element.NumPhases,
         "buses": [bus.partition(".")[0].strip().lower() for bus in element.BusNames],
         "open": [[at - 1 for at in conductors if element.IsOpen(terminal, at)] for terminal in terminals],
     }
+
+
+def _printed(element: Any, key: str) -> str:
+    """The engine prints dashes for a value that is no number."""
+    return "nan" if (text := str(element.Properties(key).Val)) == "----" else text.lower()
+
+
+def _stated(circuit: Any) -> list[str]:
+    """The properties that the script gave the active element. Its JSON is not valid if one is no number."""
+    return re.findall(r'"(\w+)":', circuit.ActiveDSSElement.ToJSON(0).lower())
 
 
 def _connected(circuit: Any, record: Record, shapes: Record) -> Record:
@@ -96,11 +108,11 @@ def _connected(circuit: Any, record: Record, shapes: Record) -> Record:
         (unit := circuit.PVSystems).Name = name
         powers = {"kw": unit.kW, "kvar": unit.kvar}
     else:
-        powers = {key: float(element.Properties(key).Val) for key in ("kw", "kvar")}
+        powers = {key: float(_printed(element, key)) for key in ("kw", "kvar")}
     if shapes.get(record["yearly"] or record["daily"], {}).get("actual"):
-        powers["keeps_power_factor"] = kind == "load" and "PF" in json.loads(circuit.ActiveDSSElement.ToJSON(0))
+        powers["keeps_power_factor"] = kind == "load" and "pf" in _stated(circuit)
     if kind == "pvsystem" and (shape := shapes.get(record["yearly"] or record["daily"])):
-        powers["output"] = _output(element, unit, max(shape["p"], default=0))
+        powers["output"] = _output(element, unit, shape["largest"])
     return nodes | powers
 
 
@@ -118,9 +130,19 @@ def _shape(shapes: Any, name: str) -> Record:
     shapes.Name = name
     points, reactive = shapes.Npts, np.asarray(shapes.Qmult)
     return {
+        "largest": float(np.max(shapes.Pmult, initial=0)),
         "interval_h": shapes.HrInterval,
-        "hours": [] if shapes.HrInterval else np.asarray(shapes.TimeArray)[:points].tolist(),
-        "p": np.asarray(shapes.Pmult)[:points].tolist(),
-        "q": reactive[:points].tolist() if len(reactive) >= points and (points > 1 or reactive.any()) else [],
+        "hours": _packed([] if shapes.HrInterval else shapes.TimeArray[:points]),
+        "p": _packed(shapes.Pmult[:points]),
+        "q": _packed(reactive[:points] if len(reactive) >= points and (points > 1 or reactive.any()) else []),
         "actual": shapes.UseActual,
     }
+
+
+def _packed(values: Any) -> str:
+    """A model may have millions of points, which as JSON's numbers would take several times the memory."""
+    return base64.b64encode(np.asarray(values, float).tobytes()).decode()
+
+
+def unpacked(text: str) -> NDArray[np.float64]:
+    return np.frombuffer(base64.b64decode(text), float)
