@@ -15,7 +15,7 @@ from app.cli import main
 from solver_core.formats.assembly import assemble_job
 from solver_core.formats.inputs import ReadOptions
 from solver_core.formats.networks import import_network
-from tests.formats.support import CIRCUITS, file, lines, refusal_of, zipped
+from tests.formats.support import CIRCUITS, advice_in, file, lines, refusal_of, zipped
 
 SMALL = """Clear
 New Circuit.c basekv=0.4 bus1=s
@@ -98,7 +98,7 @@ def test_a_fault_names_its_file_and_line():
 
 
 def test_a_power_that_is_no_number_is_named():
-    model = SMALL + "Edit Load.one pf=7\n"
+    model = SMALL + "Edit Load.one kw=nan\n"
     assert "the power at bus 'b' is not a plausible number" in refusal_of(import_network, [file(model)])
 
 
@@ -160,6 +160,21 @@ def test_a_forecast_by_bus_or_head_keeps_each_load_on_its_phases(column):
     assert (one["id"], one["phases"], one["connection"]) == ("load.one", [1], "earth")
     assert (two["id"], two["phases"], two["connection"]) == ("load.two", [2, 3], "delta")
     assert (one["p_kw"], one["q_kvar"], two["p_kw"]) == ([3, 6, 9, 12], [1, 2, 3, 4], [1, 2, 3, 4])
+
+
+def test_a_column_may_name_one_load_whose_name_is_another_bus():
+    network = [file(json.dumps(import_network([file(SMALL.replace("Load.one", "Load.s"))]).job_part()))]
+
+    def read(head, row, kind="forecast", **options):
+        table = [file(lines(f"time (UTC),{head}", "{t}," + row, 24, "2026-06-05", 360), "f.csv")]
+        return assemble_job(network, PRICES, DAY, options=ReadOptions(**options), **{kind: table}).job
+
+    job = read("Load.S (kW),load.s kvar,line.a (kW)", "3,2,10")
+    assert {name: kw[0] for name, kw in powers(job).items()} == {"load.s": 3, "load.two": 7}
+    assert powers(job, "q_kvar")["load.s"][0] == 2
+    assert "both 'load.s' and its bus 'b'" in refusal_of(read, "load.s (kW),b (kW)", "3,9")
+    advice = advice_in(refusal_of(read, "load.s (kW)", "3", "history"))
+    assert read("load.s (kW)", "3", "history", **advice)["uncertainty"]["history"][0]["buses"] == ["b"]
 
 
 def test_python_reads_a_master_file_and_switches_it(tmp_path):

@@ -42,6 +42,9 @@ class ForecastBuilder:
             buses = {t.place.name: None for t in self.series if t.place.kind == "bus" and t.part == part}
             forecast[part] = [entry for bus in buses for entry in self._bus_entries(part, bus)]
             for own in (entry for entry in self.places.entries[part] if entry["bus"] not in buses):
+                if powers := self._powers(Place("entry", own.get("id", "")), part):
+                    forecast[part] += self._shared_out([own], *powers)
+                    continue
                 shape = self._shape_for(part, own)
                 forecast[part].append(self._following(own, shape))
                 if shape:
@@ -101,14 +104,20 @@ class ForecastBuilder:
             raise refusal(self.where, f"{problem}: give the network's own files", [entry["bus"]])
         return np.asarray(values)
 
+    def _powers(self, place: Place, part: str) -> tuple[Floats, Floats | None] | None:
+        p_kw, q_kvar = (self.series.get(Target(place, part, field)) for field in ("p_kw", "q_kvar"))
+        if p_kw is None and q_kvar is not None:
+            problem = f"{place.kind} {quoted(place.name)} has a column of kvar, but none of kW"
+            raise refusal(self.where, problem, [place.name])
+        return None if p_kw is None else (p_kw, q_kvar)
+
     def _bus_entries(self, part: str, bus: str) -> list[Entry]:
         """In place of the network's own at this bus. With no column of kvar, their power factor stays."""
-        p_kw, q_kvar = (self.series.get(Target(Place("bus", bus), part, field)) for field in ("p_kw", "q_kvar"))
-        if p_kw is None:
-            raise refusal(self.where, f"bus {quoted(bus)} has a column of kvar, but none of kW", [bus])
-        if self.places.unbalanced and self.places.at(part, bus):
-            return self._shared_out(self.places.at(part, bus), p_kw, q_kvar)
-        return [self._merged(part, bus, p_kw, q_kvar)]
+        powers, own = self._powers(Place("bus", bus), part), self.places.at(part, bus)
+        assert powers is not None
+        if twice := [entry["id"] for entry in own if self._powers(Place("entry", entry.get("id", "")), part)]:
+            raise refusal(self.where, f"both {quoted(twice[0])} and its bus {quoted(bus)} have a column", twice)
+        return self._shared_out(own, *powers) if self.places.unbalanced and own else [self._merged(part, bus, *powers)]
 
     def _shared_out(self, own: list[Entry], p_kw: Floats, q_kvar: Floats | None) -> list[Entry]:
         """Each entry stays on its own phases, with the share that it has in the network."""

@@ -6,8 +6,7 @@ import numpy as np
 
 from solver_core.formats.inputs import Entry
 from solver_core.formats.refusal import listing, quoted, refusal
-from solver_core.formats.series.forecasts import Target, is_storage
-from solver_core.formats.series.meanings import Place
+from solver_core.formats.series.forecasts import Target, has_a_column, is_storage
 from solver_core.formats.series.places import Places
 from solver_core.formats.series.signal import Floats
 from solver_core.formats.tables.numerals import tidy_list
@@ -90,8 +89,7 @@ class _Spreader:
             )
 
     def _is_free(self, part: str, entry: Entry) -> bool:
-        has_a_column = Target(Place("bus", entry["bus"]), part) in self.series
-        return not (has_a_column or is_storage(entry) or id(entry) in self.changed)
+        return not (has_a_column(self.series, part, entry) or is_storage(entry) or id(entry) in self.changed)
 
     def _power(self, entry: Entry, field: str, any_steps: bool = False) -> Floats:
         """With `any_steps`, a series of an earlier job whose day had other steps counts as its mean."""

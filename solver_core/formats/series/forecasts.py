@@ -2,7 +2,7 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,13 @@ class Target(NamedTuple):
     field: str = "p_kw"
 
 
+def has_a_column(series: Container[Target], part: str, entry: Entry) -> bool:
+    """Whether its power is given, by its bus or by its id."""
+    return any(
+        Target(place, part) in series for place in (Place("bus", entry["bus"]), Place("entry", entry.get("id", "")))
+    )
+
+
 def is_storage(entry: Entry) -> bool:
     return str(entry.get("id")).startswith(("storage ", "storage.")) and entry.get("deviation") == 0
 
@@ -51,7 +58,7 @@ class ForecastTables:
     def __init__(self, sources: Sequence[tuple[TimeTable, Reading]], places: Places, prices: ImportedPrices) -> None:
         self._places = places
         named = [entry["profile"] for entries in places.entries.values() for entry in entries if "profile" in entry]
-        self._names = Names(places.bus_kv, [*named, *CATCH_ALL.values()], places.heads)
+        self._names = Names(places.bus_kv, [*named, *CATCH_ALL.values()], places.heads, places.named_entries)
         self._storage_profiles = {entry.get("profile") for entry in filter(is_storage, places.entries["loads"])}
         signals: dict[Target, list[Signal]] = defaultdict(list)
         readers = []

@@ -9,7 +9,7 @@ import numpy as np
 from solver_core.formats.inputs import Entry, Reading
 from solver_core.formats.refusal import listing, quoted, refusal
 from solver_core.formats.series.alignment import check_the_clocks
-from solver_core.formats.series.channel import Channel, note_assumed_units, refuse_possible_shares
+from solver_core.formats.series.channel import CATCH_ALL, Channel, note_assumed_units, refuse_possible_shares
 from solver_core.formats.series.channels import ChannelReader
 from solver_core.formats.series.forecasts import Target
 from solver_core.formats.series.history_rows import (
@@ -48,11 +48,16 @@ class HistoryTables:
     ) -> None:
         self.where, self._places, self._last_day = listing(source.file_name for source, _ in sources), places, last_day
         self._first_day, reading = prices.start.date(), sources[0][1]
-        names = Names(places.bus_kv, branches=places.heads)
+        names = Names(places.bus_kv, (), places.heads, places.named_entries)
         channels: dict[tuple[Meter, str], list[Channel]] = defaultdict(list)
         for source, own in sources:
             reader = ChannelReader(source, names, lambda *key: key in has_entry, prices, own, is_history=True)
             for channel, role in _with_roles(reader, own):
+                if channel.place.kind == "entry":
+                    (bus,) = places.buses(channel.place)
+                    advice = channel.advice(f"{bus} {CATCH_ALL[str(channel.meaning.part)]} {role}")
+                    problem = f"{channel.label} is for one load or generator, and a history is of whole buses"
+                    raise refusal(channel.where, f"{problem}: give {advice}, and the same for all others at that bus")
                 channels[Meter(channel.place, channel.meaning.part), role].append(channel)
         self._covers = {meter: covered for meter, _ in channels if (covered := _buses_of(meter, places) & has_entry)}
         self._refuse_what_cannot_be_used(channels, reading)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
@@ -120,7 +120,7 @@ def units_in(clauses: Iterable[str]) -> list[str]:
 
 
 class Place(NamedTuple):
-    kind: Literal["bus", "profile", "branch"]
+    kind: Literal["bus", "profile", "branch", "entry"]
     name: str
 
 
@@ -133,9 +133,15 @@ class Found(NamedTuple):
 
 
 class Names:
-    """The names that a header may use. Less is ignored than in other headers, as buses 1.1 and 11 differ."""
+    """The names that a header may use. Less is ignored than in other headers, as buses 1.1 and 11 differ.
 
-    def __init__(self, buses: Iterable[str], profiles: Iterable[str] = (), branches: Iterable[str] = ()) -> None:
+    `entries` has the part, loads or generation, of each that a header may name by its id.
+    """
+
+    def __init__(
+        self, buses: Iterable[str], profiles: Iterable[str], branches: Iterable[str], entries: Mapping[str, str]
+    ) -> None:
+        self._parts = entries
         self.buses, self.profiles, self.branches = _lookup(buses), _lookup(profiles), _lookup(branches)
         if "load" in self.profiles:
             self.profiles.setdefault("loads", self.profiles["load"])
@@ -155,10 +161,12 @@ class Names:
         for name, words, leading in _splits(column, words_may_lead):
             if (place := self._place(name)) is None:
                 continue
+            part = self._parts[place.name] if place.kind == "entry" else None
             if (meaning := meaning_of(words)) is None:
                 if words == column.unit:
-                    return Found(place, Meaning(unit=column.unit))
+                    return Found(place, Meaning(part, unit=column.unit))
                 continue
+            meaning = replace(meaning, part=part or meaning.part)
             # In "pv 1", the number is more likely a profile's than a bus's.
             if not (leading and name.isdigit() and meaning.unit not in POWER_UNITS):
                 plain = re.fullmatch(r"(?:load|generation|gen)?[pq]?|forecast|measured", key_of(words))
@@ -166,6 +174,8 @@ class Names:
         return None
 
     def _place(self, name: str) -> Place | None:
+        if name.lower() in self._parts:
+            return Place("entry", name.lower())
         for spelling in (name, _loose(name), re.sub(r"^bus ?", "", _loose(name))):
             if spelling in self.buses:
                 return Place("bus", self.buses[spelling])

@@ -8,7 +8,7 @@ import numpy as np
 from solver_core.formats.inputs import Reading
 from solver_core.formats.refusal import listing
 from solver_core.formats.series.channel import CATCH_ALL
-from solver_core.formats.series.forecasts import Target
+from solver_core.formats.series.forecasts import Target, has_a_column
 from solver_core.formats.series.meanings import Place
 from solver_core.formats.series.places import Places
 from solver_core.formats.series.prices import ImportedPrices
@@ -35,7 +35,7 @@ def own_series(
         entry.get("profile")
         for part, entries in places.entries.items()
         for entry in entries
-        if CATCH_ALL[part] not in columns and Target(Place("bus", entry["bus"]), part) not in given
+        if CATCH_ALL[part] not in columns and not has_a_column(given, part, entry)
     }
     used = {name: shape for name, shape in shapes.items() if name in followed - columns}
     clock = [start.astimezone(prices.clock) for start in prices.step_starts(prices.start.astimezone(UTC))]

@@ -26,6 +26,14 @@ class Places:
         for part, entries in self.entries.items():
             for entry in entries:
                 self._at_bus[part, entry["bus"]].append(entry)
+        # OpenDSS's ids, such as load.12. Without them, that header would be taken for the load at bus 12.
+        self._by_id = {
+            entry["id"]: (part, entry)
+            for part, entries in self.entries.items()
+            for entry in entries
+            if network.unbalanced and "." in entry.get("id", "")
+        }
+        self.named_entries = {name: part for name, (part, _) in self._by_id.items()}
         self.unbalanced = network.unbalanced
         topology = trace(network)
         nodes = _with_all_below(list(topology.roots))
@@ -36,6 +44,8 @@ class Places:
         self._beyond: dict[str, frozenset[str]] = {}
 
     def buses(self, place: Place) -> frozenset[str]:
+        if place.kind == "entry":
+            return frozenset([self._by_id[place.name][1]["bus"]])
         if place.kind != "branch":
             return frozenset([place.name])
         if place.name in self._in_loops:
@@ -52,7 +62,8 @@ class Places:
         return self._at_bus.get((part, bus), [])
 
     def within(self, place: Place, part: str) -> list[Entry]:
-        return [entry for bus in sorted(self.buses(place)) for entry in self.at(part, bus)]
+        found = [entry for bus in sorted(self.buses(place)) for entry in self.at(part, bus)]
+        return [entry for entry in found if place.kind != "entry" or entry.get("id") == place.name]
 
     def size_kw(self, place: Place, part: str | None) -> float:
         """The sum of the entries' largest powers. For a net flow, that of the loads or the generators."""
@@ -68,7 +79,9 @@ class Places:
         return p_kw / math.hypot(p_kw, q_kvar) if p_kw > 0 else None
 
     def kv(self, place: Place) -> float | None:
-        """None for a transformer, which has two."""
+        """None for a transformer, which has two, and for one load, which may lie across any of its bus's phases."""
+        if place.kind == "entry":
+            return None
         return (self._head_kv if place.kind == "branch" else self.bus_kv).get(place.name)
 
 

@@ -69,7 +69,8 @@ def _factor(channel: Channel, places: Places, reading: Reading) -> float:
     if power_factor is None:
         raise refusal(channel.where, f"{problem}, and the network has no power factor there: give it in kW")
     if is_current and kv is None:
-        raise refusal(channel.where, f"{problem}, which may be that of either winding: give it in kVA or kW")
+        whose = "any of its phases" if place.kind == "entry" else "either winding"
+        raise refusal(channel.where, f"{problem}, which may be that of {whose}: give it in kVA or kW")
     if part is None and (plants := places.within(place, "generation")) and not reading.options.no_reverse_flow:
         cause = f"which has no direction, and the generators at {listing((e['bus'] for e in plants), 5)} may reverse it"
         raise refusal(channel.where, f"{problem}, {cause}: give it in kW or, if they never do, give --no-reverse-flow")
