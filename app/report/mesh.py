@@ -38,8 +38,9 @@ def mesh_of(network: Network) -> Mesh:
 
 def shape_in_words(network: Network) -> list[str]:
     """Empty for a radial, balanced network."""
-    topology, words = trace(network), ["unbalanced"] if network.unbalanced else []
-    loops = len(topology.loops) + len(topology.paths_between_sources)
+    words = ["unbalanced"] if network.unbalanced else []
+    # Elements in parallel make no loop of their own, and nor do sources that share a busbar.
+    loops = len({frozenset(end_buses(element)) for element in mesh_of(network).closers})
     return [*words, f"meshed, with {count(loops, 'loop')}"] if loops else words
 
 

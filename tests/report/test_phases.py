@@ -7,6 +7,7 @@ import pytest
 
 from app.http.examples import unbalanced_job
 from app.report import canvas, render_report
+from app.report.mesh import shape_in_words
 from app.report.network import network_plot
 from app.report.schedule import schedule_blocks
 from app.report.timeline import Timeline
@@ -122,3 +123,9 @@ def test_a_lateral_with_one_phase_is_told_apart_in_the_diagram(drawn):
     with canvas.house_style():
         legend = network_plot(parse_job(data), {}, canvas.AMBER, "").legend
     assert "One or two phases" in [key.label for key in legend] and "One or two phases" not in drawn[0].text
+
+
+def test_a_source_for_each_phase_of_one_bus_makes_no_loop():
+    data = unbalanced_job()
+    data["network"]["sources"] = [{"bus": "grid", "phases": [k], "angle_deg": 120 - 120 * k} for k in (1, 2, 3)]
+    assert shape_in_words(parse_job(data).network) == ["unbalanced"]
