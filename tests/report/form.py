@@ -30,6 +30,8 @@ class Form(HTMLParser):
             self.fields[self._name] = [found.get("value", "on")]
 
     def handle_data(self, data):
+        if self.lasttag == "textarea" and data.strip():
+            self.fields[self._name] = [data]
         if self._in_fault and data.strip():
             self.faults[self._name] = self.faults.get(self._name, "") + data
 

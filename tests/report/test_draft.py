@@ -159,6 +159,8 @@ def random_edit(chance, form):
         ([sample_file("prices", "prices.csv", b",152", b",%d" % peak)], {}),
         ([sample_file("devices", "devices.json", b"400", b"%d" % peak)], {}),
         ([], {"remove_devices": "0"}),
+        ([], {"close": chance.choice(["", "River tie"])}),
+        ([], {"contingencies": chance.choice(["", "auto"])}),
     ]
     return chance.choice([(files, fields) for files, fields in edits if fields.keys() <= form.visible])
 
@@ -174,6 +176,8 @@ def assert_is_what_the_page_showed(job, page, fields):
         (device,) = job.devices
         assert ratings == {float(fields["rating_kva"])} and bool(device.storage) == bool(fields["power_kw"])
         assert sorted(terminal.bus for terminal in device.terminals) == json.loads(fields["site"])
+    is_closed = next(branch.in_service for branch in job.network.branches if branch.id == "River tie")
+    assert is_closed == bool(fields.get("close")) and bool(job.contingencies) == bool(fields["contingencies"])
     if fields["budget"]:
         assert job.uncertainty.budget == int(fields["budget"])
     if fields["deviation"]:
