@@ -14,10 +14,11 @@ from harness.deployment import until
 from tests.report.tabs import ChromiumTab, firefox_tab
 from tests.service.support import slow_study
 
+pytestmark = pytest.mark.slow
 HELD_BACK = "Nothing was sent yet"
 
 
-@pytest.fixture(scope="module", params=["chromium", pytest.param("firefox", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module", params=["chromium", "firefox"])
 def tab(request, tmp_path_factory):
     if request.param == "chromium":
         with request.getfixturevalue("browser").new_context() as context:

@@ -5,11 +5,14 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from app.cli import main
 from harness.deployment import ESSOP
 from tests.report.support import TUTORIAL, Document
 
 
+@pytest.mark.slow
 def test_the_commands_run_as_printed(tmp_path):
     commands = re.findall(r"^```sh\n(.*?)^```", TUTORIAL.partition("## In a terminal")[2], re.DOTALL | re.MULTILINE)
     path = f"{Path(ESSOP).parent}{os.pathsep}{os.environ['PATH']}"
