@@ -61,7 +61,6 @@ def look_at(page):
         assert page.evaluate(CUT_OFF_WITHOUT_A_CUE) == []
 
 
-@pytest.mark.slow
 def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, service, tmp_path):
     main(["samples", str(tmp_path)])
     page = open_page(service.url, home=f"{service.url}/")
@@ -101,7 +100,6 @@ def test_the_tutorial_from_files_to_a_report_by_clicking_alone(open_page, servic
     assert broken == {("Town 1", f"15\xa0Jan\xa0{hour}:00") for hour in (17, 18, 19)}
 
 
-@pytest.mark.slow
 def test_faults_correction_and_envelopes_are_asked_for_by_clicking(open_page, service):
     page = open_page(f"{service.url}/new", home=f"{service.url}/")
     page.get_by_role("button", name="Use the sample files").click()
@@ -171,7 +169,6 @@ def test_a_saved_report_is_whole_with_no_network(open_page, tmp_path):
     assert plot.get_by_text("Wed 14 Jan").bounding_box()["x"] < 0
 
 
-@pytest.mark.slow
 def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service):
     page = open_page(service.url, home=f"{service.url}/")
     page.get_by_role("link", name="Swagger UI").first.click()
@@ -194,7 +191,6 @@ def test_from_the_root_page_through_try_it_out_to_the_report(open_page, service)
     page.wait_for_url(f"{service.url}/")
 
 
-@pytest.mark.slow
 def test_try_it_out_on_an_import_sends_only_what_the_user_filled_in(open_page, service, tmp_path):
     doubtful = tmp_path / "branches.csv"
     doubtful.write_text("from_bus;to_bus;r_ohm;x_ohm\nGrid;Farm;1,250;1")
