@@ -129,6 +129,7 @@ def test_only_what_failed_or_changed_is_solved_again(monkeypatch, tmp_path):
     assert run() == [(day, 1) for day in ("15", "16", "17", "18")]
 
 
+@pytest.mark.slow
 def test_a_solver_that_dies_or_runs_out_of_time_costs_one_day():
     solver, others = LocalSolver(), psutil.Process().children()
     job = day_job(0, 125)
@@ -145,6 +146,7 @@ def test_a_solver_that_dies_or_runs_out_of_time_costs_one_day():
     assert not is_alive(child)
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_files_and_exits_1_if_a_day_failed(files, essop_command, tmp_path):
     (tmp_path / "days/0.json").write_text(json.dumps(day_job(0, 125) | {"options": {"time_limit_s": 1e-9}}))
     done = essop_command(*files, "--report", tmp_path / "page.html", "--workers", 1)

@@ -123,6 +123,7 @@ def with_start_costs(seed):
     return job | {"options": {"gap": 1e-5, "risk_samples": 0}}
 
 
+@pytest.mark.slow
 def test_the_bound_from_whole_days_is_never_above_the_optimum_and_sees_a_whole_start(monkeypatch):
     """The optimum comes from branching alone, with that bound taken out."""
     jobs = [with_start_costs(seed) for seed in range(8)]

@@ -5,7 +5,7 @@ import pytest
 from solver_core import InfeasibleError, SolveError, example_job, run, solve
 from tests.paper.tiny_jobs import AGREEING, exporting, overloaded, tiny, using
 
-CONE_SOLVERS = ["scip", "gurobi"]
+CONE_SOLVERS = ["scip", pytest.param("gurobi", marks=pytest.mark.slow)]
 
 
 def assert_overlap(one, other):

@@ -183,6 +183,7 @@ def test_many_waiting_polls_hold_up_nothing_and_all_hear_of_the_end(service, sol
         solver.resume()
 
 
+@pytest.mark.slow
 def test_a_large_job_is_parsed_outside_the_api_process(service):
     job = small_job()
     job["forecast"]["loads"] += [{"bus": "town", "p_kw": [0.001] * 6}] * 50_000 + [{"bus": "nowhere", "p_kw": 1}]

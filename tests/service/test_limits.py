@@ -74,6 +74,7 @@ def limited(tmp_path_factory):
 
 @pytest.mark.parametrize("path", ["/jobs", "/imports/network"])
 @pytest.mark.parametrize("declared", [True, False], ids=["Content-Length", "chunked"])
+@pytest.mark.slow
 def test_a_large_body_is_refused_before_it_has_all_arrived(limited, path, declared):
     start = b'--x\r\nContent-Disposition: form-data; name="file"; filename="a"\r\n\r\n'.ljust(0x3000)
     length, body = ("Content-Length: 10001", b"") if declared else ("Transfer-Encoding: chunked", b"3000\r\n" + start)
@@ -86,6 +87,7 @@ def test_a_large_body_is_refused_before_it_has_all_arrived(limited, path, declar
         assert "10000 bytes (ESSOP_MAX_BODY_BYTES)" in json.load(reply)["detail"]
 
 
+@pytest.mark.slow
 def test_limits_reach_the_client_as_problems(limited):
     too_deep = problem(limited.http.post("/jobs", content="[" * 9 + "]" * 9), 422)["detail"]
     assert "8 levels" in too_deep and "(ESSOP_MAX_JSON_DEPTH)" in too_deep
@@ -95,6 +97,7 @@ def test_limits_reach_the_client_as_problems(limited):
     problem(limited.http.post("/jobs", content=b"x", headers={"Content-Encoding": "br"}), 415)
 
 
+@pytest.mark.slow
 def test_a_workbook_over_its_limit_names_the_setting_by_route_and_by_command(deploy, tmp_path):
     openpyxl.Workbook().save(book := tmp_path / "grid.xlsx")
     deployment = deploy(max_unzipped_bytes=1000).migrate()
@@ -105,6 +108,7 @@ def test_a_workbook_over_its_limit_names_the_setting_by_route_and_by_command(dep
     assert "(ESSOP_MAX_UNZIPPED_BYTES)" in deployment.call("import", "network", book).stderr
 
 
+@pytest.mark.slow
 def test_a_full_queue_gets_429_but_a_repeat_is_still_answered(limited):
     limited.finish(small_job())
     limited.solver().suspend()

@@ -37,6 +37,7 @@ def test_each_failure_is_a_problem_and_the_next_request_is_served(monkeypatch):
 
 
 @pytest.mark.parametrize("empty", ["embedded"], indirect=True)
+@pytest.mark.slow
 def test_uploads_that_take_every_helper_do_not_hold_up_a_report(room):
     job_id, uploads = room.solve("scada", quick_job()), room.http.app.state.services.offload
     for_ever = [room.http.portal.start_task_soon(uploads, time.sleep, 100) for _ in range(3)]

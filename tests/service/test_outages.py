@@ -44,6 +44,7 @@ def test_a_locked_table_gives_503_until_it_is_free(deploy, mode):
 
 
 @needs_server_programs
+@pytest.mark.slow
 def test_a_frozen_server_ends_a_call_in_mid_transaction_and_a_new_one(tmp_path):
     with (
         private_servers() as (postgres, _),
@@ -59,6 +60,7 @@ def test_a_frozen_server_ends_a_call_in_mid_transaction_and_a_new_one(tmp_path):
         assert schema.version(store)
 
 
+@pytest.mark.slow
 def test_a_heartbeat_that_hangs_does_not_hold_up_the_deadline(deploy):
     deployment = deploy(database_timeout_s=600, deadline_grace_s=1)
     api = deployment.serve().wait_until_ready()
@@ -111,6 +113,7 @@ def test_a_full_disk_is_seen_before_any_write_fails(deploy, monkeypatch):
         assert "disk is full" in problem(http.get("/readyz"), 503)["detail"]
 
 
+@pytest.mark.slow
 def test_a_job_expires_although_no_worker_is_alive(deploy):
     api = deploy("celery").migrate().serve()
     job_id = api.submit(quick_job(), params={"expires_at": "2020-01-01T00:00:00Z"})

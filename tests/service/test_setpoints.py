@@ -88,6 +88,7 @@ def test_a_trail_that_cannot_be_written_does_not_withhold_the_answer(room, monke
 
 
 @on_sqlite
+@pytest.mark.slow
 def test_a_large_result_is_corrected_in_a_helper_of_its_own(room, monkeypatch):
     job_id, services = room.solve("scada", JOB), room.http.app.state.services
     in_the_api = post(room, job_id, OVERLOADED).json()

@@ -35,8 +35,13 @@ def store(empty):
 
 @cache
 def success():
-    """It has rows for every table of schedules."""
-    return Outcome("succeeded", solve(job_with_levers()).model_dump_json())
+    """It has rows for every table of schedules. No one job does: an unbalanced network has no regulated busbar."""
+    result = solve(job_with_levers())
+    terminal = result.devices[0].terminals[0]
+    terminal.phase_p_kw, terminal.phase_q_kvar = (
+        [[kw / 3 for kw in total]] * 3 for total in (terminal.p_kw, terminal.q_kvar)
+    )
+    return Outcome("succeeded", result.model_dump_json())
 
 
 def submit(store, idempotency_key=None, key_id=KEY, owner_id=None, max_queued=1000, **fields):

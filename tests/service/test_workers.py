@@ -155,6 +155,7 @@ def test_a_job_that_keeps_killing_its_solver_fails_with_the_reason(running):
     assert error["code"] == "solver_died" and "signal 9" in error["message"]
 
 
+@pytest.mark.slow
 def test_the_solver_dies_with_its_worker_and_the_job_is_run_again(alone):
     job_id, solver = alone.hang()
     alone.worker.lane().kill()
@@ -162,6 +163,7 @@ def test_the_solver_dies_with_its_worker_and_the_job_is_run_again(alone):
     assert alone.outcome(job_id) == ("succeeded", 2)
 
 
+@pytest.mark.slow
 def test_a_worker_that_wakes_after_its_lease_stores_nothing(running):
     job_id, solver = running.hang()
     frozen = running.worker.lane()

@@ -43,6 +43,7 @@ def files(tmp_path, monkeypatch, morning):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_over_http(case, service):
     job, log = case[0], []
     expected, state = run(job, log.append), service.finish(job)

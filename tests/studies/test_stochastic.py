@@ -47,6 +47,7 @@ def test_the_bounds_hold_the_optimum_that_slsqp_finds():
     assert progress.gap <= 0.001
 
 
+@pytest.mark.slow
 def test_the_mean_pocv_is_that_of_a_new_day_being_the_worst_so_far():
     """One limit binds in one step, so a schedule for N days fails on about 1 day in N + 1."""
     result = study(congested(100, risk_samples=300, gap=0.005), "stochastic", scenarios=[3, 30], runs=25)
