@@ -14,6 +14,7 @@ PARTS = {
     "measured": "measured_days:measured_rows",
     "security": "security:security_rows",
     "envelopes": "security:envelope_rows",
+    "nodal": "nodal:nodal_rows",
     "rivals": "rivals:rival_rows",
     "paper": "rivals:paper_rows",
     "risk": "monte_carlo:risk_rows",
@@ -36,9 +37,15 @@ def parse_arguments() -> argparse.Namespace:
         ("--large-job", "jobs of about 500 buses and 48 steps"),
         ("--lever-job", "jobs of about 100 buses and 96 steps with every lever"),
         ("--fault-job", "jobs with contingencies, all of which can be secured"),
+        ("--mesh-job", "jobs on meshed networks of about 150 buses"),
         ("--envelope-job", "more jobs with a battery, to solve with envelopes and without"),
     ):
         files.add_argument(flag, type=Path, nargs="+", default=[], metavar="JOB", help=what)
+    for flag, what in (
+        ("--lv-feeder", "OpenDSS low-voltage feeders with load shapes, to schedule"),
+        ("--circuit", "more OpenDSS circuits, whose flows and bounds are checked"),
+    ):
+        files.add_argument(flag, type=Path, nargs="+", default=[], metavar="MASTER", help=what)
     files.add_argument("--known-costs", type=Path, help='for --fault-job, by file name: {"NAME": {"at_most": COST}}')
     files.add_argument(
         "--measured",

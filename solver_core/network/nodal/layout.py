@@ -45,7 +45,7 @@ class Layout:
             near, far = (self.places[bus] for bus in self.ends(element))
             if near.feeds_heads and near.busbar != far.busbar:
                 beside[near.busbar, far.busbar].append(element)
-        self.heads = list(beside.values())
+        self.heads = sorted(beside.values(), key=lambda units: self.places[self.ends(units[0])[0]].distance)
 
     def ends(self, element: Element) -> tuple[str, str]:
         """The one nearer a source comes first."""

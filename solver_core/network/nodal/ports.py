@@ -80,7 +80,8 @@ class Ports:
         if self._row_pairs > 1:
             by_pair = np.zeros((self._row_pairs, len(self.buses), per_kva.shape[-1]), dtype=complex)
             by_pair[0] = np.add.reduceat(self._spread * per_kva, self.firsts)
-            by_pair[1 + self._slots, self.nodes] = per_kva - by_pair[0, self.nodes]
+            by_pair[1 + self._slots, self.nodes] = per_kva
+            by_pair[1:] -= by_pair[0]
         return np.stack([by_pair.real, by_pair.imag], axis=1).reshape(self.rows, *by_pair.shape[1:])
 
     def _joined(self, connection: Connection) -> list[Pair]:
