@@ -59,7 +59,7 @@ def converge(master: Master, accuracy: float) -> Converged | None:
     separator, bound, parts = Separator(master), -np.inf, master.setting.problem.steps
     attempts = itertools.count()
     while (point := master.solve()) is not None:
-        attempt = next(attempts)
+        attempt, size = next(attempts), master.size
         allowed = tolerance(master.setting, point, accuracy)
         saving = master.add_better_points(point, allowed / (10 * parts * max(len(point.device_costs), 1)))
         missing, cuts, retired = separator.separate(point, allowed / (10 * parts), attempt)
@@ -70,7 +70,8 @@ def converge(master: Master, accuracy: float) -> Converged | None:
             master.add_charge_cuts(broken)
             cuts += len(broken) * (point.objective - saving > bound + allowed / 2)
         bound = -np.inf if retired else max(bound, point.objective - saving)
-        if attempt == _MOST_ROUNDS or (saving + missing <= allowed and not cuts and not retired):
+        is_stuck = master.size == size and not retired
+        if attempt == _MOST_ROUNDS or is_stuck or (saving + missing <= allowed and not cuts and not retired):
             return Converged(point, bound)
     return None
 

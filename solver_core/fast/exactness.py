@@ -20,6 +20,8 @@ from solver_core.results.replay import tolerance_kw
 _ACCURACY = 0.08
 _PROOF_SLACK = 0.1
 _MARGIN_SLACK, _WIDEST_MARGIN = 0.4, 0.015
+# In gaps.
+_DEAR_MARGINS = 0.8
 _MOST_ATTEMPTS = 40
 _MOST_REPAIRS = 30
 _SEARCHES = 3
@@ -54,6 +56,7 @@ class PatternSolver:
         self._largest_kva = np.zeros((len(fleet.ids), 1))
         np.maximum.at(self._largest_kva, fleet.converters.device, fleet.converters.rating_kva)
         self.has_repaired = self.is_beaten = False
+        self._warm_start, self._widest, self._last = warm_start, _WIDEST_MARGIN, list[Point]()
 
     def safe_schedule(self, to_beat: float = np.inf) -> Candidate | None:
         """Proved if it can be. None if no safe schedule was found with this pattern, or it `is_beaten` by that cost."""
@@ -75,11 +78,24 @@ class PatternSolver:
             doubts, is_new = self._subproblem.doubts(setting, survey)
             is_stuck = not self._widen_margins(exact.point, doubts, is_new)
             if not len(doubts) or (not doubts.broken.any() and (is_stuck or unproved is None)):
-                candidate = self._assess(exact, survey, doubts)
+                candidate, self._last = self._assess(exact, survey, doubts), [exact.point]
                 unproved = candidate if candidate.certificate.safe else unproved
             if is_stuck:
                 break
         return unproved
+
+    def with_narrower_margins(self) -> "PatternSolver | None":
+        """One that asks for a closer proof, if the last schedule paid much for its margins.
+
+        A limit that does not bind can afford any margin, until that margin makes it bind.
+        """
+        [point], groups = self._last, self._problem.grid.limits.group
+        widest = self.master.margins[groups[point.binding.limit], point.binding.slice].max(initial=0)
+        if (widest - self._margin) * point.room_price <= _DEAR_MARGINS * self._problem.allowed_gap(point.scale):
+            return None
+        closer = PatternSolver(self._setting, self._subproblem, self._warm_start, self._pattern, self._margin)
+        closer._widest = min(self._affordable(point) or self._margin, widest / 4)
+        return closer
 
     def least_violating(self) -> Dispatch | None:
         """A physical schedule, whatever limits it breaks."""
@@ -129,7 +145,7 @@ class PatternSolver:
         if point.penalty:
             return 0.0
         allowed = _MARGIN_SLACK * self._problem.allowed_gap(point.scale)
-        return min(allowed / max(point.room_price, 1e-300), _WIDEST_MARGIN)
+        return min(allowed / max(point.room_price, 1e-300), self._widest)
 
     def _caps_may_mislead(self, point: Point) -> bool:
         """A cap helps only in scenarios that reach it. Whether there are more of those, or caps that could reach."""

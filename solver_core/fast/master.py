@@ -69,6 +69,11 @@ class Master:
         """(groups, slices)."""
         return self._excess_columns >= 0
 
+    @property
+    def size(self) -> int:
+        """How many points and cuts it has."""
+        return len(self._point_columns) + len(self.cuts) + (0 if self.charge_cuts is None else len(self.charge_cuts))
+
     def solve(self) -> Point | None:
         """The LP's optimum, or None if the batteries cannot keep their charge. Raises OutOfTimeError."""
         solution = self._solver.solve_lp(self.setting.clock.remaining_s())
@@ -176,6 +181,9 @@ class Master:
             on = self._states(points, np.ones(len(own)), np.arange(len(own)), len(own))
             is_own = self._problem.fleet.converters.device[:, None] == points.device
             clashes = (slices.must[:, own] & (on < 1)) | (~slices.may[:, own] & (on > 0))
+            if slices.ranges is not None:
+                before = warm_start.slices.take(slices.parent).ranges
+                clashes |= before is None or (slices.ranges != before).any(axis=(0, 1))[:, own]
             self._add_points(points.take(~(clashes & is_own).any(axis=0)))
         if len(self.modes) and warm_start.prices:
             for quote in cheapest_at_each(

@@ -21,14 +21,14 @@ from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_vio
 from solver_core.fast.second_stage import Subproblem, WorstCases
 from solver_core.fast.setting import Setting
 from solver_core.fast.start import start
-from solver_core.fast.tightening import branch_and_bound, sliced
+from solver_core.fast.tightening import branch_and_bound, sliced, without_waste
 from solver_core.linear.interface import open_solver
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.schema.result import Notice
 
-_MOST_SLICINGS = 12
+_MOST_SLICINGS, _MOST_WASTE_CUTS = 12, 200
 # Slicing goes on while each round of it closes this share of what is left of the gap.
 _USEFUL_SLICING = 0.05
 
@@ -93,9 +93,29 @@ class FastMethod:
             relaxed = self.relaxed = yield from self._relax(sliced(relaxed))
             if relaxed and progress.best and relaxed.bound - before < _USEFUL_SLICING * (progress.best.upper - before):
                 break
-        # 6. Branch.
         if relaxed is not None and relaxed.is_feasible:
+            # 6. Take away what the converters could not lose.
+            yield from self._without_waste(relaxed, scheduler, progress)
+            # 7. Branch.
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
+
+    def _without_waste(self, relaxed: Relaxed | None, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:
+        for _ in range(_MOST_WASTE_CUTS):
+            if relaxed is None or not relaxed.is_feasible:
+                return
+            allowed = self._problem.allowed_gap(relaxed.point.scale)
+            left = progress.best.upper - progress.lower if progress.best else 0.0
+            if (master := without_waste(relaxed, max(allowed, left) / 4)) is None:
+                if relaxed.point.slices.ranges is None:
+                    return
+                # The point is nearly physical, and may beat the best schedule by much.
+                yield scheduler.schedule_within(relaxed)
+                if (master := without_waste(relaxed, allowed / 4)) is None:
+                    self._is_inexact = False
+                    return
+            if (relaxed := finish(self._relax(master))) and relaxed.is_feasible:
+                self._is_inexact = progress.best is None or progress.best.upper - relaxed.bound > allowed
+                yield master.setting.round(relaxed.bound)
 
     def first_relaxation(self) -> Relaxing:
         setting, warm_start = self._start = self._start or start(

@@ -1,13 +1,13 @@
 """Each device's modes, and the parts' constants laid out so that all modes are worked on at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from solver_core.arrays import Batch, Bools, Floats, Ints
 from solver_core.devices import Fleet
-from solver_core.fast.slices import Slices
+from solver_core.fast.slices import HIGH, LOW, SIZE, Slices
 
 # A device's further terminals would double its modes each. They are left to choose their own state within a mode.
 _ENUMERATED_TERMINALS = 4
@@ -22,6 +22,7 @@ class Modes(Batch):
 
     A device's terminals fill its first *slots*: `terminal`, `must` and `may` are (slots, modes), and the rest (modes,).
     `battery` is the fleet's count of them where the device has none. The cells' power lies between two bounds.
+    `ranges` are as in Slices, by slot.
     """
 
     device: Ints
@@ -33,6 +34,7 @@ class Modes(Batch):
     dcdc_on: Bools
     lowest_cell_kw: Floats
     highest_cell_kw: Floats
+    ranges: Floats | None = None
 
     @property
     def connected(self) -> Bools:
@@ -99,13 +101,22 @@ class Hardware:
                 for end in (self.lowest_kw, self.highest_kw)
             ]
             devices = np.full(len(where), device)
-            parts.append(
-                Modes(devices, where, self.terminal[:, devices], must, may, self.battery[devices], dcdc_on, *ends)
+            modes = Modes(
+                devices, where, self.terminal[:, devices], must, may, self.battery[devices], dcdc_on, ends[0], ends[1]
             )
+            parts.append(modes if slices.ranges is None else self._within(modes, slices.ranges))
         if not parts:
             none, flags = np.zeros(0, dtype=np.intp), np.zeros((1, 0), dtype=bool)
             return Modes(none, none, none[None], flags, flags, none, flags[0], np.zeros(0), np.zeros(0))
         return parts[0].joined(*parts[1:])
+
+    def _within(self, modes: Modes, ranges: Floats) -> Modes:
+        """A mode in which the cells have one power is left as it is."""
+        moving, ends_kw = np.flatnonzero(modes.connected), np.array([modes.lowest_cell_kw, modes.highest_cell_kw])
+        own = ranges[SIZE][:, len(self.fleet.terminals) + modes.battery[moving], modes.slice[moving]]
+        ends_kw[:, moving] = np.clip(own, *ends_kw[:, moving])
+        by_slot = ranges[:, :, modes.terminal, modes.slice]
+        return replace(modes, lowest_cell_kw=ends_kw[LOW], highest_cell_kw=ends_kw[HIGH], ranges=by_slot)
 
     def cell_at_slope(self, slope: Floats, battery: Ints) -> Floats:
         """The cells' power at which the power that reaches the DC link rises this fast with it."""

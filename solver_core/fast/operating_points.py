@@ -10,11 +10,12 @@ import numpy as np
 
 from solver_core.arrays import Batch, Bools, Complexes, Floats, Ints
 from solver_core.fast.modes import Hardware, Modes
+from solver_core.fast.slices import ANGLE, SIZE
 
 _BISECTIONS = 11
 _SECANTS = 4
-# As shares of a price: the finest step of κ, and how far it is sought.
-_FINEST, _FURTHEST = 0.02, 30.0
+# As shares of a price: the finest step of κ, how far it is sought, and one that no balance would need.
+_FINEST, _FURTHEST, _BEYOND_ANY = 0.02, 30.0, 1e6
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,9 @@ def cheapest_points(hardware: Hardware, modes: Modes, prices: DevicePrices) -> Q
     low, high = map(response.table, ends)
     balances = (low[_IMBALANCE] >= -response.noise_kw) & (high[_IMBALANCE] <= response.noise_kw)
     bound = np.maximum(low[_BOUND], high[_BOUND])
+    if modes.ranges is not None and not balances.all():
+        # Narrow ranges may miss the balance by little, and then only a far larger κ shows that they do.
+        bound = np.maximum(bound, response.table(np.sign(low[_IMBALANCE]) * _BEYOND_ANY * scale)[_BOUND])
     for _ in range(_SECANTS):
         # Where the two ends' bounds meet. That is exact at a jump, which no bisection reaches.
         apart_kw = np.maximum(low[_IMBALANCE] - high[_IMBALANCE], 1e-300)
@@ -139,14 +143,12 @@ class _Response:
 
     def imbalance_kw(self, kappa: Floats) -> Floats:
         """What the terminals draw from the link, beyond what the battery gives it."""
-        _, size_kva, per_kva, loss_kw = self._terminals(kappa)
-        return (loss_kw + size_kva * per_kva * (self._net_per_kw + kappa)).sum(axis=0) - self._link_kw(
-            self._cell_kw(kappa)
-        )
+        _, _, per_slope, slopes, loss_kw = self._terminals(kappa)
+        return (loss_kw + per_slope * slopes[0]).sum(axis=0) - self._link_kw(self._cell_kw(kappa))
 
     def table(self, kappa: Floats) -> Floats:
-        on, size_kva, per_kva, loss_kw = self._terminals(kappa)
-        p_kw, q_kvar = size_kva * per_kva * (self._net_per_kw + kappa), size_kva * per_kva * self._per_kvar
+        on, size_kva, per_slope, slopes, loss_kw = self._terminals(kappa)
+        p_kw, q_kvar = per_slope * slopes[0], per_slope * slopes[1]
         cell_kw = self._cell_kw(kappa)
         link_kw, lost_kw, discharge_kw = self._link_kw(cell_kw), loss_kw.sum(axis=0), np.maximum(cell_kw, 0)
         imbalance_kw, curved_kw = p_kw.sum(axis=0) + lost_kw - link_kw, (self._curvature * size_kva**2).sum(axis=0)
@@ -158,17 +160,29 @@ class _Response:
             [[kappa, imbalance_kw, cost, bound, cell_kw, discharge_kw, lost_kw, curved_kw], on, p_kw, q_kvar]
         )
 
-    def _terminals(self, kappa: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each runs straight down its price's slope, until its loss costs as much: on, |power|, −1/slope, loss."""
-        slope = np.sqrt(np.square(self._net_per_kw + kappa) + self._per_kvar_squared)
-        gain, per_square = slope - kappa * self._c1, kappa * self._c2 + self._per_square
-        size_kva = np.minimum(np.maximum(gain, 0) / (2 * np.maximum(per_square, self._flat)), self._most_kva)
+    def _terminals(self, kappa: Floats) -> tuple[Floats, Floats, Floats, tuple[Floats, Floats], Floats]:
+        """Each runs straight down its price's slope, until its loss costs as much, or as near to that as its ranges
+        allow. Returns on, |power|, P and Q as one factor times a pair, and the loss."""
+        slopes, per_square = (self._net_per_kw + kappa, self._per_kvar), kappa * self._c2 + self._per_square
+        if (ranges := self._modes.ranges) is None:
+            slope = np.sqrt(np.square(slopes[0]) + self._per_kvar_squared)
+            gain, per_kva = slope - kappa * self._c1, -1 / slope
+            size_kva = np.minimum(np.maximum(gain, 0) / (2 * np.maximum(per_square, self._flat)), self._most_kva)
+        else:
+            middle, (least_kva, most_kva) = ranges[ANGLE].mean(axis=0), ranges[SIZE] * self._modes.may
+            downhill = middle + np.angle(-(slopes[0] + 1j * slopes[1]) * np.exp(-1j * middle))
+            angle = np.clip(downhill, *ranges[ANGLE])
+            gain = -slopes[0] * np.cos(angle) - slopes[1] * np.sin(angle) - kappa * self._c1
+            slopes, per_kva = (np.cos(angle), np.sin(angle)), np.ones(1)
+            at_an_end = np.where(gain > per_square * (least_kva + most_kva), most_kva, least_kva)
+            inside = np.clip(gain / (2 * np.maximum(per_square, self._flat)), least_kva, most_kva)
+            size_kva = np.where(per_square > self._flat, inside, at_an_end)
         on = self._fixed_on
         if self._is_free:
             pays = kappa * self._c0_kw + self._per_on + size_kva * (per_square * size_kva - gain) < 0
             on = np.maximum(on, pays & self._modes.may)
             size_kva *= on
-        return on, size_kva, -1 / slope, on * self._c0_kw + size_kva * (self._c1 + self._c2 * size_kva)
+        return on, size_kva, size_kva * per_kva, slopes, on * self._c0_kw + size_kva * (self._c1 + self._c2 * size_kva)
 
     def _cell_kw(self, kappa: Floats) -> Floats:
         """The link's power is concave in the cells', so they follow its slope if κ > 0, and go to a corner if not."""

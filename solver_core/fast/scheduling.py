@@ -15,7 +15,7 @@ from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, used_pattern
 from solver_core.fast.relaxation import FINE, Relaxed
-from solver_core.fast.second_stage import Subproblem
+from solver_core.fast.second_stage import Subproblem, add_findings
 from solver_core.fast.setting import Setting
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
@@ -54,7 +54,9 @@ class Scheduler:
             spare = allowed / 4
         if not _RETRY_GROWTH * self._aimed_for < spare < looseness:
             return None
-        certificate = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare)
+        certificate, missed = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare)
+        assert certificate.survey is not None
+        add_findings(setting.scenarios, certificate.survey, missed)
         candidate = Candidate(
             likeliest.dispatch, certificate, *problem.objective(likeliest.dispatch, certificate.loss_kw)
         )
@@ -63,21 +65,47 @@ class Scheduler:
 
     def schedule(self, relaxed: Relaxed) -> Round:
         """The best safe schedule with the cheapest pattern near a point, or else with more converters on."""
-        problem, nothing_new = relaxed.master.setting.problem, relaxed.master.setting.round()
+        nothing_new = relaxed.master.setting.round()
         for pattern in _patterns(relaxed, next(self._roundings)):
             if (key := pattern.tobytes()) in self._tried:
                 if self._tried[key]:
                     return nothing_new
                 continue
             solver = _solver(relaxed, self._subproblem, pattern)
-            candidate = solver.safe_schedule(to_beat=self._least_found)
+            candidate = self._safe_schedule(relaxed, solver)
+            if candidate and (doubts := candidate.certificate.doubts):
+                # The relaxation keeps no margin, so it may leave off a converter that only the proof needs.
+                wider = np.where(np.isin(np.arange(pattern.shape[1]), doubts.cases), relaxed.point.slices.most_on(), pattern)
+                if (wider != pattern).any():
+                    candidate = self._safe_schedule(relaxed, _solver(relaxed, self._subproblem, wider)) or candidate
             self._tried[key] = candidate is not None or solver.is_beaten
-            if candidate and candidate.certificate.proved and _found_cost(problem, candidate) < self._least_found:
-                self._likeliest, self._least_found, self._aimed_for = candidate, _found_cost(problem, candidate), 0.0
             if self._tried[key]:
                 self.has_repaired |= solver.has_repaired
                 return replace(relaxed.master.setting.round(), candidate=candidate)
         return replace(nothing_new, failed=True)
+
+    def schedule_within(self, relaxed: Relaxed) -> Round:
+        """The best safe schedule within the ranges of each step's main slice."""
+        setting, point, main = relaxed.master.setting, relaxed.point, relaxed.point.main_slices
+        warm_start = replace(relaxed.warm_start, slices=point.slices.only(main))
+        solver = PatternSolver(setting, self._subproblem, warm_start, point.on[:, main] > USED, margin(setting, point))
+        candidate = self._safe_schedule(relaxed, solver)
+        return replace(setting.round(), candidate=candidate)
+
+    def _safe_schedule(self, relaxed: Relaxed, solver: PatternSolver) -> Candidate | None:
+        """If the gap stays open, and the margins for the proof cost much of it, they are sought again."""
+        problem, candidate = relaxed.master.setting.problem, solver.safe_schedule(to_beat=self._least_found)
+        if candidate is None or not candidate.certificate.proved:
+            return candidate
+        found = _found_cost(problem, candidate)
+        is_open = found - self._progress.lower > problem.allowed_gap(candidate.scale)
+        if is_open and (narrower := solver.with_narrower_margins()):
+            closer = narrower.safe_schedule(to_beat=found)
+            if closer and closer.certificate.proved and _found_cost(problem, closer) < found:
+                candidate, found = closer, _found_cost(problem, closer)
+        if found < self._least_found:
+            self._likeliest, self._least_found, self._aimed_for = candidate, found, 0.0
+        return candidate
 
 
 def _found_cost(problem: Problem, candidate: Candidate) -> float:

@@ -40,7 +40,7 @@ class WorstCases:
 
     def first_scenarios(self, problem: Problem, idle: Survey) -> Scenarios:
         scenarios, limits = Scenarios(problem), idle.limits(*idle.suspects())
-        _add(scenarios, idle, costed_losses(idle, problem.costs_forecast).joined(limits.take(limits.broken)))
+        add_findings(scenarios, idle, costed_losses(idle, problem.costs_forecast).joined(limits.take(limits.broken)))
         return scenarios
 
     def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
@@ -60,17 +60,17 @@ class WorstCases:
             | (room == 0)
             | (limits.reach < 1)
         )
-        new = _add(setting.scenarios, survey, limits.take(chosen := broken | (first < len(watched))))
+        new = add_findings(setting.scenarios, survey, limits.take(chosen := broken | (first < len(watched))))
         missing_kw = losses.found - curved_kw(setting, steps, point.controls[:, live]) - point.network_kw[live]
         missing = missing_kw * problem.loss_price[steps] * point.share[live]
         short = missing > worthwhile
-        return float(missing[short] @ _add(setting.scenarios, survey, losses.take(short))), int(
+        return float(missing[short] @ add_findings(setting.scenarios, survey, losses.take(short))), int(
             broken[chosen] @ (1 * new)
         )
 
     def doubts(self, setting: Setting, survey: Survey) -> tuple[Findings, Bools]:
         doubts = doubtful_limits(survey)
-        return doubts, _add(setting.scenarios, survey, doubts)
+        return doubts, add_findings(setting.scenarios, survey, doubts)
 
     def certify(self, setting: Setting, survey: Survey, doubts: Findings, loss_slack_kw: Floats) -> Certificate:
         return certify(survey, doubts, loss_slack_kw, setting.problem.costs_forecast)
@@ -92,6 +92,6 @@ class WorstCases:
         return live[new]
 
 
-def _add(scenarios: Scenarios, survey: Survey, findings: Findings) -> Bools:
+def add_findings(scenarios: Scenarios, survey: Survey, findings: Findings) -> Bools:
     near = survey.forecast.state.take(findings.cases, axis=-1)
     return scenarios.add(survey.actions.steps[findings.cases], findings.errors, near)

@@ -1,4 +1,4 @@
-"""Raising the lower bound where converters are only partly on: by slicing steps, and then by branching."""
+"""Raising the lower bound where converters are only partly on, or lose too much: by slicing, and by branching."""
 
 import heapq
 import itertools
@@ -7,22 +7,39 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from solver_core.arrays import Floats
+from solver_core.arrays import Floats, Ints
 from solver_core.ccg import Progress, Round
 from solver_core.fast.master import Master
 from solver_core.fast.patterns import USED
 from solver_core.fast.relaxation import Relaxed
 from solver_core.fast.setting import Setting
+from solver_core.fast.slices import Slices
+from solver_core.fast.waste import cut_at_means, waste_values
 
 
 def sliced(relaxed: Relaxed) -> Master:
     """Each slice in which a converter is only partly on, cut along the one that stands to lose most by it."""
+    return Master(relaxed.master.setting, _split_where_mixed(relaxed)[0], relaxed.with_charge_cuts())
+
+
+def without_waste(relaxed: Relaxed, worthwhile: float) -> Master | None:
+    """The same, and each other slice that gains by losing power cut too. None unless they gain `worthwhile` in all."""
+    setting, point = relaxed.master.setting, relaxed.point
+    slices, mixed = _split_where_mixed(relaxed)
+    if (values := waste_values(setting, point)).sum() <= worthwhile and (point.slices.ranges is None or not len(mixed)):
+        return None
+    values[:, mixed] = 0
+    if len(chosen := np.flatnonzero(values.sum(axis=0) > worthwhile / setting.problem.steps)):
+        slices = cut_at_means(setting, point, slices, chosen, values[:, chosen].argmax(axis=0))
+    return Master(setting, slices, relaxed.with_charge_cuts()) if len(slices) > len(point.slices) else None
+
+
+def _split_where_mixed(relaxed: Relaxed) -> tuple[Slices, Ints]:
     setting, point = relaxed.master.setting, relaxed.point
     stakes = _stakes(setting, point.on) * (point.share > 0)
     mixed = np.flatnonzero(stakes.any(axis=0))
     chosen = np.arange(len(stakes))[:, None] == (stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
-    slices = point.slices.split(mixed, setting.problem.fleet.together(chosen))
-    return Master(setting, slices, relaxed.with_charge_cuts())
+    return point.slices.split(mixed, setting.problem.fleet.together(chosen)), mixed
 
 
 def branch_and_bound(

@@ -20,7 +20,11 @@ _OPTIONS: dict[str, bool | float | str] = {
     "primal_feasibility_tolerance": FEASIBILITY_TOLERANCE,
     # Devex: exact steepest-edge weights would be worked out afresh after every batch of cuts.
     "simplex_dual_edge_weight_strategy": 1,
+    "simplex_strategy": 1,
 }
+# A warm start can leave a basis that the dual simplex method cannot clean up, and so can limits that are broken many
+# times over. Each of these starts afresh: with presolve, without it, and by the primal method.
+_OTHER_WAYS: tuple[tuple[str, float | str], ...] = (("presolve", "on"), ("presolve", "off"), ("simplex_strategy", 4))
 
 
 class HighsSolver:
@@ -61,12 +65,12 @@ class HighsSolver:
         # The limit applies to the time of all solves together.
         lp.setOptionValue("time_limit", lp.getRunTime() + seconds)
         _run(lp)
-        if lp.getModelStatus() not in _SETTLED:
-            # A warm start can leave the simplex method with a basis that it cannot clean up.
-            lp.clearSolver()
-            lp.setOptionValue("presolve", "on")
-            _run(lp)
-            lp.setOptionValue("presolve", "off")
+        for name, value in _OTHER_WAYS:
+            if lp.getModelStatus() not in _SETTLED:
+                lp.clearSolver()
+                lp.setOptionValue(name, value)
+                _run(lp)
+                lp.setOptionValue(name, _OPTIONS[name])
         if (status := _settled_status(lp)) in _INFEASIBLE:
             return None
         if status == HighsModelStatus.kTimeLimit:

@@ -11,6 +11,8 @@ from solver_core.proof.survey import Findings, Survey
 
 # The worst cases of this many limits × nodes are held at a time.
 _MOST_ENTRIES = 1_000_000
+# As a share: what two searches that end at one point may differ by.
+_SAME_LOSSES = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,9 +92,9 @@ def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats, of_forecast
     return Certificate(np.where(is_bounded, losses.bound, losses.found), safe, proved, survey, doubts, losses.found)
 
 
-def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> Certificate:
+def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> tuple[Certificate, Findings]:
     """Look closer at the loosest steps' losses, so that all bounds together cost at most `affordable` above what is
-    found, if the proof can do that."""
+    found, if the proof can do that. With it come the worst cases that the search had missed."""
     survey, loss_kw, found_kw = certificate.survey, certificate.loss_kw, certificate.found_kw
     assert survey is not None and found_kw is not None
     looseness = loss_price * (loss_kw - found_kw)
@@ -101,11 +103,12 @@ def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> 
     level = ((affordable - (rising.cumsum() - rising)) / np.arange(len(rising), 0, -1)).max()
     steps = np.flatnonzero(looseness > level)
     closer, loss_kw, found_kw = survey.losses(level / loss_price[steps], steps), loss_kw.copy(), found_kw.copy()
+    missed = closer.take(closer.found > found_kw[steps] * (1 + _SAME_LOSSES))
     loss_kw[steps], found_kw[steps] = (
         np.minimum(loss_kw[steps], closer.bound),
         np.maximum(found_kw[steps], closer.found),
     )
-    return replace(certificate, loss_kw=loss_kw, found_kw=found_kw)
+    return replace(certificate, loss_kw=loss_kw, found_kw=found_kw), missed
 
 
 def _uncleared(survey: Survey, findings: Findings) -> Findings:

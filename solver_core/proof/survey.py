@@ -27,8 +27,9 @@ SomeBatch = TypeVar("SomeBatch", bound=_Joinable)
 _CORNER_TOLERANCE = 1e-5
 _BATCH_ENTRIES = 100_000
 _SMALL_NETWORK_PARTS = 4000
-# A bound that is nearer than this to its worst case costs less as a margin than as further proof.
-_LOOSE_EXCESS = 1e-3
+# A bound that is nearer than this to its worst case costs less as a margin than as further proof. With fewer
+# nodes × cases than the second, proof is cheaper in proportion.
+_LOOSE_EXCESS, _QUICK_ENTRIES = 1e-3, 1000
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,9 @@ class Survey:
                 worst, flow = worst_errors(errors, forecast, *own)
             else:
                 near = np.broadcast_to(slack, len(cases))[part]
-                targets = Targets(*own, (offsets + goal)[part], near, *self._effort(LOSSES not in labels, may_cut))
+                targets = Targets(
+                    *own, (offsets + goal)[part], near, *self._effort(LOSSES not in labels, may_cut, goal)
+                )
                 worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
             point.put(np.arange(part.start, part.stop), worst)
             found[part] = weights[part] * flow.reading(meters[part]) - offsets[part]
@@ -172,12 +175,15 @@ class Survey:
         points.put(findings.cases[worst], findings.errors.take(worst))
         found[findings.cases[worst]] = findings.found[worst]
 
-    def _effort(self, of_limits: bool, may_cut: bool) -> tuple[float, int]:
+    def _effort(self, of_limits: bool, may_cut: bool, goal: Floats | float) -> tuple[float, int]:
         """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
         if self.grid.size <= FEW_NODES:
             return self._affordable * of_limits, _SMALL_NETWORK_PARTS // (1 if may_cut else 10)
         if of_limits:
-            return max(_LOOSE_EXCESS, self._affordable), _BATCH_ENTRIES // self.grid.footprint
+            loose = _LOOSE_EXCESS * min(self.grid.size * len(self.actions) / _QUICK_ENTRIES, 1)
+            # A verdict that no margin can change is worth any closer look.
+            is_final = not self._affordable and np.all(goal == 0)
+            return 0.0 if is_final else max(loose, self._affordable), _BATCH_ENTRIES // self.grid.footprint
         return 0.0, 3 * _BATCH_ENTRIES // self.grid.footprint if may_cut and self.demand.shared_ids else 0
 
     def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, flow: Flow) -> Floats:

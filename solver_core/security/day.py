@@ -106,11 +106,15 @@ class Planner:
         assert attempt is not None and best is not None
         result = build_result(attempt.problem, attempt.method, attempt.progress, attempt.termination, clock, risk)
         result.warnings += day.notices
+        problem = attempt.problem
         if day.faults:
-            self._add_security(result, day, best.dispatch)
-        if attempt.problem.job.options.envelopes:
+            held = self._add_security(result, day, best.dispatch)
+            # The solve may not have been asked for every reserve that its schedule turns out to keep.
+            problem = with_corridors(problem, [fault.corridor_kwh for fault in held])
+            result.devices = problem.fleet.schedules(best.dispatch)
+        if problem.job.options.envelopes:
             stores = [device.storage for device in result.devices if device.storage]
-            for store, envelope in zip(stores, find_envelopes(attempt.problem, best), strict=True):
+            for store, envelope in zip(stores, find_envelopes(problem, best), strict=True):
                 store.envelope = envelope
         if not result.prevented_violations and result.cost.device_value_reason is None:
             add_device_value(result, attempt, clock)
@@ -173,7 +177,8 @@ class Planner:
             else Day(problem, None, unsecured=unsecured)
         )
 
-    def _add_security(self, result: Result, day: Day, dispatch: Dispatch) -> None:
+    def _add_security(self, result: Result, day: Day, dispatch: Dispatch) -> list[PostFault]:
+        """Returns the faults that are secure."""
         result.contingencies = [
             judge(day.stated, fault, np.array([dispatch.soc_kwh[:, :-1]] * 2)) for fault in day.faults
         ]
@@ -194,7 +199,9 @@ class Planner:
                 result.cost.device_value_reason, result.prevented_violations = "unsafe_without_devices", violations[:5]
         except OutOfTimeError:
             result.cost.device_value_reason = "time_limit"
-        result.cost.security = self._cost_of_security(day, result.cost.total) if len(dispatch.cell_kw) and held else 0.0
+        keeps_charge = any(fault.dispatch.dcdc_on.any() for fault in held)
+        result.cost.security = self._cost_of_security(day, result.cost.total) if keeps_charge else 0.0
+        return held
 
     def _cost_of_security(self, day: Day, total: float) -> float | None:
         quiet = Planner(self._clock, None)

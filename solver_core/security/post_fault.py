@@ -9,7 +9,7 @@ from solver_core.network.assembly import build_grid
 from solver_core.network.flow import solve_flow
 from solver_core.network.grid import P
 from solver_core.problem import Problem, build_problem
-from solver_core.schema.contingency import MOST_CONTINGENCIES, Contingency
+from solver_core.schema.contingency import Contingency
 from solver_core.schema.contingency_checks import switching_faults
 from solver_core.schema.network import Network
 from solver_core.schema.topology import Element, end_buses, trace
@@ -74,7 +74,7 @@ def listed_contingencies(problem: Problem) -> list[Contingency]:
     if (stated := problem.job.contingencies) != "auto":
         return list(stated)
     losses = [loss for head in problem.grid.heads for loss in _losses(problem.job.network, head.in_parallel)]
-    every = [_with_best_switching(problem, loss) for loss in losses[:MOST_CONTINGENCIES]]
+    every = [_with_best_switching(problem, loss) for loss in losses]
     return every + [
         Contingency(id=f"trip of {name}"[:_LONGEST_ID], trip=[name], required=False) for name in problem.fleet.ids
     ]

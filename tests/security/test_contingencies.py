@@ -5,7 +5,7 @@ import pandapower
 import pytest
 
 from solver_core import InfeasibleError, InvalidJobError, SolveError, parse_job, run, solve
-from solver_core.security import contingencies
+from solver_core.linear.highs import HighsSolver
 from tests.security.days import SHAPE, evening_job
 
 BACK_FEED = {"id": "head", "open": ["s-a1"], "close": ["tie"], "duration_minutes": 120}
@@ -57,8 +57,13 @@ def test_a_fault_from_any_step_is_ridden_through_in_pandapower_with_no_charge_to
 
 
 def test_a_fault_that_is_safe_with_the_devices_off_costs_no_solve(monkeypatch):
-    monkeypatch.delattr(contingencies, "least_use")
-    result = solve(tied_job((1000, 1000), [BACK_FEED | {"rating_factor": 1.3}]))
+    job, solves, solve_lp = tied_job((1000, 1000), [BACK_FEED | {"rating_factor": 1.3}]), [], HighsSolver.solve_lp
+    monkeypatch.setattr(HighsSolver, "solve_lp", lambda *given: solves.append(given[0]) or solve_lp(*given))
+    job["options"]["solver"] = "highs"
+    solve(job | {"contingencies": []})
+    masters_alone = len(set(solves))
+    result = solve(job)
+    assert len(set(solves)) == 2 * masters_alone and result.cost.security == 0
     assert result.contingencies[0].secure and set(result.contingencies[0].steps) == {"no_action"}
 
 
@@ -178,3 +183,16 @@ def test_correction_a_fault_and_an_envelope_share_one_reserve():
     store = result.devices[0].storage
     assert result.contingencies[0].secure and result.correction and max(store.reserve_kwh) > 100
     assert (np.array(store.envelope.soc_min_kwh[1:]) >= np.array(store.reserve_kwh) - 1e-3).all()
+
+
+def test_the_reserve_and_the_envelope_hold_a_secure_faults_charge_when_another_gives_way():
+    job = tied_job((1000, 1000), options={"envelopes": True, "risk_samples": 0})
+    job["devices"][0]["storage"]["soc_initial_kwh"] = 20
+    job["devices"][0]["terminals"][1]["available"] = False
+    job["network"]["branches"][0]["max_current_a"] = [*(58.4 * SHAPE[:5]), 100, 100, 100]
+    job["prices"]["per_mwh"] = [50, 50, 50, 50, 50, 10, 50, 200]
+    mild = BACK_FEED | {"id": "mild", "rating_factor": 1.1, "duration_minutes": 60}
+    result = solve(job | {"contingencies": [BACK_FEED | {"required": False}, mild]})
+    store, needed_kwh = result.devices[0].storage, result.contingencies[1].devices[0].storage.p_kw[6]
+    assert [each.secure for each in result.contingencies] == [False, True] and needed_kwh > 60
+    assert min(store.reserve_kwh[5], store.envelope.soc_min_kwh[6]) >= needed_kwh - 1e-6

@@ -19,7 +19,7 @@ from solver_core.schema.wiring import Node, Wiring
 
 # In Ω per kV: what a closed switch or a solid earth has. A loop of them then shares its current evenly.
 _LEAST_OHM_PER_KV = 1e-8
-# As a share of its rating: what a transformer's conductors draw to earth, so that a winding with no earth has a voltage.
+# As a share of its rating: what a transformer's conductors draw to earth, so that an unearthed winding has a voltage.
 _TRACE = 1e-9
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 
@@ -53,7 +53,9 @@ class PartMaker:
             return self._branch(element, nodes)
         hv = len(self.conductors(element)[0])
         turns = np.where((np.arange(len(nodes)) < hv) == (element.tap_side == "hv"), element.tap_ratio, 1.0)
-        trace_ms = [1j * _TRACE * element.rating_kva * bool(self._wiring) / self._buses[bus].vn_kv ** 2 for bus, _ in nodes]
+        trace_ms = [
+            1j * _TRACE * element.rating_kva * bool(self._wiring) / self._buses[bus].vn_kv ** 2 for bus, _ in nodes
+        ]
         return Part(nodes, 1e3 * self._untapped_s(element) / np.outer(turns, turns) + np.diag(trace_ms))
 
     def tie(self, one: str, other: str) -> Part:
