@@ -136,7 +136,8 @@ class PhaseModel(NodalModel):
         conns = " ".join("delta" if winding in "Dd" else "wye" for winding in (high, low))
         taps = f"{unit.tap_ratio} 1" if unit.tap_side == "hv" else f"1 {unit.tap_ratio}"
         return (
-            f"new transformer.{unit.id} buses=[{' '.join(buses)}] conns=[{conns}] kvs=[{unit.vn_hv_kv} {unit.vn_lv_kv}] "
+            f"new transformer.{unit.id} buses=[{' '.join(buses)}] conns=[{conns}] "
+            f"kvs=[{unit.vn_hv_kv} {unit.vn_lv_kv}] "
             f"kvas=[{unit.rating_kva} {unit.rating_kva}] xhl={np.sqrt(unit.vk_percent**2 - unit.vkr_percent**2)} "
             f"%loadloss={unit.vkr_percent} taps=[{taps}] leadlag={'lead' if clock == '11' else 'lag'} ppm=1e-3"
         )

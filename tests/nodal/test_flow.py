@@ -164,5 +164,5 @@ def test_a_device_on_a_system_with_no_earth_is_joined_in_delta():
 
 def test_a_network_too_large_for_dense_matrices_is_refused(monkeypatch):
     monkeypatch.setattr("solver_core.network.nodal.assembly._MOST_ENTRIES", 500)
-    with pytest.raises(InvalidJobError, match=r"network: is too large .* it has 15 ports"):
+    with pytest.raises(InvalidJobError, match=r"network: is too large .* at least 15 ports"):
         forecast_flow(streets())

@@ -18,6 +18,8 @@ from tests.nodal.networks import random_mesh, random_streets, rich_mesh, rich_st
 from tests.nodal.phases import PhaseModel
 
 JOBS = [(make, seed) for make in (random_streets, rich_streets, random_mesh, rich_mesh) for seed in range(6)]
+# The later seeds are left to the slow tests.
+JOBS = [pytest.param(make, seed, marks=[pytest.mark.slow] * (seed not in (1, 2))) for make, seed in JOBS]
 
 
 def model_of(job):

@@ -45,6 +45,7 @@ def build_nodal_grid(network: Network, fed: set[str], steps: int, connections: I
     """Raises InvalidJobError for a network that is too large, or whose equations have no single solution."""
     # A device that loses its supply is put at the first source.
     used = [Connection(network.sources[0].bus), *(each for each in connections if each.bus in fed)]
+    _refuse_if_too_large(len({each.bus for each in used}), len(fed))
     return _GridBuilder(network, fed, steps).grid(list(dict.fromkeys(used)))
 
 
@@ -70,8 +71,9 @@ class _GridBuilder:
             raise InvalidJobError([Fault(field="network", message=message)]) from None
 
     def grid(self, connections: list[Connection]) -> NodalGrid:
-        ports, places = Ports(connections, self._wiring, self._unearthed(connections)), self._layout.places
         voltmeters, ammeters = dict(self._voltmeters()), list(self._ammeters())
+        _refuse_if_too_large(len(Ports(connections, self._wiring, set())), len(voltmeters) + len(ammeters))
+        ports, places = Ports(connections, self._wiring, self._unearthed(connections)), self._layout.places
         circuit = self._circuit(ports, [*voltmeters.values(), *(ammeter.form for ammeter in ammeters)])
         meter_of = {key: meter for meter, key in enumerate(voltmeters)}
         by_meter = dict(enumerate(ammeters, start=len(voltmeters)))
@@ -170,13 +172,6 @@ class _GridBuilder:
         return PHASE_NAMES[conductor] if self._wiring else None
 
     def _circuit(self, ports: Ports, meters: list[Form]) -> Circuit:
-        if len(ports) * (len(ports) + len(meters)) > _MOST_ENTRIES:
-            message = (
-                f"is too large for a meshed or unbalanced model: it has {len(ports):,} ports and {len(meters):,} "
-                f"readings, and ports × (ports + readings) may be at most {_MOST_ENTRIES:,}. Split it at its "
-                "substations, or add neighbouring loads together"
-            )
-            raise InvalidJobError([Fault(field="network", message=message)])
         across = [self._equations.voltage((bus, one), (bus, other)) for bus, (one, other) in ports.pairs]
         columns = [[(place, -value) for place, value in form] for form in across]
         sources = enumerate(self._network.sources, start=len(self._elements))
@@ -230,6 +225,16 @@ class _GridBuilder:
             if each.end == 0 and (bus := end_buses(each.element)[0]) in self._buses:
                 voltage = self._buses[bus].vn_kv * phasors[voltmeters[bus, None]]
                 yield each.element.id, PhasorInlet(meter, voltage, math.sqrt(3) * phasors[meter])
+
+
+def _refuse_if_too_large(ports: int, readings: int) -> None:
+    if ports * (ports + readings) > _MOST_ENTRIES:
+        message = (
+            f"is too large for a meshed or unbalanced model: it has at least {ports:,} ports and {readings:,} "
+            f"readings, and ports × (ports + readings) may be at most {_MOST_ENTRIES:,}. Split it at its substations, "
+            "or add neighbouring loads together"
+        )
+        raise InvalidJobError([Fault(field="network", message=message)])
 
 
 def _ratings_a(element: Element) -> list[float | Floats | None]:
