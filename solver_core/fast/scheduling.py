@@ -75,7 +75,9 @@ class Scheduler:
             candidate = self._safe_schedule(relaxed, solver)
             if candidate and (doubts := candidate.certificate.doubts):
                 # The relaxation keeps no margin, so it may leave off a converter that only the proof needs.
-                wider = np.where(np.isin(np.arange(pattern.shape[1]), doubts.cases), relaxed.point.slices.most_on(), pattern)
+                wider = np.where(
+                    np.isin(np.arange(pattern.shape[1]), doubts.cases), relaxed.point.slices.most_on(), pattern
+                )
                 if (wider != pattern).any():
                     candidate = self._safe_schedule(relaxed, _solver(relaxed, self._subproblem, wider)) or candidate
             self._tried[key] = candidate is not None or solver.is_beaten

@@ -161,6 +161,7 @@ class NodalModel:
                 break
         else:
             raise AssertionError("the nodal power flow did not converge")
+        self.volts = volts
         losses_kw = 1e3 * (volts * (admittance @ volts[..., None])[..., 0].conj()).real.sum(axis=1)
         currents_a = {
             name: 1e3 * np.abs(matrix @ volts[:, at, None])[..., 0] / np.sqrt(3) for name, at, matrix in two_ports

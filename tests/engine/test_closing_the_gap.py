@@ -16,7 +16,7 @@ from solver_core.fast.method import FastMethod
 from solver_core.fast.modes import Hardware
 from solver_core.fast.operating_points import DevicePrices, cheapest_points
 from solver_core.fast.relaxation import finish
-from solver_core.fast.slices import Slices
+from solver_core.fast.slices import HIGH, LOW, Slices
 from solver_core.problem import build_problem
 from tests.engine.physics import assert_safe
 from tests.jobs import two_lines
@@ -194,3 +194,29 @@ def test_a_battery_that_needs_both_terminals_to_charge_flat_out_is_scheduled_wit
     }
     result = solve(job | {"options": {"risk_samples": 0, "solver": "highs"}})
     assert result.termination == "optimal" and result.solver.iterations <= 8
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_way_to_run_within_a_slices_ranges_costs_less_than_its_bound_where_losing_power_pays(seed):
+    random, fleet = np.random.default_rng(seed), build_problem(parse_job(two_lines([50], storage=False))).fleet
+    hardware, loss, whole = (
+        Hardware(fleet),
+        parse_job(two_lines()).devices[0].terminals[0].loss,
+        Slices.whole_steps(fleet),
+    )
+    slices = whole.within(whole.may, whole.may).with_ranges(fleet, 1.0)
+    per_kva = (random.uniform(0.5, 3, 2) + 1j * random.normal(0, 0.05, 2))[:, None]
+    power_kva = random.uniform(-400, 400, (2, 200_000)) + 1j * random.uniform(-400, 400, (2, 200_000))
+    for _ in range(12):
+        loss_kw = converter_loss_kw(loss, 400, np.abs(power_kva)).sum(axis=0)
+        power_kva[0] -= loss_kw + power_kva.real.sum(axis=0)
+    polar = np.array([np.abs(power_kva), np.angle(power_kva)])
+    around = polar[..., np.flatnonzero(polar[0].max(axis=0) < 350)[:1]]
+    for side, sign in ((LOW, -1), (HIGH, 1)):
+        ends = around + sign * random.uniform(0.3, 1, around.shape) * np.array([80, 0.8])[:, None, None]
+        slices.ranges[:, side] = np.clip(ends, slices.ranges[:, LOW], slices.ranges[:, HIGH])
+    prices = DevicePrices(per_kva, *np.zeros((2, 2, 1)), *np.zeros((2, 1, 1)), np.ones(1))
+    bound = cheapest_points(hardware, hardware.modes(slices), prices).bound.min()
+    within = ((slices.ranges[:, LOW] <= polar) & (polar <= slices.ranges[:, HIGH])).all(axis=(0, 1))
+    cost = ((per_kva.conj() * power_kva).real.sum(axis=0) + loss_kw)[within]
+    assert len(cost) > 20 and bound - 1e-6 <= cost.min() <= bound + 0.3 * np.ptp(cost)

@@ -91,6 +91,15 @@ def test_a_device_that_stays_off_costs_nothing():
 def test_a_loose_proof_is_cut_and_not_paid_for(name, most):
     result = solve(case(name))
     assert result.bounds.proved and result.bounds.upper <= most
+    assert result.termination == "optimal" or name == "proof-slack-triples-cost"
+
+
+@pytest.mark.slow
+def test_a_bound_does_not_count_on_losses_that_no_converter_has():
+    """Here a kW that is lost saves a kW of a dear cap."""
+    result = solve(case("one-step-stall"))
+    assert result.termination == "optimal" and "relaxation_inexact" not in codes(result)
+    assert result.bounds.upper == pytest.approx(14.95, abs=0.02)
 
 
 def test_a_bound_that_withholds_a_free_cap_says_that_it_is_local():
@@ -137,3 +146,8 @@ def test_an_operator_that_may_not_trade_leaves_the_battery_to_its_losses():
     result = solve(two_lines(options={"arbitrage": False, "risk_samples": 0}))
     assert result.cost.arbitrage == 0 and np.ptp(result.devices[0].storage.soc_kwh) < 300
     assert np.ptp(solve(two_lines()).devices[0].storage.soc_kwh) > 500
+
+
+def test_limits_that_are_broken_many_times_over_get_a_diagnosis():
+    with pytest.raises(InfeasibleError, match="beyond its limit"):
+        solve(case("overloaded-twentyfold"))
