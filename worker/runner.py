@@ -160,11 +160,15 @@ class Runner:
             return True
 
     def _persist(self, query: Callable[..., Any], *arguments: Any) -> Any:
-        """Try until the database is back, or this worker must stop."""
+        """Try until the database is back, or this worker must stop. Each cause is logged once."""
+        causes = set()
         while True:
             try:
                 return query(*arguments)
-            except StoreUnavailableError:
+            except StoreUnavailableError as error:
                 if time.monotonic() >= self._stop_at:
                     raise
+                if error.explanation not in causes:
+                    causes.add(error.explanation)
+                    log.warning(f"trying again, since {error.explanation}", extra={"lane": self.lane})
                 time.sleep(_RETRY_S)

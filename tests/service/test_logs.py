@@ -4,7 +4,9 @@ import json
 import logging
 
 from app.process.logs import LineFormatter
+from app.store import StoreUnavailableError, claims
 from tests.service.support import problem
+from worker import runner
 
 KEY = "essop_" + "k" * 43
 
@@ -34,3 +36,16 @@ def test_an_unforeseen_error_is_a_plain_500_whose_cause_is_in_the_log(embedded, 
     assert "TypeError" not in str(problem(reply, 500))
     assert [record["error"] for record in service.records() if record["level"] == "error"][-1].startswith("TypeError")
     assert "Traceback" not in service.output()
+
+
+def test_a_worker_says_once_why_it_cannot_write(deploy, monkeypatch, caplog):
+    deployment, failures = deploy().migrate(), [StoreUnavailableError("the database is unavailable", "disk error")] * 3
+
+    def claim_next(*_):
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr(claims, "claim_next", claim_next)
+    monkeypatch.setattr(runner, "_RETRY_S", 0)
+    assert not runner.Runner(deployment.resolved, deployment.store, "study").run_next() and not failures
+    assert caplog.messages == ["trying again, since the database is unavailable: disk error"]
