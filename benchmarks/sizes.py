@@ -2,11 +2,14 @@
 
 import argparse
 from collections.abc import Iterator
+from typing import Any
+from unittest.mock import patch
 
 from benchmarks.jobs import half_hourly_days, licence_area, read_job, substation
-from benchmarks.solves import measure
+from benchmarks.solves import measure, timed_solve
 from benchmarks.targets import Target, slower
 from solver_core import example_job
+from solver_core.network.radial import tree
 
 
 def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
@@ -23,3 +26,14 @@ def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
     base, small, large = measure([example_job("two-feeder"), substation(2000), substation(10_000)], 5)
     yield slower("2,000 buses behind one transformer ÷ two-feeder", small, base, 15)
     yield slower("10,000 such buses ÷ two-feeder", large, base, 35, 1000)
+    yield _without_scipys_loop(substation(2000))
+
+
+def _without_scipys_loop(job: dict[str, Any]) -> Target:
+    """Why network/radial/tree.py uses a function that SciPy keeps private."""
+    timed_solve(example_job("small"))
+    compiled_s = timed_solve(job).seconds
+    with patch.object(tree, "add_rows", tree.add_rows_in_python):
+        plain_s = timed_solve(job).seconds
+    what, ratio = "2,000 buses with the tree's sums in Python ÷ in SciPy's private loop", plain_s / compiled_s
+    return Target(what, f"{plain_s:.1f} s ÷ {compiled_s:.1f} s", f"{ratio:.1f}×", "2× or more", ratio >= 2)

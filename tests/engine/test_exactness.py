@@ -39,11 +39,15 @@ def test_zero_and_negative_prices_with_reverse_flow_give_physical_schedules(pric
     assert (result.headroom.tightest[0].headroom < 1e-4) == (v_max_pu < 1.1)
 
 
-def test_an_invented_loss_is_repaired_and_warned_of():
+def test_an_invented_loss_is_repaired_and_taken_out_of_the_bound_or_else_warned_of(monkeypatch):
     job = exporting((-40, -70, -10, -55), 1.0455, soc_initial_kwh=800)
     result = solve(job)
-    assert {"relaxation_inexact", "local_lower_bound"} <= {warning.code for warning in result.warnings}
+    assert (result.termination, [warning.code for warning in result.warnings]) == ("optimal", ["local_lower_bound"])
     assert_safe(job, result)
+    monkeypatch.setattr("solver_core.fast.method._MOST_WASTE_CUTS", 0)
+    loose = solve(job)
+    assert "relaxation_inexact" in [warning.code for warning in loose.warnings]
+    assert loose.bounds.lower < result.bounds.lower < assert_safe(job, loose)
 
 
 @pytest.mark.parametrize("v_max_pu", [1.1, 1.046])
