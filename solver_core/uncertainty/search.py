@@ -14,6 +14,8 @@ from solver_core.uncertainty.knapsack import Knapsack
 
 _MODEL_STEPS = 3
 _EXACT_STEPS = 3
+# Where the curvature gives less than this share of the steepest start's gain, no other side is likely to beat it.
+_CURVED = 0.15
 # A gradient only ranks the buses.
 _RANKING_TOLERANCE = 1e-3
 FLOW_TOLERANCE = 1e-9
@@ -73,24 +75,31 @@ class _Ascent:
         return _Ascent(self.errors.take(cases), self._forecast.take(cases), meters, weights, self._slopes.take(cases))
 
     def on_model(self) -> Errors:
-        """From the steepest start, and from every error to one side, where a square can outgrow the slope."""
+        """From the steepest start. Where a square may outgrow the slope, from every error to one side too."""
         errors, slopes = self.errors, self._slopes
         best, best_gain = errors.model.no_errors(len(errors)), np.full(len(errors), -np.inf)
         best.shared[:] = errors.shared_sides[0]
-        starts = [self.step(best, slopes.per_demand, slopes.per_held_u)]
-        if self._own_square.any():
-            starts += [self._one_sided(sign, starts[0].bands) for sign in (1.0, -1.0)]
-        starts += [self.step(best, other, slopes.per_held_u) for other in self._curvature.other_slopes]
-        for point in starts:
-            for attempt in range(_MODEL_STEPS):
-                gain, per_demand = self._model(point)
-                if (better := gain > best_gain).any():
-                    best.put(better, point.take(better))
-                    best_gain[better] = gain[better]
-                if attempt == _MODEL_STEPS - 1 or not better.any():
-                    break
-                point = self.step(point, per_demand, slopes.per_held_u)
+        starts = [self.step(best, each, slopes.per_held_u) for each in (slopes.per_demand, *self._curvature.other_slopes)]
+        curved = [self._climb(start, best, best_gain) for start in starts][0] > _CURVED * np.abs(best_gain)
+        if self._own_square.any() and curved.any():
+            some, point, gain = self if curved.all() else self.take(curved), best.take(curved), best_gain[curved]
+            for sign in (1.0, -1.0):
+                some._climb(some._one_sided(sign, starts[0].bands[:, curved]), point, gain)
+            best.put(curved, point)
         return best
+
+    def _climb(self, point: Errors, best: Errors, best_gain: Floats) -> Floats:
+        """Improve the best points and their gains, in place. Returns what the last point gains by the curvature."""
+        for attempt in range(_MODEL_STEPS):
+            on_tangent, change = self._on_tangent(point, self._forecast, self._slopes)
+            beyond, slope = self._curvature.gain_and_slope(change)
+            if (better := on_tangent + beyond > best_gain).any():
+                best.put(better, point.take(better))
+                best_gain[better] = (on_tangent + beyond)[better]
+            if attempt == _MODEL_STEPS - 1 or not better.any():
+                break
+            point = self.step(point, self._slopes.per_demand + slope, self._slopes.per_held_u)
+        return beyond
 
     def step(self, point: Errors, per_demand: Floats, per_held_u: Floats, exact: bool = False) -> Errors:
         """The best point for these slopes. Each bus counts from 0, so that it keeps no place merely by having it."""
@@ -118,11 +127,6 @@ class _Ascent:
         gain = np.einsum("kijc,kijc->kjc", self._slopes.per_demand + company * moves.demand, moves.demand)
         gain = np.where(sign * (moves.theta - moves.theta[0]) < 0, gain[0], gain)
         return Errors(Knapsack.over(gain, moves.theta).best_theta(errors.budget), shared, bands)
-
-    def _model(self, point: Errors) -> tuple[Floats, Floats]:
-        gain, change = self._on_tangent(point, self._forecast, self._slopes)
-        beyond, slope = self._curvature.gain_and_slope(change)
-        return gain + beyond, self._slopes.per_demand + slope
 
     def _on_tangent(self, point: Errors, here: Flow, slopes: Gradient) -> tuple[Floats, Floats]:
         """The gain, and the change in the demands."""
