@@ -97,7 +97,7 @@ class Problem:
         demand = replace(self.demand, shared_sizes=0 * self.demand.shared_sizes)
         return replace(self, demand=demand.with_budget(0))
 
-    def with_options(self, **options: float) -> "Problem":
+    def with_options(self, **options: float | str) -> "Problem":
         return replace(self, job=self.job.model_copy(update={"options": self.job.options.model_copy(update=options)}))
 
     def actions(self, dispatch: Dispatch) -> Actions:

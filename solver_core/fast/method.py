@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -69,9 +70,12 @@ class FastMethod:
 
     def rounds(self, progress: Progress) -> Iterator[Round]:
         scheduler = Scheduler(self._subproblem, progress)
-        for latest in self._search(scheduler, progress):
-            yield latest
-            if self._start and (closer := scheduler.tightened(replace(self._start[0], problem=self._problem))):
+        for latest in chain(self._search(scheduler, progress), [None]):
+            if latest:
+                yield latest
+            # A closer bound on a new schedule can wait for the next round, which may raise the lower one for less.
+            setting = self._start[0] if self._start and not (latest and latest.candidate) else None
+            if setting and (closer := scheduler.tightened(replace(setting, problem=self._problem))):
                 yield closer
 
     def _search(self, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:
@@ -89,6 +93,7 @@ class FastMethod:
             yield schedule(relaxed)
             # 5. Tighten.
             yield relaxed.master.setting.round(relaxed.strongest_bound)
+            yield from scheduler.schedule_rounded(relaxed)
             before = relaxed.bound
             relaxed = self.relaxed = yield from self._relax(sliced(relaxed))
             if relaxed and progress.best and relaxed.bound - before < _USEFUL_SLICING * (progress.best.upper - before):
@@ -97,6 +102,7 @@ class FastMethod:
             # 6. Take away what the converters could not lose.
             yield from self._without_waste(relaxed, scheduler, progress)
             # 7. Branch.
+            yield from scheduler.schedule_rounded(relaxed)
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
 
     def _without_waste(self, relaxed: Relaxed | None, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:

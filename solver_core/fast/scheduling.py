@@ -24,9 +24,11 @@ from solver_core.proof.certificate import tighten
 # Per unit of a battery's power: how far behind its fastest return to its limits a schedule may fall in each step.
 _RETURN_ALLOWANCE = 1e-3
 # A closer bound aims for this share of what the gap can spare, and is sought again once that has grown this much.
-_SPARE_SHARE, _RETRY_GROWTH = 0.8, 1.5
+_SPARE_SHARE, _RETRY_GROWTH = 0.95, 1.5
 # In gaps: a bound so loose that it is worth a closer look, whether or not that closes the gap.
 _VERY_LOOSE = 5.0
+# As a share of a step.
+_WELL_USED = 0.3
 # Each misses some optima that another finds.
 _ROUNDINGS = (Rounding(False, 0.1), Rounding(True, USED), Rounding(False, 0.5), Rounding(False, USED))
 
@@ -85,6 +87,16 @@ class Scheduler:
                 self.has_repaired |= solver.has_repaired
                 return replace(relaxed.master.setting.round(), candidate=candidate)
         return replace(nothing_new, failed=True)
+
+    def schedule_rounded(self, relaxed: Relaxed) -> Iterator[Round]:
+        """With each converter on wherever the point has it well in use. `cheapest_pattern` takes one device at a
+        time, and so misses what several do together."""
+        pattern = relaxed.point.by_step(relaxed.point.on) > _WELL_USED
+        if self._progress.best and (key := pattern.tobytes()) not in self._tried:
+            candidate = self._safe_schedule(relaxed, solver := _solver(relaxed, self._subproblem, pattern))
+            self._tried[key] = candidate is not None or solver.is_beaten
+            if candidate:
+                yield replace(relaxed.master.setting.round(), candidate=candidate)
 
     def schedule_within(self, relaxed: Relaxed) -> Round:
         """The best safe schedule within the ranges of each step's main slice."""

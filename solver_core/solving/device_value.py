@@ -50,7 +50,10 @@ def add_device_value(result: Result, attempt: Attempt, clock: Clock) -> None:
 
 
 def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
-    """With no battery the steps are independent, so only those in which a lever may be of use are solved."""
+    """With no battery the steps are independent, so only those in which a lever may be of use are solved.
+
+    The value compares totals on the forecast, so that is what this solve costs.
+    """
     problem, idle, best = attempt.problem, attempt.method.idle, attempt.progress.best
     assert best is not None
     idle.clock, loss_costs = clock, problem.price * idle.forecast.loss_kw()
@@ -61,7 +64,7 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
     if not (is_open := doubtful_steps(idle) | _offers_may_pay(problem, idle)).any():
         return _WithoutDevices(float(loss_costs.sum()))
     part = problem.without_devices().in_steps(np.flatnonzero(is_open))
-    part = part.with_options(gap_money=problem.allowed_gap(best.scale))
+    part = part.with_options(gap_money=problem.allowed_gap(best.scale), objective="forecast")
     bare = solve_problem(part, clock, method=(method := fast_method(part, clock)))
     if bare.termination == "time_limit":
         raise OutOfTimeError
