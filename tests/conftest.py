@@ -11,6 +11,7 @@ import pytest
 from harness.deployment import Deployment, celery_settings, missing_server
 
 LONG_FILES = ("test_workers.py", "test_fault_run.py", "test_packaging.py", "test_own_name.py", "test_browser.py")
+LONG_FILES += ("test_keys_and_swagger.py", "test_openapi.py", "test_draft.py", "test_going_back.py")
 
 
 def pytest_configure():

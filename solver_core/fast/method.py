@@ -29,7 +29,9 @@ from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
 from solver_core.schema.result import Notice
 
-_MOST_SLICINGS, _MOST_WASTE_CUTS = 12, 200
+_MOST_SLICINGS, _MOST_WASTE_CUTS = 12, 60
+# False losses are cut away while this many rounds of it halve the gap.
+_HALVING_CUTS = 8
 # Slicing goes on while each round of it closes this share of what is left of the gap.
 _USEFUL_SLICING = 0.05
 
@@ -106,8 +108,12 @@ class FastMethod:
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
 
     def _without_waste(self, relaxed: Relaxed | None, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:
+        gaps = list[float]()
         for _ in range(_MOST_WASTE_CUTS):
             if relaxed is None or not relaxed.is_feasible:
+                return
+            gaps.append(progress.best.upper - relaxed.bound if progress.best else math.inf)
+            if len(gaps) > _HALVING_CUTS and gaps[-1] > gaps[-1 - _HALVING_CUTS] / 2:
                 return
             allowed = self._problem.allowed_gap(relaxed.point.scale)
             left = progress.best.upper - progress.lower if progress.best else 0.0

@@ -79,12 +79,15 @@ class _Ascent:
         errors, slopes = self.errors, self._slopes
         best, best_gain = errors.model.no_errors(len(errors)), np.full(len(errors), -np.inf)
         best.shared[:] = errors.shared_sides[0]
-        starts = [self.step(best, each, slopes.per_held_u) for each in (slopes.per_demand, *self._curvature.other_slopes)]
-        curved = [self._climb(start, best, best_gain) for start in starts][0] > _CURVED * np.abs(best_gain)
+        every = (slopes.per_demand, *self._curvature.other_slopes)
+        steepest, *others = (self.step(best, each, slopes.per_held_u) for each in every)
+        curved = self._climb(steepest, best, best_gain) > _CURVED * np.abs(best_gain)
+        for start in others:
+            self._climb(start, best, best_gain)
         if self._own_square.any() and curved.any():
             some, point, gain = self if curved.all() else self.take(curved), best.take(curved), best_gain[curved]
             for sign in (1.0, -1.0):
-                some._climb(some._one_sided(sign, starts[0].bands[:, curved]), point, gain)
+                some._climb(some._one_sided(sign, steepest.bands[:, curved]), point, gain)
             best.put(curved, point)
         return best
 

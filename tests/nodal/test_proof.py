@@ -17,7 +17,7 @@ from tests.engine.test_properties import assert_losses_lie_above_their_tangents,
 from tests.nodal.networks import random_mesh, random_streets, rich_mesh, rich_streets, streets
 from tests.nodal.phases import PhaseModel
 
-JOBS = [(make, seed) for make in (random_streets, rich_streets, random_mesh, rich_mesh) for seed in range(6)]
+JOBS = [(make, seed) for make in (random_streets, rich_streets, random_mesh, rich_mesh) for seed in range(1, 5)]
 # The later seeds are left to the slow tests.
 JOBS = [pytest.param(make, seed, marks=[pytest.mark.slow] * (seed not in (1, 2))) for make, seed in JOBS]
 

@@ -29,10 +29,11 @@ class Tab:
 
     def press(self, label):
         button = f"[...document.querySelectorAll('button')].find(each => each.textContent == {json.dumps(label)})"
+        until(lambda: self._try(f"Boolean({button})"), timeout_s=20)
         self._leave(f"{button}.click()")
 
-    def back(self):
-        self._leave("history.back()")
+    def back(self, pages=1):
+        self._leave(f"history.go({-pages})")
 
     def reload(self):
         self._leave("location.reload()")

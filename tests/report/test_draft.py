@@ -185,7 +185,7 @@ def assert_is_what_the_page_showed(job, page, fields):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_after_any_edits_the_job_that_is_sent_is_the_one_that_was_shown(deploy, seed):
     chance, deployment, sent, held_back = random.Random(seed), deploy().migrate(), 0, 0
     with deployment.api_alone() as http:

@@ -84,11 +84,14 @@ def test_a_page_whose_job_was_cancelled_sends_a_new_one(tab, service, tmp_path):
     tab.open(f"{service.url}/new")
     tab.choose("network", path)
     tab.press("Read the files")
+    pages = tab.evaluate("history.length")
     for _ in range(2):
         tab.press("Schedule")
         tab.press("Cancel the job")
         assert "Cancelled" in tab.text("#verdict")
-        until(lambda: tab.back() or "Check what will run" in tab.text())
+        # In one move: the page that followed the job would reload itself on the way, and race with the next.
+        tab.back(tab.evaluate("history.length") - pages)
+        until(lambda: "Check what will run" in tab.text(), timeout_s=20)
     listed = service.http.get("/jobs", params={"name": name}).json()["items"]
     assert [job["status"] for job in listed] == ["cancelled", "cancelled"]
 
