@@ -6,7 +6,7 @@ import numpy as np
 
 from solver_core.arrays import Batch, Bools, Floats, Ints
 from solver_core.network.flow import Flow
-from solver_core.network.grid import LOSSES
+from solver_core.network.grid import LOSSES, START
 from solver_core.network.slopes import Gradient
 from solver_core.problem import Problem
 from solver_core.uncertainty.demand import Actions, Errors
@@ -75,7 +75,7 @@ class Scenarios:
     def __init__(self, problem: Problem, averaged: bool = False) -> None:
         self._demand, self.controls, self.averaged = problem.demand, Controls(problem), averaged
         self.steps, self.errors = np.zeros(0, dtype=np.intp), problem.demand.no_errors(0)
-        self._states = problem.grid.unloaded(problem.grid.held_u(self.steps)).astype(np.float32)
+        self._states = problem.grid.unloaded(problem.grid.held_u(self.steps))[START].astype(np.float32)
         self._known: set[int] = set()
         self._costed = problem.steps if problem.costs_forecast and not averaged else np.inf
 
@@ -92,7 +92,7 @@ class Scenarios:
             new[case] = (key := hash(row.tobytes())) not in self._known or self.averaged
             self._known.add(key)
         self.steps, self.errors = np.append(self.steps, steps[new]), self.errors.joined(errors.take(new))
-        self._states = np.concatenate([self._states, near[..., new]], axis=-1, dtype=np.float32)
+        self._states = np.concatenate([self._states, near[START][..., new]], axis=-1, dtype=np.float32)
         return new
 
     def at(self, scenarios: Ints, controls: Floats) -> ErrorSet:
@@ -102,7 +102,7 @@ class Scenarios:
         """One case for each entry of `scenarios`, under its column of `controls`."""
         start = self._states.take(scenarios, axis=-1)
         flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, _FLOW_TOLERANCE)
-        self._states[..., scenarios] = flow.state
+        self._states[..., scenarios] = flow.state[START]
         return flow
 
     def tangents(

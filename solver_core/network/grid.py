@@ -22,6 +22,8 @@ from solver_core.schema.conductors import PhaseName
 P, Q = range(2)
 # The last meter reads the network's losses.
 LOSSES = -1
+# The rows of a state that a sweep starts from.
+START = slice(-2, None)
 # A sweep's error shrinks more slowly the nearer the voltage is to collapse. After this many, it counts as collapsed.
 MOST_SWEEPS = 600
 # Cases that need more than this go on by themselves.
@@ -155,7 +157,7 @@ class Grid(ABC):
     ) -> tuple[Floats, Bools]:
         """The states, in the demands' precision, and which cases converged. Any other case's state means nothing.
 
-        `start` is a nearby state, and `tolerance` bounds the last sweep's relative change.
+        `start` is a nearby state or its START rows, and `tolerance` bounds the last sweep's relative change.
         """
 
     @abstractmethod

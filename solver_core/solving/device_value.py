@@ -58,7 +58,9 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
     assert best is not None
     idle.clock, loss_costs = clock, problem.price * idle.forecast.loss_kw()
     if not len(problem.offers) and not len(problem.curtailables):
-        if (doubts := doubtful_limits(idle)).broken.any():
+        # Where a search breaks a limit, there is nothing to prove.
+        doubts = idle.limits(*idle.suspects())
+        if doubts.broken.any() or (doubts := doubtful_limits(idle)).broken.any():
             return _WithoutDevices(None, violations=worst_violations(problem, idle, doubts))
         return _WithoutDevices(float(loss_costs.sum()))
     if not (is_open := doubtful_steps(idle) | _offers_may_pay(problem, idle)).any():

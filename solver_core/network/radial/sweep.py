@@ -3,7 +3,7 @@
 import numpy as np
 
 from solver_core.arrays import Bools, Floats
-from solver_core.network.grid import SWEEPS_TOGETHER, P, Q
+from solver_core.network.grid import START, SWEEPS_TOGETHER, P, Q
 from solver_core.network.radial.feeders import POWERS, Feeders, L, U
 
 
@@ -18,7 +18,7 @@ def sweep(
     # Everything below works in these arrays: for a large batch, a fresh one costs more than the arithmetic in it.
     state, (pair, other) = np.empty((4, *demand.shape[1:]), precision), np.empty((2, *demand.shape), precision)
     powers, current, u = state[POWERS], state[L], state[U]
-    current[:], u[:] = (0.0, held_u[grid.band]) if start is None else (start[L], start[U])
+    current[:], u[:] = (0.0, held_u[grid.band]) if start is None else start[START]
     with np.errstate(all="ignore"):
         for _ in range(SWEEPS_TOGETHER):
             drawn = np.multiply(series, current, out=powers)
