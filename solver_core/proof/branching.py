@@ -15,6 +15,8 @@ _MOST_CUTS = 30
 FEW_NODES = 25
 # On a larger network, a bound is cut further only if two cuts have left it at most this share as loose.
 _SLOW = 0.5
+# A shared error's range raises every bus's charge, so it is cut before a θ that moves the reading ten times as much.
+_OWN_ERROR_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Targets:
     """weight·reading, for one meter in each case. A bound will do at the `goal`, or within `slack` of what is found.
 
     The set is cut only for a bound that is also `loose` above what is found, and into at most `most_parts` parts.
+    With a `price` for each case's reading, one case may use the slack that another does not need.
     """
 
     meters: Ints
@@ -30,11 +33,18 @@ class Targets:
     slack: Floats
     loose: float
     most_parts: int
+    price: Floats | None = None
+
+
+def water_level(depths: Floats, total: float) -> float:
+    """The level at which Σ min(depth, level) is the total. It is above every depth if they add up to less."""
+    rising = np.sort(depths)
+    return float(((total - (rising.cumsum() - rising)) / np.arange(len(rising), 0, -1)).max())
 
 
 def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) -> tuple[Errors, Flow, Floats]:
     """The worst point found, its flow, and a bound on the whole set, which is the largest of its parts'."""
-    owner, parts_left = np.arange(len(errors)), targets.most_parts
+    owner, parts_left, slack = np.arange(len(errors)), targets.most_parts, targets.slack
     found, closed, bound = (np.full(len(owner), start) for start in (-np.inf, -np.inf, np.inf))
     looseness: list[Floats] = []
     may_be_cut = bool(parts_left and errors.model.shared_ids) and errors.grid.size > FEW_NODES
@@ -50,9 +60,15 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         found[owner[best]] = value[best]
         worst.put(owner[best], point.take(best))
         worst_flow.put(owner[best], flow.take(best))
-        enough = np.maximum(targets.goal, found + targets.slack)[owner]
+        enough = np.maximum(targets.goal, found + slack)[owner]
         latest, rival = box.take(owner).upper_bound(errors, point, flow, meters, weights, enough, may_be_cut)
         bound = np.minimum(bound, latest)
+        if (price := targets.price) is not None:
+            highest = closed.copy()
+            np.maximum.at(highest, owner, bound)
+            spare = price @ targets.slack
+            slack = np.maximum(water_level(np.minimum(price * (highest - found), 2 * spare), spare) / price, slack)
+            enough = np.maximum(targets.goal, found + slack)[owner]
         looseness.append(np.zeros(len(found)))
         np.maximum.at(looseness[depth], owner, bound - enough)
         is_loose = (
@@ -82,7 +98,7 @@ def _halves(errors: ErrorSet, point: Errors, rival: Errors, per_demand: Floats) 
     """
     moves = errors.moves_at(point.shared)
     in_play = (point.theta != rival.theta) | (rival.theta != moves.theta[:3]).all(axis=0)
-    by_bus = in_play * np.ptp((per_demand * moves.demand).sum(axis=1), axis=0)
+    by_bus = _OWN_ERROR_SHARE * in_play * np.ptp((per_demand * moves.demand).sum(axis=1), axis=0)
     sizes = np.vstack([by_bus, np.ptp(errors.shared_gains(np.abs(per_demand), point), axis=0)])
     cut = np.flatnonzero(sizes.max(axis=0) > 0)
     chosen, region = np.arange(len(sizes))[:, None] == sizes.argmax(axis=0)[cut], errors.region.take(cut)

@@ -7,6 +7,7 @@ import numpy as np
 from solver_core.arrays import Bools, Floats, batches
 from solver_core.network.grid import LOSSES
 from solver_core.network.limits import LIMIT_TOLERANCE
+from solver_core.proof.branching import water_level
 from solver_core.proof.survey import Findings, Survey
 
 # The worst cases of this many limits × nodes are held at a time.
@@ -99,10 +100,9 @@ def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> 
     assert survey is not None and found_kw is not None
     looseness = loss_price * (loss_kw - found_kw)
     # The level to which the loosest must fall, with the others as they are.
-    rising = np.sort(looseness)
-    level = ((affordable - (rising.cumsum() - rising)) / np.arange(len(rising), 0, -1)).max()
+    level = water_level(looseness, affordable)
     steps = np.flatnonzero(looseness > level)
-    closer, loss_kw, found_kw = survey.losses(level / loss_price[steps], steps), loss_kw.copy(), found_kw.copy()
+    closer, loss_kw, found_kw = survey.closer_losses(steps, loss_price[steps], level), loss_kw.copy(), found_kw.copy()
     missed = closer.take(closer.found > found_kw[steps] * (1 + _SAME_LOSSES))
     loss_kw[steps], found_kw[steps] = (
         np.minimum(loss_kw[steps], closer.bound),

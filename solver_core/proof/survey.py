@@ -118,16 +118,18 @@ class Survey:
         _, weights, threshold = table.each(limits, self.actions.steps[cases])
         return self.readings(limits, cases, table.meter[limits], weights, weights * threshold, goal, slack)
 
-    def losses(self, slack_kw: Floats | None = None, cases: Ints | None = None) -> Findings:
-        """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found.
-
-        Naming the `cases` asks for a closer look, in which the set is cut however large the network is.
-        """
-        is_closer, cases = cases is not None, np.arange(len(self.actions)) if cases is None else cases
+    def losses(self, slack_kw: Floats | None = None) -> Findings:
+        """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found."""
+        cases = np.arange(len(self.actions))
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
         if slack_kw is None:
             return self.readings(every, cases, every, ones, 0 * ones, None)
-        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack_kw, may_cut=is_closer)
+        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack_kw)
+
+    def closer_losses(self, cases: Ints, price: Floats, slack: float) -> Findings:
+        """Cut the set, however large the network is, until these cases' bounds cost a mean `slack` too much."""
+        every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
+        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack / price, price)
 
     def readings(
         self,
@@ -138,7 +140,7 @@ class Survey:
         offsets: Floats,
         goal: Floats | float | None,
         slack: Floats | float = 0.0,
-        may_cut: bool = True,
+        price: Floats | None = None,
     ) -> Findings:
         """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
         point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
@@ -153,9 +155,8 @@ class Survey:
                 worst, flow = worst_errors(errors, forecast, *own)
             else:
                 near = np.broadcast_to(slack, len(cases))[part]
-                targets = Targets(
-                    *own, (offsets + goal)[part], near, *self._effort(LOSSES not in labels, may_cut, goal)
-                )
+                effort = self._effort(of_limits := LOSSES not in labels, of_limits or price is not None, goal)
+                targets = Targets(*own, (offsets + goal)[part], near, *effort, None if price is None else price[part])
                 worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
             point.put(np.arange(part.start, part.stop), worst)
             found[part] = weights[part] * flow.reading(meters[part]) - offsets[part]

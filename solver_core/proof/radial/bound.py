@@ -98,27 +98,30 @@ def _bound_about(
     return bound, Errors(buses.rival(), weather.rival() if weather else shared, bands.rival())
 
 
+def _ways(values: Floats) -> Floats:
+    """The size of each value that is positive, and of each that is negative: (2, ...)."""
+    ways = np.array([values, -values])
+    return np.maximum(ways, 0, out=ways)
+
+
 class _Family:
     """Errors of one kind, each with a few options. `gain` (options, errors, cases) is the tangent's at each option.
 
-    An error's size is its range times its weight, so its charge falls as its weight rises, and the others' rise.
+    An option's size is its move times its weight, so its charge falls as its weight rises, and the others' rise.
     """
 
     def __init__(self, gain: Floats, regret: Floats) -> None:
         """`regret` is how far each option falls short of the centre, on the tangent."""
-        self._gain, self._regret, self._weight = gain, regret, np.ones(gain.shape[1:])
+        self._gain, self._regret, self._weight = gain, regret, np.ones(gain.shape)
         self._total = gain
 
     def rival(self) -> Floats:
         """The errors at which the last bound was reached."""
         return SIDES.ravel()[self._total.argmax(axis=0)]
 
-    def _charged(self, charge: Floats) -> Floats:
-        """Each option's gain, given its charge at weight 1. Each weight then falls as far as the regret can pay for."""
-        self._total = self._gain + charge / self._weight
-        affordable = charge / np.maximum(self._regret, 1e-6 * charge.max(axis=0) + 1e-300)
-        self._weight = np.clip(affordable.max(axis=0), _LEAST_WEIGHT, 1.0)
-        return self._total
+    def _reweigh(self, charge: Floats) -> None:
+        """Given each option's charge at weight 1, its weight falls as far as its regret can pay for."""
+        self._weight = np.clip(charge / np.maximum(self._regret, 1e-300), _LEAST_WEIGHT, 1.0)
 
 
 class _Buses(_Family):
@@ -129,8 +132,7 @@ class _Buses(_Family):
         self._theta, self._budget = split.moves.theta, errors.budget
         moved = centre.demand - errors.base - (errors.shared_move(split.steady, shared) if len(shared) else 0.0)
         change = split.moves.demand - moved
-        self._range = np.abs(change).max(axis=0)
-        self._squares = np.square(change) / np.maximum(self._range, 1e-100)
+        self._moves = _ways(change)
         gain = (per_demand * change).sum(axis=1)
         # Midway between the last bus in the budget and the first one out, both have some regret.
         price = Knapsack.over(gain, self._theta).price(np.array([np.maximum(self._budget - 1e-6, 0), self._budget]))
@@ -141,68 +143,73 @@ class _Buses(_Family):
         return Knapsack.over(self._total, self._theta).best_theta(self._budget)
 
     def sizes(self) -> Floats:
-        return self._range * self._weight
+        self._sizes = (self._moves * self._weight[:, None]).max(axis=1)
+        return self._sizes
 
     def most(self, per_demand: Floats) -> Floats:
-        charged = self._charged(np.einsum("kijc,ijc->kjc", self._squares, per_demand))
-        return Knapsack.over(charged, self._theta).most(self._budget)
+        self._total = self._gain + np.einsum("wkijc,wkijc,wijc->kjc", self._moves, self._moves, per_demand / np.maximum(self._sizes, 1e-100))
+        self._reweigh(np.einsum("wkijc,wijc->kjc", self._moves, per_demand))
+        return Knapsack.over(self._total, self._theta).most(self._budget)
 
 
 class _Bands(_Family):
     def __init__(self, errors: ErrorSet, centre: Flow, per_held_u: Floats) -> None:
         change = errors.held_u(SIDES) - centre.held_u
-        self._range = np.abs(change).max(axis=0)
-        self._squares = np.square(change) / np.maximum(self._range, 1e-100)
+        self._moves = np.abs(change)
         super().__init__(per_held_u * change, -per_held_u * change)
 
     def sizes(self) -> Floats:
-        return self._range * self._weight
+        return (self._moves * self._weight).max(axis=0)
 
     def most(self, per_band: Floats) -> Floats:
-        return self._charged(per_band * self._squares).max(axis=0).sum(axis=0)
+        self._total = self._gain + per_band * self._moves**2 / np.maximum(self.sizes(), 1e-100)
+        self._reweigh(per_band * self._moves)
+        return self._total.max(axis=0).sum(axis=0)
 
 
 class _Shared(_Family):
     """Each shared error is one part of every steady entry that it touches."""
 
     def __init__(self, errors: ErrorSet, steady: Floats, shared: Floats, per_demand: Floats) -> None:
-        self._sizes = np.abs(steady)
-        self._errors, self._entries, self._range = errors, errors.model.entries, errors.shared_sizes.sum(axis=0)
+        self._errors, self._entries = errors, errors.model.entries
+        # As an error rises, a load's factor rises and a generator's falls.
+        self._rising = _ways(steady * self._entries.raises.take(errors.actions.steps, axis=-1))
         change = errors.shares(errors.shared_sides) - errors.shares(shared)[:, None]
-        self._squares = np.square(change) / np.maximum(self._range, 1e-100)
-        gain = self._summed(change, per_demand, steady)
+        self._moves = _ways(change * np.array([1, -1])[:, None, None, None])
+        per_factor = (per_demand.take(self._entries.nodes, axis=1) * steady).sum(axis=0)
+        gain = (change * errors.by_shared_error(per_factor)[:, None]).sum(axis=0)
         super().__init__(gain, -gain)
 
     def rival(self) -> Floats:
         return np.take_along_axis(self._errors.shared_sides, self._total.argmax(axis=0)[None], 0)[0]
 
     def sizes(self) -> Floats:
-        factors = self._entries.touches @ (self._range * self._weight)
-        return self._entries.at_nodes(self._sizes * factors)
+        self._sizes = (self._moves * self._weight).max(axis=(1, 2))
+        rise, fall = self._entries.touches @ self._sizes
+        return self._entries.at_nodes(self._rising * rise + self._rising[::-1] * fall)
 
     def most(self, per_demand: Floats) -> Floats:
-        charge = self._summed(self._squares, per_demand, self._sizes)
-        return self._charged(charge).max(axis=0).sum(axis=0)
-
-    def _summed(self, factors: Floats, per_demand: Floats, demand: Floats) -> Floats:
-        """`factors` is (loads or generators, options, shared errors, cases)."""
-        per_factor = (per_demand.take(self._entries.nodes, axis=1) * demand).sum(axis=0)
-        return (factors * self._errors.by_shared_error(per_factor)[:, None]).sum(axis=0)
+        own = per_demand.take(self._entries.nodes, axis=2)
+        per_move = np.array([self._errors.by_shared_error(np.einsum("wijc,wijc->jc", own, ways)) for ways in (self._rising, self._rising[::-1])])
+        charges = per_move[:, :, None] * self._moves
+        self._total = self._gain + (charges * self._moves / np.maximum(self._sizes, 1e-100)[:, None, None]).sum(axis=(0, 1))
+        self._reweigh(charges.sum(axis=(0, 1)))
+        return self._total.max(axis=0).sum(axis=0)
 
 
 class _Drifts(_Family):
     """Each entry's drift is a part of its own, with two options: none of it, and all."""
 
     def __init__(self, entries: Entries, drift: Floats, per_demand: Floats) -> None:
-        self._entries, self._sizes = entries, np.abs(drift)
-        gain = self._by_entry(per_demand, drift)
+        self._entries, self._moves = entries, _ways(drift)
+        gain = np.einsum("ijc,ijc->jc", per_demand.take(entries.nodes, axis=1), drift)
         super().__init__(gain, -gain)
 
     def sizes(self) -> Floats:
-        return self._entries.at_nodes(self._sizes * self._weight)
+        return self._entries.at_nodes(self._moves * self._weight)
 
     def most(self, per_demand: Floats) -> Floats:
-        return np.maximum(self._charged(self._by_entry(per_demand, self._sizes))[0], 0).sum(axis=0)
-
-    def _by_entry(self, per_demand: Floats, demand: Floats) -> Floats:
-        return np.einsum("ijc,ijc->jc", per_demand.take(self._entries.nodes, axis=1), demand)[None]
+        charge = np.einsum("wijc,wijc->jc", per_demand.take(self._entries.nodes, axis=2), self._moves)
+        total = self._gain + charge / self._weight
+        self._reweigh(charge)
+        return np.maximum(total, 0).sum(axis=0)

@@ -33,11 +33,13 @@ class Remainder:
         Split every change into any parts δ, and give each a size a > 0, such that a bus's or a band's sizes add up to
         those given here. Then Σ w·e ≤ Σ Y·δ²/a.
         """
-        lossless = self._grid.tree.subtree_sums(demand_sizes)
+        ways = self._grid.tree.subtree_sums(demand_sizes)
+        lossless = ways.max(axis=0)
         (swings,), settled = _above_its_image(lambda sizes: self._forward(sizes, lossless, band_sizes), lossless.shape)
         source = self._per_square * np.where(settled, swings, 0.0)
-        (per_demand, per_band), bounded = _above_its_image(lambda dual: self._backward(dual, source), lossless.shape)
+        (per_power, per_band), bounded = _above_its_image(lambda dual: self._backward(dual, source), lossless.shape)
         found = settled & bounded
+        per_demand = self._grid.tree.path_sums(ways * (per_power / np.maximum(lossless, 1e-300)), in_place=True)
         return np.where(found, per_demand, 0.0), np.where(found, per_band, 0.0), found
 
     def _forward(self, l_and_u: Floats, lossless: Floats, band_sizes: Floats) -> tuple[Floats, ...]:
@@ -58,9 +60,9 @@ class Remainder:
         per_sending_u = self._l_per_u * per_l + through[P] + through[Q]
         per_drop, per_band = grid.voltages_transposed(per_u + grid.tree.to_parents(per_sending_u), sizes=True)
         per_power = per_swing + 2 * (self._power_per_u * per_l + self._series * per_drop)
-        per_demand = grid.tree.path_sums(per_power, in_place=True)
+        per_demand = grid.tree.path_sums(per_power)
         per_l = (self._series * per_demand).sum(axis=0) - np.square(self._series).sum(axis=0) * per_drop
-        return np.array([per_l, (self._shunt * per_demand).sum(axis=0)]), per_demand, per_band
+        return np.array([per_l, (self._shunt * per_demand).sum(axis=0)]), per_power, per_band
 
 
 def _above_its_image(
