@@ -30,7 +30,8 @@ def sparse_entries(places: Ints, values: Floats) -> tuple[Floats, Ints, Ints]:
 class Formulation:
     """Controls are per unit of their highest, the charge is in hours at full power, and costs are in units of `money`.
 
-    Attributes that name a variable hold its columns, and those that end in `_rows` hold rows.
+    Attributes that name a variable hold its columns, and those that end in `_rows` hold rows. `controls` has all but
+    the trims.
     """
 
     def __init__(
@@ -112,23 +113,12 @@ class Formulation:
     def starts(self, values: Floats) -> Floats:
         return np.where(self._starts < 0, 0.0, values[self._starts])
 
-    def trim_entries(self, slices: Ints) -> tuple[Floats, Ints, Ints]:
-        """trim ≤ share, in these slices. No trim pays until a limit has a cut, so these many rows can wait for one."""
-        trim = self._setting.controls.trim
-        generator, where = np.nonzero((self.control_units[trim][:, slices] > 0) & self._is_part[slices])
-        columns = np.array([self.controls[trim][generator, slices[where]], self.share[slices[where]]])
-        return sparse_entries(columns, np.ones(columns.shape) * [[1], [-1]])
-
     def connected(self, values: Floats) -> Floats:
         return values[self._connected]
 
     def own_cost(self, values: Floats) -> float:
         """In money, of all but the operating points."""
         return float(self._costs @ values[: len(self._costs)])
-
-    def controls_at(self, values: Floats, per_share: Floats) -> Floats:
-        per_unit = np.clip(values[self.controls] * per_share, -1, 1)
-        return np.where(np.abs(per_unit) > 1e-9, per_unit, 0.0) * self.control_units
 
     def soc_kwh(self, values: Floats) -> Floats:
         batteries, hours = self._fleet.batteries, values[self._soc]
@@ -143,18 +133,17 @@ class Formulation:
         self._add_terms((self.mixture_rows, self.share, -1.0))
 
     def _add_controls(self) -> None:
-        """A terminal's P and Q are its points' mean. A lever is paid for, and has its slice's share of its range."""
-        layout, steps = self._setting.controls, self._slices.steps
-        self.control_units = layout.highest[:, steps]
-        lever_kw, self._is_part = self.control_units[layout.levers], np.bincount(steps)[steps] > 1
-        powers = self._add_columns(np.zeros_like(self.control_units[layout.powers]), -2.0, 2.0)
-        levers = self._add_columns(self._setting.lever_price[:, steps] * lever_kw, 0.0, 1.0 * (lever_kw > 0))
-        self.controls = np.vstack([powers, levers])
+        """A terminal's P and Q are its points' mean. An offer is paid for, and has its slice's share of its range."""
+        layout, steps, offers = self._setting.controls, self._slices.steps, self._problem.offers
+        offer_kw = offers.max_kw[:, steps]
+        powers = self._add_columns(np.zeros((layout.powers.stop, len(steps))), -2.0, 2.0)
+        bought = self._add_columns(offers.price[:, steps] * offer_kw, 0.0, 1.0 * (offer_kw > 0))
+        self.controls = np.vstack([powers, bought])
         self._power_rows = self._add_rows(np.zeros(powers.shape)).reshape(2, len(powers) // 2, len(steps))
         self._add_terms((self._power_rows.reshape(powers.shape), powers, -1.0))
-        offer, where = np.nonzero((self.control_units[layout.flexibility] > 0) & self._is_part)
+        offer, where = np.nonzero((offer_kw > 0) & (np.bincount(steps)[steps] > 1))
         rows = self._add_rows(np.zeros(len(where)), at_most=True)
-        self._add_terms((rows, levers[offer, where], 1.0), (rows, self.share[where], -1.0))
+        self._add_terms((rows, bought[offer, where], 1.0), (rows, self.share[where], -1.0))
 
     def _add_network_losses(self) -> None:
         """η in (64), less the curvature that the operating points pay. Cuts bound it from below."""

@@ -18,6 +18,7 @@ from solver_core.fast.point import Point
 from solver_core.fast.scenarios import Cuts
 from solver_core.fast.setting import Setting
 from solver_core.fast.slices import Slices
+from solver_core.fast.trims import Trims
 from solver_core.linear.interface import LpSolution
 from solver_core.network.grid import LOSSES
 
@@ -33,7 +34,7 @@ _RUNNER_UP = 0.5
 class WarmStart:
     """What a master passes on to a narrower one: its slices, what it has learnt of each, and its last prices.
 
-    A master that is given `charge_cuts`, even none, looks for more.
+    A master that is given `charge_cuts`, even none, looks for more. `trimmed` (generators, slices) are the caps set.
     """
 
     slices: Slices
@@ -41,6 +42,7 @@ class WarmStart:
     cuts: Cuts
     prices: list[DevicePrices]
     charge_cuts: ChargeCuts | None = None
+    trimmed: Bools | None = None
 
 
 class Master:
@@ -53,6 +55,8 @@ class Master:
         self._hardware, self._solver = setting.hardware, setting.solver.another()
         self.modes, self._counts_money = setting.hardware.modes(slices), float(not feasibility)
         self._lp = Formulation(setting, slices, self._solver, self._counts_money, hurried)
+        self._trims = Trims(setting, self._lp, self._solver, slices.steps, self._counts_money)
+        self._control_units = setting.controls.highest[:, slices.steps]
         self._excess_cost = 1.0 if feasibility else _EXCESS_PRICE * setting.unit_kw * setting.top_price / self._lp.money
         self.margins = np.zeros((self._problem.grid.limits.groups, len(slices)))
         self._excess_columns = np.full(self.margins.shape, -1)
@@ -82,7 +86,9 @@ class Master:
             for quote in self.extremes:
                 self._add_cheapest(quote)
             return self.solve()
-        return None if solution is None else self._point(solution)
+        if solution is None:
+            return None
+        return self.solve() if self._add_trims(solution) else self._point(solution)
 
     @cached_property
     def extremes(self) -> list[Quote]:
@@ -119,14 +125,12 @@ class Master:
         missing = np.zeros(self.margins.shape, dtype=bool)
         missing[at] = self._excess_columns[at] < 0
         if count := int(missing.sum()):
-            self._add_trim_rows(np.flatnonzero(missing.any(axis=0) & ~self.has_cut.any(axis=0)))
             costs = np.full(count, self._excess_cost)
             self._excess_columns[missing] = self._solver.add_columns(costs, np.zeros(count), np.full(count, np.inf))
-        scale, bounded = np.where(of_limit, _PER_CENT, 1 / self.setting.unit_kw), lp.network_loss[cuts.slice]
+        bounded = lp.network_loss[cuts.slice]
         bounded[of_limit] = self._excess_columns[at]
-        columns = np.vstack([lp.controls[:, cuts.slice], lp.share[cuts.slice], bounded])
-        slope = cuts.slope * lp.control_units[:, cuts.slice]
-        values = np.vstack([slope * scale, cuts.at_zero * scale, -np.ones(len(cuts))])
+        columns = np.vstack([np.vstack([lp.controls, self._trims.columns, lp.share])[:, cuts.slice], bounded])
+        values = np.vstack([self._coefficients(cuts), -np.ones(len(cuts))]) * (columns >= 0)
         matrix = csr_array(sparse_entries(columns, values), shape=(len(cuts), int(columns.max()) + 1))
         rows = self._solver.add_rows(matrix, np.full(len(cuts), -np.inf), self._cut_uppers(cuts))
         self.cuts, self._cut_rows = self.cuts.joined(cuts), np.append(self._cut_rows, rows)
@@ -161,16 +165,31 @@ class Master:
             regret = self._value(points, point.prices) - point.device_costs[points.device, points.slice]
             kept_kw = self._problem.fleet.terminals.rating_kva.max() / 1e3
             points = points.take(regret < kept_kw * self.setting.typical_price)
-        return WarmStart(self.slices, points, self.cuts, [point.prices], self.charge_cuts)
+        trimmed = point.controls[self.setting.controls.trim] > 0
+        return WarmStart(self.slices, points, self.cuts, [point.prices], self.charge_cuts, trimmed)
 
-    def _add_trim_rows(self, slices: Ints) -> None:
-        entries = self._lp.trim_entries(slices)
-        if count := len(entries[2]) - 1:
-            matrix = csr_array(entries, shape=(count, self._lp.columns))
-            self._solver.add_rows(matrix, np.full(count, -np.inf), np.zeros(count))
+    def _coefficients(self, cuts: Cuts) -> Floats:
+        """Of each control, and then of the share, in each cut's row."""
+        scale = np.where(cuts.limit != LOSSES, _PER_CENT, 1 / self.setting.unit_kw)
+        return scale * np.vstack([cuts.slope * self._control_units[:, cuts.slice], cuts.at_zero])
+
+    def _add_trims(self, solution: LpSolution) -> bool:
+        """Returns whether any would lower this solution's cost."""
+        if not len(self._problem.curtailables):
+            return False
+        duals, trim = solution.duals[self._cut_rows], self.setting.controls.trim
+        binding = self.cuts.take(duals != 0)
+        chosen = self._trims.worthwhile(binding.slice, self._coefficients(binding)[:-1][trim], duals[duals != 0])
+        own = chosen.any(axis=0)[self.cuts.slice]
+        cuts = self.cuts.take(own)
+        self._trims.add(chosen, cuts.slice, self._coefficients(cuts)[:-1][trim], self._cut_rows[own])
+        return bool(chosen.any())
 
     def _inherit(self, warm_start: WarmStart) -> None:
         slices, hardware = self.slices, self._hardware
+        if warm_start.trimmed is not None:
+            no_cuts = self.cuts.slice, self.cuts.slope[self.setting.controls.trim], self._cut_rows
+            self._trims.add(warm_start.trimmed[:, slices.parent], *no_cuts)
         own, theirs = matches(slices.parent, warm_start.cuts.slice)
         self.add_cuts(replace(warm_start.cuts.take(theirs), slice=own))
         if warm_start.charge_cuts is not None:
@@ -254,6 +273,8 @@ class Master:
         per_share = np.divide(1, share, out=np.zeros(count), where=share > 1e-7)
         on, cell_kw = np.zeros((len(self.slices.must), count)), np.zeros((len(self._hardware.wear), count))
         network_kw, (cost, loss_cost) = self.setting.unit_kw * values[lp.network_loss], (lp.own_cost(values), 0.0)
+        cost += self._trims.cost(values)
+        per_unit = np.clip(np.vstack([values[lp.controls], self._trims.values(values)]) * per_share, -1, 1)
         if self._points is not None:
             used = np.flatnonzero(values[self._point_columns] > 0)
             points, shares = self._points.take(used), values[self._point_columns[used]]
@@ -266,7 +287,7 @@ class Master:
         return Point(
             slices=self.slices,
             share=np.where(per_share > 0, share, 0.0),
-            controls=lp.controls_at(values, per_share),
+            controls=np.where(np.abs(per_unit) > 1e-9, per_unit, 0.0) * self._control_units,
             on=on * per_share,
             cell_kw=cell_kw[:-1] * per_share,
             network_kw=network_kw * per_share,

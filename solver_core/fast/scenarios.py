@@ -40,7 +40,7 @@ class Controls:
         terminals, offers = len(rating_kva), len(problem.offers)
         self.p, self.q = slice(0, terminals), slice(terminals, 2 * terminals)
         self.flexibility, self.trim = slice(self.q.stop, self.q.stop + offers), slice(self.q.stop + offers, None)
-        self.powers, self.levers = slice(0, self.q.stop), slice(self.q.stop, None)
+        self.powers = slice(0, self.q.stop)
         self.highest = np.vstack([rating_kva, rating_kva, problem.offers.max_kw, problem.curtailables.highest_kw])
 
     def __len__(self) -> int:

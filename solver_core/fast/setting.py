@@ -38,9 +38,9 @@ class Setting:
         return self.scenarios.controls
 
     @cached_property
-    def lever_price(self) -> Floats:
-        """What the master pays for a kW of each: (levers, steps)."""
-        return np.vstack([self.problem.offers.price, self.problem.curtailables.price + self.premium])
+    def cap_price(self) -> Floats:
+        """What the master pays for a kW of each trim: (generators, steps)."""
+        return self.problem.curtailables.price + self.premium
 
     @cached_property
     def unit_kw(self) -> float:
@@ -58,7 +58,8 @@ class Setting:
         prices = (
             problem.price,
             problem.loss_price,
-            self.lever_price,
+            problem.offers.price,
+            self.cap_price,
             fleet.batteries.wear,
             fleet.start_cost / self.unit_kw,
         )
