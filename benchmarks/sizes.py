@@ -9,7 +9,7 @@ from benchmarks.jobs import half_hourly_days, licence_area, read_job, substation
 from benchmarks.solves import measure, timed_solve
 from benchmarks.targets import Target, slower
 from solver_core import example_job
-from solver_core.network.radial import tree
+from solver_core.network.radial import row_sums
 
 
 def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
@@ -30,10 +30,10 @@ def size_rows(arguments: argparse.Namespace) -> Iterator[Target]:
 
 
 def _without_scipys_loop(job: dict[str, Any]) -> Target:
-    """Why network/radial/tree.py uses a function that SciPy keeps private."""
+    """Why network/radial/row_sums.py uses a function that SciPy keeps private."""
     timed_solve(example_job("small"))
     compiled_s = timed_solve(job).seconds
-    with patch.object(tree, "add_rows", tree.add_rows_in_python):
+    with patch.object(row_sums, "add_rows", row_sums.add_rows_in_python):
         plain_s = timed_solve(job).seconds
     what, ratio = "2,000 buses with the tree's sums in Python ÷ in SciPy's private loop", plain_s / compiled_s
     return Target(what, f"{plain_s:.1f} s ÷ {compiled_s:.1f} s", f"{ratio:.1f}×", "2× or more", ratio >= 2)

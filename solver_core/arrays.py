@@ -1,5 +1,6 @@
 """Names for the kinds of array that the engine passes around, and a few ways to shape them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import cache
@@ -15,6 +16,8 @@ Complexes = NDArray[Any]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Part = TypeVar("Part")
+
+_LONG_ROW = 512
 
 
 class Batch:
@@ -78,6 +81,36 @@ def by_step(series: Sequence[Any], steps: int, kind: type = float) -> np.ndarray
     for row, values in zip(table, series, strict=True):
         row[:] = values
     return table
+
+
+def where_cases(chosen: Bools, values: Floats, others: Floats | float) -> Floats:
+    """As `np.where`, but with no copy if the cases are all on one side."""
+    if chosen.all():
+        return values
+    return np.where(chosen, values, others) if chosen.any() or isinstance(others, float) else others
+
+
+def in_each_case(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """Reduce over every axis but the last."""
+    head, rest = _folded(values)
+    return combine.reduce(np.vstack([combine.reduce(head).reshape(-1, rest.shape[1]), rest]) if len(head) else rest)
+
+
+def dot_in_each_case(left: Floats, right: Floats) -> Floats:
+    """The sum of their product over every axis but the last."""
+    if left.shape != right.shape:
+        return in_each_case(np.add, left * right)
+    heads, rests = zip(_folded(left), _folded(right), strict=True)
+    total = np.einsum("jc,jc->c", *rests)
+    return total + np.einsum("jc,jc->c", *heads).reshape(-1, len(total)).sum(axis=0) if len(heads[0]) else total
+
+
+def _folded(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Most of its rows, laid side by side, and the rest. NumPy takes ten times as long over short rows."""
+    table = values.reshape(math.prod(values.shape[:-1]), cases := values.shape[-1])
+    together = _LONG_ROW // max(cases, 1) if 0 < 4 * cases < _LONG_ROW < len(table) else 0
+    rows = len(table) // together if together else 0
+    return table[: rows * together].reshape(rows, together * cases), table[rows * together :]
 
 
 def summing_matrix(targets: Ints, size: int) -> csr_array:

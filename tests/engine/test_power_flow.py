@@ -7,7 +7,7 @@ import pytest
 
 from solver_core import parse_job
 from solver_core.network.flow import solve_flow
-from solver_core.network.radial import tree as tree_module
+from solver_core.network.radial import row_sums
 from solver_core.network.radial.tree import Tree
 from solver_core.problem import build_problem
 from solver_core.proof.survey import Survey
@@ -88,7 +88,7 @@ def test_the_adjoint_agrees_with_finite_differences(seed):
 @pytest.mark.parametrize(("nodes", "cases"), [(1, 3), (30, 1), (150, 250)])
 def test_both_ways_of_summing_over_a_tree_agree_with_walking_it(nodes, cases, in_python, monkeypatch):
     if in_python:
-        monkeypatch.setattr(tree_module, "add_rows", tree_module.add_rows_in_python)
+        monkeypatch.setattr(row_sums, "add_rows", row_sums.add_rows_in_python)
     random, parents, path = np.random.default_rng(nodes), [-1], [0]
     for node in range(1, nodes):
         del path[max(1, len(path) - random.integers(3)) :]

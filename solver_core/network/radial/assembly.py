@@ -100,8 +100,6 @@ class _GridBuilder:
             band=np.array([site.band for site in sites]),
             anchor=np.array([site.anchor for site in sites]),
             meters=self._meters(),
-            bands=len(self._bands),
-            has_tap_changers=bool(self._tap_changers),
         )
         inlets: dict[str, Inlet] = {
             name: BranchInlet(len(sites) + at, node, bus, through, series, shunt, base_amperes(sites[bus].base_kv))

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from solver_core.arrays import Complexes, Floats, Ints, summing_matrix
+from solver_core.arrays import Complexes, Floats, Ints
 from solver_core.network.grid import P, Q
+from solver_core.network.radial.passes import L, Passes, U
 from solver_core.network.radial.tree import Tree
 
-L, U = range(2, 4)
 POWERS = slice(P, Q + 1)
 
 
@@ -50,6 +50,15 @@ class Meters:
             entries = slice(matrix.indptr[meter], matrix.indptr[meter + 1])
             rows[matrix.indices[entries], column] = matrix.data[entries]
         return (rows if len(distinct) == 1 else rows.take(of_case, axis=1)).reshape(4, len(rows) // 4, -1)
+
+    def terms(self, meters: Ints, weights: Floats | float) -> tuple[Ints, Floats]:
+        """Each case's weight·reading, as places in the flattened state and their coefficients."""
+        matrix, count = self.matrix, len(meters)
+        rows = meters % matrix.shape[0]
+        lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+        cases = np.repeat(np.arange(count), lengths)
+        entries = np.arange(len(cases)) + np.repeat(matrix.indptr[rows] - lengths.cumsum() + lengths, lengths)
+        return matrix.indices[entries] * count + cases, matrix.data[entries] * np.broadcast_to(weights, count)[cases]
 
     @cached_property
     def _sizes(self) -> csr_array:
@@ -95,16 +104,15 @@ class Feeders:
     band: Ints
     anchor: Ints
     meters: Meters
-    bands: int
-    has_tap_changers: bool
 
     @property
     def size(self) -> int:
         return self.tree.size
 
     @cached_property
-    def has_shunts(self) -> bool:
-        return bool(self.g.any() or self.b.any())
+    def impedance(self) -> Floats:
+        """(nodes,)."""
+        return np.hypot(self.r, self.x)[:, 0]
 
     @cached_property
     def series(self) -> Floats:
@@ -124,36 +132,10 @@ class Feeders:
         inner = self.meters.nodes[meters], np.arange(len(meters))
         return -np.sign(np.broadcast_to(self.meters.coefficients(meters)[U], state[U].shape)[inner]) / state[U][inner]
 
-    def voltages(self, rise: Floats, held_u: Floats, sizes: bool = False) -> Floats:
-        """(34): u, in place of each branch's rise in u. With `sizes`, every coefficient counts as positive."""
-        if self.bands == 1:
-            rise[0] += held_u[0]
-            return self.tree.path_sums(rise, in_place=True)
-        u = self.tree.path_sums(rise, in_place=True)
-        if self.has_tap_changers:
-            u -= u[self.anchor]
-            if sizes:
-                u *= self._downstream
-        u += held_u[self.band]
-        return u
-
-    def voltages_transposed(self, per_u: Floats, sizes: bool = False) -> tuple[Floats, Floats]:
-        """From weights on each u, those on each rise and on each held u."""
-        per_held = self._to_bands @ per_u if self.bands > 1 else per_u.sum(axis=0, keepdims=True)
-        if self.has_tap_changers:
-            per_u = per_u * self._downstream if sizes else per_u
-            per_u = per_u - self._to_anchors @ per_u
-        return self.tree.subtree_sums(per_u), per_held
+    @cached_property
+    def passes(self) -> Passes:
+        return Passes(self.tree, self.series[..., 0], self.shunt[..., 0], self.band, self.anchor, sizes=False)
 
     @cached_property
-    def _downstream(self) -> Floats:
-        """−1 behind a high-voltage tap, where u is found from the held busbar below it."""
-        return np.where(self.anchor > np.arange(self.size), -1.0, 1.0)[:, None]
-
-    @cached_property
-    def _to_bands(self) -> csr_array:
-        return summing_matrix(self.band, self.bands)
-
-    @cached_property
-    def _to_anchors(self) -> csr_array:
-        return summing_matrix(self.anchor, self.size)
+    def size_passes(self) -> Passes:
+        return Passes(self.tree, self.series[..., 0], self.shunt[..., 0], self.band, self.anchor, sizes=True)

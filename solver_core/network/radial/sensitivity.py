@@ -2,39 +2,39 @@
 
 import numpy as np
 
-from solver_core.arrays import Floats, Ints
-from solver_core.network.grid import MOST_SWEEPS, P, Q
+from solver_core.arrays import Floats, Ints, dot_in_each_case
+from solver_core.network.grid import MOST_SWEEPS
 from solver_core.network.radial.feeders import POWERS, Feeders, L, U
 from solver_core.network.slopes import Gradient
 
 
 def gradient(grid: Feeders, state: Floats, meters: Ints, weights: Floats | float, tolerance: float) -> Gradient:
     """`per_remainder` (nodes, cases) is by a term added to each branch's L in (36)."""
-    tree, sending_u = grid.tree, grid.sending_u(state)
-    series, twice_series, z_squared = grid.series, 2 * grid.series, np.square(grid.series).sum(axis=0)
-    # The derivatives of (36), L = (P² + Q²)/u, by P and Q, and by the sending end's −u.
-    by_powers, by_u = 2 * state[POWERS] / sending_u, state[L] / sending_u
-    direct = grid.meters.coefficients(meters) * weights
-    per_current, per_demand = direct[L], np.zeros_like(by_powers)
+    passes, sending_u = grid.passes, grid.sending_u(state)
+    # The derivatives of (36), L = (P² + Q²)/u, by P and Q, and by the sending end's u.
+    by_powers, by_u = state[POWERS] / sending_u, state[L] / sending_u
+    by_powers *= 2
+    by_u *= -1
+    places, direct = grid.meters.terms(meters, weights)
+    last, latest = np.zeros(state.shape), np.empty(state.shape)
+    last.reshape(-1)[places] = direct
+    last[U], last[POWERS], ones = 0, 0, np.ones(2 * grid.size)
     for _ in range(MOST_SWEEPS):
-        per_u = direct[U] - tree.to_parents(by_u * per_current)
-        if grid.has_shunts:
-            per_u += grid.g * per_demand[P] - grid.b * per_demand[Q]
-        per_rise, per_held_u = grid.voltages_transposed(per_u)
-        per_power = by_powers * per_current
-        per_power += direct[POWERS]
-        per_power -= twice_series * per_rise
-        change, per_demand = per_demand, tree.path_sums(per_power, in_place=True)
-        through_losses = series * per_demand
-        per_current = direct[L] + through_losses[P] + through_losses[Q] + z_squared * per_rise
-        change -= per_demand
-        if (converged := _squares(change) <= tolerance**2 * _squares(per_demand)).all():
+        np.multiply(by_powers, last[L], out=latest[POWERS])
+        np.multiply(by_u, last[L], out=latest[L])
+        latest[U] = last[U]
+        passes.sending_transposed(latest)
+        latest[L] = 0
+        latest.reshape(-1)[places] += direct
+        per_held_u = passes.voltages_transposed(latest)
+        passes.powers_transposed(latest)
+        spare = np.subtract(latest[POWERS], last[POWERS], out=last[POWERS])
+        change = ones @ np.abs(spare, out=spare).reshape(len(ones), -1)
+        size = ones @ np.abs(latest[POWERS], out=spare).reshape(len(ones), -1)
+        last, latest = latest, last
+        if (converged := change <= tolerance * size).all():
             break
-    return Gradient(per_demand, per_held_u, per_current, converged & np.isfinite(per_demand).all(axis=(0, 1)))
-
-
-def _squares(values: Floats) -> Floats:
-    return np.einsum("ijc,ijc->c", values, values)
+    return Gradient(last[POWERS], per_held_u, last[L], converged & np.isfinite(size))
 
 
 class LosslessCurvature:
@@ -55,4 +55,4 @@ class LosslessCurvature:
     def _gain(self, change: Floats) -> tuple[Floats, Floats]:
         carried = self._tree.subtree_sums(change, in_place=True)
         pull = self._per_square * carried
-        return np.einsum("ijc,ijc->c", pull, carried), pull
+        return dot_in_each_case(pull, carried), pull

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Floats, Ints
+from solver_core.arrays import Batch, Bools, Floats, Ints, in_each_case, where_cases
 from solver_core.network.flow import Flow
+from solver_core.network.grid import P, Q
 from solver_core.network.radial.feeders import POWERS, Feeders, L, U
 from solver_core.network.radial.grid import feeders_of
+from solver_core.network.radial.passes import Passes
 from solver_core.network.slopes import Gradient
 
 _WIDENING = 0.03
@@ -49,22 +51,22 @@ def enclose(near: Flow, lossless: Floats, held_u: Floats) -> Box:
     `lossless` is (2, P or Q, nodes, cases) and `held_u` (2, bands, cases). `near` is one such flow, to start from.
     """
     sweep = _IntervalSweep(grid := feeders_of(near.grid), lossless, held_u)
-    is_point = (lossless[0] == lossless[1]).all(axis=(0, 1)) & (held_u[0] == held_u[1]).all(axis=0)
+    is_point = in_each_case(np.logical_and, lossless[0] == lossless[1]) & (held_u[0] == held_u[1]).all(axis=0)
     start = near.state[L:]
     middle, radius, hopeful = start, np.zeros_like(start), ~near.collapsed & ~is_point
     with np.errstate(all="ignore"):
         for _ in range(_MOST_WIDENINGS):
             image, spread = sweep(middle, radius)
-            hopeful &= (image[U] > spread[U]).all(axis=0)
-            exists = hopeful & (np.abs(image[L:] - middle) + spread[L:] <= radius).all(axis=(0, 1))
+            hopeful &= in_each_case(np.logical_and, image[U] > spread[U])
+            exists = hopeful & in_each_case(np.logical_and, np.abs(image[L:] - middle) + spread[L:] <= radius)
             if (exists == hopeful).all():
                 break
             wider = spread[L:] + _WIDENING * (spread[L:] + np.abs(image[L:] - start)) + 1e-11 * image[L:]
-            middle, radius = np.where(exists, middle, image[L:]), np.where(exists, radius, wider)
+            middle, radius = where_cases(exists, middle, image[L:]), where_cases(exists, radius, wider)
         # A solution in a box is its own image, so it lies in the box's image too. That undoes the widening.
         for _ in range(_NARROWINGS):
             image, spread = sweep(image[L:], spread[L:])
-    middle, radius = np.where(exists, image, near.state), np.where(exists, spread, 0.0)
+    middle, radius = where_cases(exists, image, near.state), where_cases(exists, spread, 0.0)
     return Box(grid, middle, radius, exists | (is_point & ~near.collapsed))
 
 
@@ -77,29 +79,33 @@ class _IntervalSweep:
         self._held_u = (held_u[1] + held_u[0]) / 2, (held_u[1] - held_u[0]) / 2
 
     def __call__(self, middle: Floats, radius: Floats) -> tuple[Floats, Floats]:
-        grid, (image, spread) = self._grid, np.empty((2, 4, *middle.shape[1:]))
-        image[POWERS], drop = carry(grid, grid.series, grid.shunt, middle, self._lossless[0])
-        image[U] = grid.voltages(-drop, self._held_u[0])
-        spread[POWERS], drop = carry(grid, np.abs(grid.series), np.abs(grid.shunt), radius, self._lossless[1])
-        spread[U] = grid.voltages(drop, self._held_u[1], sizes=True)
-        size, sending, give = np.abs(image[POWERS]), grid.tree.at_parents(image[U]), grid.tree.at_parents(spread[U])
-        highest = np.square(size + spread[POWERS]).sum(axis=0) / (sending - give)
-        lowest = np.square(np.maximum(size - spread[POWERS], 0)).sum(axis=0) / (sending + give)
-        image[L], spread[L] = (highest + lowest) / 2, (highest - lowest) / 2
+        grid = self._grid
+        image = carry(grid.passes, middle, self._lossless[0], self._held_u[0])
+        spread = carry(grid.size_passes, radius, self._lossless[1], self._held_u[1])
+        size, sending, give = np.abs(image[POWERS]), grid.sending_u(image), grid.sending_u(spread)
+        highest = _squared(size + spread[POWERS])
+        highest /= sending - give
+        size -= spread[POWERS]
+        lowest = _squared(np.maximum(size, 0, out=size))
+        lowest /= sending + give
+        np.add(highest, lowest, out=image[L])
+        np.subtract(highest, lowest, out=spread[L])
+        image[L] /= 2
+        spread[L] /= 2
         return image, spread
 
 
-def carry(grid: Feeders, series: Floats, shunt: Floats, l_and_u: Floats, lossless: Floats) -> tuple[Floats, Floats]:
-    """(32)-(34): each branch's P and Q, and its drop in u, from its lossless flows and every L and u.
+def _squared(powers: Floats) -> Floats:
+    """P² + Q², in place of P."""
+    np.square(powers, out=powers)
+    return np.add(powers[P], powers[Q], out=powers[P])
 
-    A branch's own L counts once in its drop, not twice less once. So with |series| and |shunt| every net coefficient
-    is positive, and the result bounds a radius.
-    """
-    current, u = l_and_u
-    drawn = series * current
-    if grid.has_shunts:
-        drawn += shunt * u
-    powers = grid.tree.subtree_sums(drawn, in_place=True)
-    powers += lossless
-    through = 2 * series * powers
-    return powers, through[0] + through[1] - np.square(series).sum(axis=0) * current
+
+def carry(passes: Passes, l_and_u: Floats, lossless: Floats, held_u: Floats) -> Floats:
+    """(32)-(34): a state with this L, whose P, Q and u follow from the lossless flows and from every L and u."""
+    state = np.empty((4, *l_and_u.shape[1:]))
+    state[POWERS], state[L:] = 0, l_and_u
+    passes.powers(state)
+    state[POWERS] += lossless
+    passes.voltages(state, held_u)
+    return state
