@@ -78,9 +78,18 @@ def in_steps(part: Part, steps: Ints, *names: str) -> Part:
 def by_step(series: Sequence[Any], steps: int, kind: type = float) -> np.ndarray:
     """(items, steps), from values that are each one number or one for each step."""
     table: np.ndarray = np.empty((len(series), steps), dtype=kind)
-    for row, values in zip(table, series, strict=True):
-        row[:] = values
+    if all(isinstance(values, int | float) for values in series):
+        table[:] = np.array(series, dtype=kind)[:, None]
+    else:
+        for row, values in zip(table, series, strict=True):
+            row[:] = values
     return table
+
+
+def places_of(table: Bools) -> tuple[Ints, Ints]:
+    """As `np.nonzero` of a table, which is ten times slower."""
+    rows, columns = np.divmod(np.flatnonzero(table), max(table.shape[1], 1))
+    return rows, columns
 
 
 def where_cases(chosen: Bools, values: Floats, others: Floats | float) -> Floats:

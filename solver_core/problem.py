@@ -1,5 +1,8 @@
 """A job as arrays. Powers are in kW and kvar, and prices in currency per kW held for one step."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -129,6 +132,19 @@ class Problem:
         return max(self.job.options.gap * scale, self.job.options.gap_money)
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """A large network's parts set off several full garbage collections, which take as long as building it does."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collections()
 def build_problem(job: Job, like: Problem | None = None) -> Problem:
     """The job must have passed validation. A budget or a deviation of `auto` is left at 0.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each, matches, summing_matrix
+from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each, matches, places_of, summing_matrix
 from solver_core.fast.charge_cuts import broken_charge_cuts
 from solver_core.fast.master import Master
 from solver_core.fast.point import Point
@@ -19,6 +19,8 @@ _MOST_ROUNDS = 80
 # A cut that overstates is renewed in this many rounds at most, so that two of them cannot take turns for ever.
 _RENEWING_ROUNDS = 25
 _CHARGE_ROUNDS = 12
+# As a share of a control's range: a move that is rounding. A look this many times closer is worth a new replay.
+_STILL, _CLOSER = 1e-10, 1.5
 # As a share of a generator's highest power: a cap this far above every scenario does nothing.
 _IDLE_CAP = 0.02
 # As a share of the cost: the finest that any master is solved to, and as one of its penalty, the finest needed.
@@ -54,9 +56,9 @@ def margin(setting: Setting, point: Point) -> float:
     return float(np.clip(affordable, 4 * LIMIT_TOLERANCE, _WIDEST_MARGIN))
 
 
-def converge(master: Master, accuracy: float) -> Converged | None:
+def converge(master: Master, accuracy: float, separator: "Separator | None" = None) -> Converged | None:
     """To within a share of the job's gap. None if the batteries cannot keep their charge."""
-    separator, bound, parts = Separator(master), -np.inf, master.setting.problem.steps
+    separator, bound, parts = separator or Separator(master), -np.inf, master.setting.problem.steps
     attempts = itertools.count()
     while (point := master.solve()) is not None:
         attempt, size = next(attempts), master.size
@@ -123,23 +125,24 @@ def curved_kw(setting: Setting, steps: Ints, controls: Floats) -> Floats:
 
 
 class Separator:
-    """Replays a master's points in its scenarios. A slice whose controls have not moved has nothing new to show."""
+    """Replays a master's points in its scenarios. A slice in which nothing has changed has nothing new to show."""
 
     def __init__(self, master: Master) -> None:
         self._master, self._setting, self._scenarios = master, master.setting, master.setting.scenarios
-        self._limits = master.setting.problem.grid.limits
-        self._seen = np.full((len(master.setting.controls) + 1, len(master.slices)), np.nan)
+        self._units = np.maximum(master.setting.controls.highest[:, master.slices.steps], 1e-9)
+        self._seen: Floats | None = None
+        # For each slice's last replay: the least losses and excess that counted, and 0 if its cuts were judged.
+        self._overlooked = np.full((3, len(master.slices)), np.inf)
 
     def separate(self, point: Point, worthwhile: float, attempt: int) -> tuple[float, int, int]:
         """Returns the cost of the losses that the master left out, and the counts of limits cut and cuts retired."""
-        master, now = self._master, np.vstack([point.controls, point.share > 0])
-        moved = point.live[(now != self._seen)[:, point.live].any(axis=0)]
-        self._seen[:, moved] = now[:, moved]
+        master = self._master
         # A cap's cut can only be judged by a worst case that was sought at this very cap, as before the first round.
         renews = attempt < _RENEWING_ROUNDS and not (attempt and point.controls[self._setting.controls.trim].any())
+        moved = self._changed(point, np.array([[worthwhile], [margin(self._setting, point)], [1 - renews]]), attempt)
         missing, made, wrong = 0.0, [], np.zeros(len(master.cuts), dtype=bool)
         entries = self._setting.problem.grid.footprint * max(len(self._scenarios) // self._setting.problem.steps, 1)
-        for part in batches(len(moved), entries, 200_000):
+        for part in batches(len(moved), entries, 120_000):
             replay = _Replay(master, point, moved[part], worthwhile)
             if renews:
                 wrong |= replay.renew_overstatements()
@@ -150,6 +153,21 @@ class Separator:
         cuts = made[0].joined(*made[1:]) if made else master.cuts.take(slice(0))
         master.add_cuts(cuts)
         return missing, int((cuts.limit != LOSSES).sum()), int(wrong.sum())
+
+    def _changed(self, point: Point, overlooked: Floats, attempt: int) -> Ints:
+        """The live slices that have moved. At a first attempt, also those that it would look at more closely."""
+        master, steps = self._master, self._master.slices.steps
+        counts = np.bincount(self._scenarios.steps)[steps], np.bincount(master.cuts.slice, minlength=len(steps))
+        now = np.vstack([point.controls / self._units, *counts, master.margins.sum(axis=0)])
+        if self._seen is None:
+            self._seen = np.full_like(now, np.inf)
+        differs = np.abs(now - self._seen) > _STILL
+        changed = differs[: len(self._units)].any(axis=0)
+        if not attempt:
+            changed = differs.any(axis=0) | (self._overlooked > _CLOSER * overlooked).any(axis=0)
+        moved = point.live[changed[point.live]]
+        self._seen[:, moved], self._overlooked[:, moved] = now[:, moved], overlooked
+        return moved
 
 
 class _Replay:
@@ -223,7 +241,7 @@ class _Replay:
     def _broken_limits(self) -> Ints:
         """The most broken limit of each group in each slice, and the lowest voltage in a collapse: (limits, cases)."""
         table, master = self._limits, self._master
-        limits, cases = np.nonzero(self._excess > -master.margins.max(initial=0))
+        limits, cases = places_of(self._excess > -master.margins.max(initial=0))
         at = table.group[limits], self._slice[cases]
         over = self._excess[limits, cases] - self._room[at]
         # A group's first cut is made however little it is broken, so that no hopeless limit goes unnoticed.

@@ -7,7 +7,7 @@ import numpy as np
 from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate
 from solver_core.devices import Dispatch
-from solver_core.fast.convergence import bring_in_caps, converge, tolerance
+from solver_core.fast.convergence import Separator, bring_in_caps, converge, tolerance
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
@@ -49,6 +49,7 @@ class PatternSolver:
         self.master = Master(
             setting, slices.take(np.argsort(slices.steps)), replace(warm_start, charge_cuts=None), hurried=True
         )
+        self._separator = Separator(self.master)
         self._margin, self._least_waste = margin, max(_WASTE, 5 * margin)
         self.master.set_margins(np.full_like(self.master.margins, margin))
         fleet = self._problem.fleet
@@ -62,10 +63,10 @@ class PatternSolver:
         """Proved if it can be. None if no safe schedule was found with this pattern, or it `is_beaten` by that cost."""
         problem, setting, unproved = self._problem, self._setting, None
         for _ in range(_MOST_ATTEMPTS):
-            exact = self.physical_schedule()
+            exact = self.physical_schedule(unless_unsafe=True)
             if exact is None:
                 break
-            if (exact.point.excess - self.master.margins > self._margin).any():
+            if self._is_unsafe(exact.point):
                 if not self._caps_may_mislead(exact.point):
                     break
                 continue
@@ -106,19 +107,22 @@ class PatternSolver:
                 break
         return exact.dispatch if exact else None
 
-    def physical_schedule(self) -> Exact | None:
+    def physical_schedule(self, unless_unsafe: bool = False) -> Exact | None:
         """A mixture of operating points loses more than its mean does, which leaves a surplus on the DC link.
 
         A terminal passes that on to the network. Where it cannot, or a limit binds, the surplus is given a price about
-        the last schedule, until little is left and the cost has settled.
+        the last schedule, until little is left and the cost has settled. `unless_unsafe` returns at once a
+        point that breaks a limit, whose dispatch need not be physical.
         """
         fleet, cost, exact, first = self._problem.fleet, np.inf, None, None
         for _ in range(_MOST_REPAIRS):
-            if (converged := converge(self.master, _ACCURACY)) is None:
+            if (converged := converge(self.master, _ACCURACY, self._separator)) is None:
                 return None
             point = converged.point
             mean, first = self._dispatch(point), first or point
             dispatch, surplus_kw = fleet.balanced(mean), -fleet.link_imbalance_kw(mean)
+            if unless_unsafe and self._is_unsafe(point):
+                return Exact(dispatch, point)
             # In a step that breaks a limit anyway, a surplus only breaks it a little more.
             matters = point.is_limited & ~(point.excess > 2 * self.master.margins).any(axis=0)
             wasting = (surplus_kw > self._least_waste * self._largest_kva) & matters
@@ -139,6 +143,9 @@ class PatternSolver:
                 cost = total
             self._price_waste(point, mean, wasting)
         return exact
+
+    def _is_unsafe(self, point: Point) -> bool:
+        return bool((point.excess - self.master.margins > self._margin).any())
 
     def _affordable(self, point: Point) -> float:
         """The margin under every limit that would cost a share of the job's gap. None where there is no room left."""

@@ -13,6 +13,7 @@ from solver_core.arrays import Bools, Floats, Ints
 from solver_core.fast.master import Master
 from solver_core.fast.operating_points import DevicePrices, OperatingPoints, cheapest_points
 from solver_core.fast.point import Point
+from solver_core.network.grid import LOSSES
 
 # A converter that is on for less of a step than this is rounding noise.
 USED = 1e-6
@@ -59,7 +60,23 @@ def cheapest_pattern(master: Master, point: Point, rounding: Rounding) -> Bools:
         states = _DeviceProgram(master, point, table, device, held).solve(pattern[own])
         if states is not None:
             pattern[own] = np.where(held, pattern[own], states)
-    return pattern
+    return pattern | _needed(master, point, pattern)
+
+
+def _needed(master: Master, point: Point, pattern: Bools) -> Bools:
+    """Where a limit's cut is beyond this pattern's reach: what the point uses of the device that helps it most."""
+    fleet, layout, needed = master.setting.problem.fleet, master.setting.controls, np.zeros_like(pattern)
+    cuts = master.cuts.take(master.cuts.limit != LOSSES)
+    steps = master.slices.steps[cuts.slice]
+    reach = np.hypot(cuts.slope[layout.p], cuts.slope[layout.q]) * fleet.terminals.rating_kva
+    levers = slice(layout.powers.stop, None)
+    least = cuts.at_zero + (np.minimum(cuts.slope[levers], 0) * layout.highest[levers][:, steps]).sum(axis=0)
+    is_on, used = pattern[: len(reach), steps], used_pattern(point)
+    reach, helps = (reach * is_on).sum(axis=0), reach * (used[: len(reach), steps] & ~is_on)
+    for cut in np.flatnonzero((least > reach) & helps.any(axis=0)):
+        own = fleet.converters.device == fleet.terminals.device[helps[:, cut].argmax()]
+        needed[own, steps[cut]] = used[own, steps[cut]]
+    return needed
 
 
 def _own_view(master: Master, point: Point) -> DevicePrices:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from solver_core.ccg import Round
 from solver_core.fast.charge_cuts import ChargeCuts
-from solver_core.fast.convergence import bring_in_caps, converge, tolerance
+from solver_core.fast.convergence import Separator, bring_in_caps, converge, tolerance
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
@@ -62,8 +62,9 @@ def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Rel
     Yields the bounds on the way. Returns None if the batteries cannot keep their charge, whatever the network.
     """
     setting, is_settled, was_feasible, searched_cost = master.setting, False, False, math.inf
+    separator, missing = Separator(master), math.inf
     for attempt in range(_MOST_SEARCHES):
-        if (converged := converge(master, accuracy)) is None:
+        if (converged := converge(master, accuracy, separator)) is None:
             return None
         point = converged.point
         relaxed = Relaxed(master, point, converged.bound - setting.cap_premium(point.by_step(point.controls)))
@@ -76,7 +77,9 @@ def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Rel
         has_local_cuts = bool(master.cuts.local.any())
         yield setting.round(relaxed.bound if relaxed.is_feasible and not has_local_cuts else -math.inf)
         allowed, known = tolerance(setting, point, FINE), len(setting.scenarios)
-        missing, broken = subproblem.add_scenarios(setting, point, allowed / (3 * setting.problem.steps))
+        # Where the last search found little more in losses, this one is for the limits alone.
+        worthwhile = math.inf if missing < allowed / 2 and attempt % 4 else allowed / (3 * setting.problem.steps)
+        missing, broken = subproblem.add_scenarios(setting, point, worthwhile)
         broken += bring_in_caps(master, point)
         # More scenarios would only add to an excess that no cap can take away.
         was_feasible, searched_cost = relaxed.is_feasible, point.cost

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Floats, Ints
-from solver_core.network.flow import Flow
+from solver_core.arrays import Batch, Bools, Floats, Ints, batches, take_cases
+from solver_core.network.flow import Flow, solve_flow
 from solver_core.network.grid import LOSSES, START
 from solver_core.network.slopes import Gradient
 from solver_core.problem import Problem
@@ -54,18 +54,19 @@ class Controls:
         highest_kw, trim_kw = self.highest[self.trim][:, steps], values[self.trim]
         return np.where(trim_kw > 1e-9 * highest_kw, np.maximum(highest_kw - trim_kw, 0), np.inf)
 
-    def slopes(self, errors: ErrorSet, point: Errors, per_demand: Floats) -> Floats:
-        """From a reading's slope in each demand, that in each control: (controls, cases)."""
-        problem = self._problem
-        injected = problem.demand.per_injection(per_demand)
-        parts = [
-            injected.real[self.p],
-            injected.imag[self.p],
-            problem.offers.into_network * injected.real[self.p.stop :],
-        ]
-        if len(problem.curtailables):
-            parts.append(-errors.per_cap(per_demand, point, self.highest[self.trim][:, errors.actions.steps]))
-        return np.vstack(parts)
+    def injection_slopes(self, per_demand: Floats) -> Floats:
+        """From a reading's slope in each demand, that in each control but the trims: (controls, cases)."""
+        injected = self._problem.demand.per_injection(per_demand)
+        per_offer = self._problem.offers.into_network * injected.real[self.p.stop :]
+        return np.vstack([injected.real[self.p], injected.imag[self.p], per_offer])
+
+
+def _by_case(values: Floats, precision: type = float) -> list[Floats]:
+    return list(np.moveaxis(values, -1, 0).astype(precision, order="C"))
+
+
+def _gathered(tables: list[Floats], chosen: Ints) -> Floats:
+    return np.moveaxis(np.array([tables[each] for each in chosen.tolist()]), 0, -1).copy()
 
 
 class Scenarios:
@@ -75,7 +76,9 @@ class Scenarios:
     def __init__(self, problem: Problem, averaged: bool = False) -> None:
         self._demand, self.controls, self.averaged = problem.demand, Controls(problem), averaged
         self.steps, self.errors = np.zeros(0, dtype=np.intp), problem.demand.no_errors(0)
-        self._states = problem.grid.unloaded(problem.grid.held_u(self.steps))[START].astype(np.float32)
+        # For each, its net demand with no control and a state to start from. Apart, they are quicker to gather.
+        self._idle: list[Floats] = []
+        self._starts: list[Floats] = []
         self._known: set[int] = set()
         self._costed = problem.steps if problem.costs_forecast and not averaged else np.inf
 
@@ -92,7 +95,11 @@ class Scenarios:
             new[case] = (key := hash(row.tobytes())) not in self._known or self.averaged
             self._known.add(key)
         self.steps, self.errors = np.append(self.steps, steps[new]), self.errors.joined(errors.take(new))
-        self._states = np.concatenate([self._states, near[START][..., new]], axis=-1, dtype=np.float32)
+        added = np.arange(len(self._idle), len(self))
+        for part in batches(len(added), self._demand.grid.footprint, 100_000):
+            idle = ErrorSet(self._demand, self._demand.idle(self.steps[added[part]]))
+            self._idle += _by_case(idle.net_demand(self.errors.take(added[part])))
+        self._starts += _by_case(take_cases(near[START], new), np.float32)
         return new
 
     def at(self, scenarios: Ints, controls: Floats) -> ErrorSet:
@@ -100,9 +107,17 @@ class Scenarios:
 
     def flow(self, scenarios: Ints, controls: Floats) -> Flow:
         """One case for each entry of `scenarios`, under its column of `controls`."""
-        start = self._states.take(scenarios, axis=-1)
-        flow = self.at(scenarios, controls).flow(self.errors.take(scenarios), start, _FLOW_TOLERANCE)
-        self._states[..., scenarios] = flow.state[START]
+        grid, steps = self._demand.grid, self.steps[scenarios]
+        demand, start = (_gathered(each, scenarios) for each in (self._idle, self._starts))
+        self._demand.inject(demand, self.controls.actions(steps, controls).injection_kva)
+        if len(capped := np.flatnonzero(controls[self.controls.trim].any(axis=0))):
+            own = scenarios[capped]
+            demand[..., capped] += self._demand.cappable.at_nodes(
+                self.at(own, controls[:, capped]).taken_by_caps(self.errors.take(own))
+            )
+        flow = solve_flow(grid, demand, grid.held_u(steps, self.errors.bands[:, scenarios]), start, _FLOW_TOLERANCE)
+        for scenario, state in zip(scenarios.tolist(), np.moveaxis(flow.state[START], -1, 0), strict=True):
+            self._starts[scenario][:] = state
         return flow
 
     def tangents(
@@ -121,7 +136,11 @@ class Scenarios:
         value = weights * (flow.reading(meters) - thresholds)
         if flow.collapsed.any():
             value += (1 - flow.reach) * (slopes.per_demand * flow.demand).sum(axis=(0, 1))
-        slope = self.controls.slopes(self.at(scenarios, controls), self.errors.take(scenarios), slopes.per_demand)
+        slope = self.controls.injection_slopes(slopes.per_demand)
+        if self._demand.generators:
+            highest_kw = self.controls.highest[self.controls.trim][:, self.steps[scenarios]]
+            per_cap = self.at(scenarios, controls).per_cap(slopes.per_demand, self.errors.take(scenarios), highest_kw)
+            slope = np.vstack([slope, -per_cap])
         local = ~grid.is_convex(flow.state, limits) & slope.any(axis=0)
         local |= (of_limit & slope[self.controls.trim].any(axis=0)) | controls[self.controls.trim].any(axis=0)
         return Cuts(slices, limits, scenarios, local, value - (slope * controls).sum(axis=0), slope), slopes

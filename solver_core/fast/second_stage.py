@@ -26,7 +26,7 @@ class Subproblem(Protocol):
 
     def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
         """Those that the point does not withstand. Returns the cost of the losses that they add, and how many of them
-        break a limit."""
+        break a limit. Losses count in a step where they cost more than `worthwhile`, which may be infinite."""
 
     def doubts(self, setting: Setting, survey: Survey) -> tuple[Findings, Bools]:
         """The limits that a schedule is not proved to keep, and which of their worst cases are new to the master."""
@@ -40,7 +40,8 @@ class WorstCases:
 
     def first_scenarios(self, problem: Problem, idle: Survey) -> Scenarios:
         scenarios, limits = Scenarios(problem), idle.limits(*idle.suspects())
-        add_findings(scenarios, idle, costed_losses(idle, problem.costs_forecast).joined(limits.take(limits.broken)))
+        losses = costed_losses(idle, problem.costs_forecast, briefly=True)
+        add_findings(scenarios, idle, losses.joined(limits.take(limits.broken)))
         return scenarios
 
     def add_scenarios(self, setting: Setting, point: Point, worthwhile: float) -> tuple[float, int]:
@@ -53,7 +54,7 @@ class WorstCases:
         watched = point.binding.take(np.isin(point.binding.slice, live[np.isfinite(actions.cap_kw).any(axis=0)]))
         watching = np.array([watched.limit, np.searchsorted(live, watched.slice)])
         wanted, first = np.unique(np.hstack([watching, survey.suspects()]), axis=1, return_index=True)
-        limits, losses = survey.limits(*wanted), costed_losses(survey, problem.costs_forecast)
+        limits = survey.limits(*wanted)
         room = point.excess[problem.grid.limits.group[limits.limits], live[limits.cases]]
         broken = limits.broken & (
             (limits.found > (1 + EXCESS_ACCURACY) * room + margin(setting, point) / 4)
@@ -61,12 +62,14 @@ class WorstCases:
             | (limits.reach < 1)
         )
         new = add_findings(setting.scenarios, survey, limits.take(chosen := broken | (first < len(watched))))
+        count = int(broken[chosen] @ (1 * new))
+        if worthwhile == np.inf:
+            return 0.0, count
+        losses = costed_losses(survey, problem.costs_forecast)
         missing_kw = losses.found - curved_kw(setting, steps, point.controls[:, live]) - point.network_kw[live]
         missing = missing_kw * problem.loss_price[steps] * point.share[live]
         short = missing > worthwhile
-        return float(missing[short] @ add_findings(setting.scenarios, survey, losses.take(short))), int(
-            broken[chosen] @ (1 * new)
-        )
+        return float(missing[short] @ add_findings(setting.scenarios, survey, losses.take(short))), count
 
     def doubts(self, setting: Setting, survey: Survey) -> tuple[Findings, Bools]:
         doubts = doubtful_limits(survey)

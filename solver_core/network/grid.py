@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal, Protocol, Self
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -70,8 +70,7 @@ class Head:
     carries: Bools
 
 
-@dataclass(frozen=True)
-class Connection:
+class Connection(NamedTuple):
     """How an entry or an injector is joined to its bus. None stands for the bus's usual way."""
 
     bus: str

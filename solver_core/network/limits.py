@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from solver_core.arrays import Floats, Ints, at_steps, by_step, largest_of_each
+from solver_core.arrays import Floats, Ints, at_steps, by_step, largest_of_each, places_of
 from solver_core.schema.conductors import PhaseName
 
 CURRENT, LOW_VOLTAGE, HIGH_VOLTAGE, TAP_RANGE = range(4)
@@ -42,13 +43,15 @@ class Limits:
 
     def excess(self, readings: Floats, steps: Ints, limits: Ints | slice = slice(None)) -> Floats:
         """(limits, cases), from readings of shape (meters, cases)."""
-        excess = readings[self.meter[limits]] - at_steps(self.threshold[limits], steps)
+        excess = readings.take(self.meter[limits], axis=0).astype(float, copy=False)
+        excess -= at_steps(self.threshold[limits], steps)
         excess *= at_steps(self.weight[limits], steps)
         return excess
 
     def worst_excess(self, lowest: Floats, highest: Floats, steps: Ints) -> Floats:
         """(limits, cases), where the readings lie anywhere between two bounds."""
-        return np.maximum(self.excess(lowest, steps), self.excess(highest, steps))
+        excess = self.excess(lowest, steps)
+        return np.maximum(excess, self.excess(highest, steps), out=excess)
 
     def each(self, limits: Ints, steps: Ints) -> tuple[Floats, Floats, Floats]:
         """The `allowed`, `weight` and `threshold` of one limit in each case."""
@@ -57,13 +60,12 @@ class Limits:
 
     def worst_of_groups(self, excess: Floats, above: float) -> tuple[Ints, Ints]:
         """In each case, the limit of each group with the largest excess, if that is above a level: limits, cases."""
-        limits, cases = np.nonzero(excess > above)
+        limits, cases = places_of(excess > above)
         worst = largest_of_each(self.group[limits] * excess.shape[1] + cases, excess[limits, cases])
         return limits[worst], cases[worst]
 
 
-@dataclass(frozen=True)
-class Limit:
+class Limit(NamedTuple):
     """One row of Limits. Those of one kind with the same `circuit` make a group."""
 
     element: str

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Floats, batches
+from solver_core.arrays import Bools, Floats, batches, places_of
 from solver_core.network.grid import LOSSES
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.branching import water_level
@@ -39,7 +39,7 @@ def doubtful_limits(survey: Survey) -> Findings:
         return doubts
     remaining = survey.suspicion() > LIMIT_TOLERANCE
     remaining[doubts.limits, doubts.cases] = False
-    limits, cases = np.nonzero(remaining)
+    limits, cases = places_of(remaining)
     for part in batches(len(cases), survey.grid.footprint, _MOST_ENTRIES):
         doubts = doubts.joined(_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)))
         if doubts.broken.any():
@@ -63,7 +63,7 @@ def doubts_by_step(survey: Survey) -> tuple[Bools, Findings]:
         limits, cases = (
             survey.grid.limits.worst_of_groups(excess, LIMIT_TOLERANCE)
             if only_worst
-            else np.nonzero(excess > LIMIT_TOLERANCE)
+            else places_of(excess > LIMIT_TOLERANCE)
         )
         for part in batches(len(cases), survey.grid.footprint, _MOST_ENTRIES):
             doubts = doubts.joined(_uncleared(survey, survey.limits(limits[part], cases[part], goal=0.0)))
@@ -71,10 +71,10 @@ def doubts_by_step(survey: Survey) -> tuple[Bools, Findings]:
     return is_doubtful, doubts
 
 
-def costed_losses(survey: Survey, of_forecast: bool, slack_kw: Floats | None = None) -> Findings:
+def costed_losses(survey: Survey, of_forecast: bool, slack_kw: Floats | None = None, briefly: bool = False) -> Findings:
     """The losses that the objective counts: the forecast's, or the worst case's as in `Survey.losses`."""
     if not of_forecast:
-        return survey.losses(slack_kw)
+        return survey.losses(slack_kw, briefly)
     cases, loss_kw, none = (
         np.arange(len(survey.actions)),
         survey.forecast.loss_kw(),

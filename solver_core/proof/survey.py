@@ -62,14 +62,22 @@ class Survey:
     """With a clock, work that outlasts the time limit raises OutOfTimeError.
 
     `affordable` is a margin under the limits that the caller would rather keep than wait for a closer proof.
+    A search that is made `briefly` will do where a closer one follows.
     `witnesses` are the worst points that proofs have met in each case: one for the losses, and one for the limits.
     """
 
-    def __init__(self, demand: Demand, actions: Actions, clock: Clock | None = None, affordable: float = 0.0) -> None:
+    def __init__(
+        self,
+        demand: Demand,
+        actions: Actions,
+        clock: Clock | None = None,
+        affordable: float = 0.0,
+        forecast: Flow | None = None,
+    ) -> None:
         self._affordable = affordable
         self.demand, self.actions, self.grid, self.clock = demand, actions, demand.grid, clock
         self._parts = batches(len(actions), self.grid.footprint, _BATCH_ENTRIES)
-        self.forecast = _joined([self._set(part).flow() for part in self._parts])
+        self.forecast = forecast or _joined([self._set(part).flow() for part in self._parts])
         self._witnesses: dict[bool, tuple[Errors, Floats]] = {}
 
     @property
@@ -91,7 +99,8 @@ class Survey:
     def excess(self) -> Floats:
         """The most that `ranges` allow each limit's: (limits, cases). Where a range is no number, it is infinite."""
         excess = self.grid.limits.worst_excess(*self.ranges, self.actions.steps)
-        return np.where(np.isnan(excess), np.inf, excess)
+        excess[np.isnan(excess)] = np.inf
+        return excess
 
     def suspicion(self) -> Floats:
         """`excess`, and where there is no box an estimate, from every error at once to each side."""
@@ -118,12 +127,12 @@ class Survey:
         _, weights, threshold = table.each(limits, self.actions.steps[cases])
         return self.readings(limits, cases, table.meter[limits], weights, weights * threshold, goal, slack)
 
-    def losses(self, slack_kw: Floats | None = None) -> Findings:
+    def losses(self, slack_kw: Floats | None = None, briefly: bool = False) -> Findings:
         """Search each case's losses. With `slack_kw`, bound them too, if possible that near to what is found."""
         cases = np.arange(len(self.actions))
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
         if slack_kw is None:
-            return self.readings(every, cases, every, ones, 0 * ones, None)
+            return self.readings(every, cases, every, ones, 0 * ones, None, briefly=briefly)
         return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack_kw)
 
     def closer_losses(self, cases: Ints, price: Floats, slack: float) -> Findings:
@@ -141,6 +150,7 @@ class Survey:
         goal: Floats | float | None,
         slack: Floats | float = 0.0,
         price: Floats | None = None,
+        briefly: bool = False,
     ) -> Findings:
         """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
         point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
@@ -152,7 +162,7 @@ class Survey:
                 (meters[part], weights[part]),
             )
             if goal is None:
-                worst, flow = worst_errors(errors, forecast, *own)
+                worst, flow = worst_errors(errors, forecast, *own, briefly)
             else:
                 near = np.broadcast_to(slack, len(cases))[part]
                 effort = self._effort(of_limits := LOSSES not in labels, of_limits or price is not None, goal)

@@ -31,6 +31,8 @@ _TIGHTEST_PER_KIND = 4
 _SHOWN_SLACK, _LEAST_SLACK = 0.02, 5e-5
 # Curves × steps × nodes. Beyond this the curves show the proof's box, which can lie a few per cent further out.
 _MOST_ENTRIES = 400_000
+# Beyond this many, a feeder gets a brief search while it stays under this excess, which is 84 % of its rating.
+_FEW_ENTRIES, _NEAR_EXCESS = 40_000, -0.15
 
 
 def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -> Headroom:
@@ -58,24 +60,28 @@ def build_headroom(problem: Problem, survey: Survey, proved: bool, idle: Flow) -
 def _extremes(survey: Survey, forecast: Floats) -> tuple[Floats, Floats]:
     """Each reading's range over the worst cases found for every curve: (meters, steps) each."""
     grid, (lowest, highest), steps = survey.grid, survey.ranges, survey.actions.steps
-    excess, aims = survey.excess(), []
+    excess, aims, every = survey.excess(), [], np.ones(len(steps), dtype=bool)
     for buses in _voltmeters(grid).values():
-        aims += [(buses[lowest[buses].argmin(axis=0)], -1), (buses[highest[buses].argmax(axis=0)], 1)]
+        aims += [(buses[lowest[buses].argmin(axis=0)], -1, every), (buses[highest[buses].argmax(axis=0)], 1, every)]
     for head in grid.heads:
-        aims += [(np.full(len(steps), meter), 1) for meter in head.meters.values()]
+        is_near = excess[head.limits].max(axis=0, initial=-np.inf) > _NEAR_EXCESS
+        aims += [(np.full(len(steps), meter), 1, is_near) for meter in head.meters.values()]
         if len(head.limits):
-            aims.append((grid.limits.meter[head.limits[excess[head.limits].argmax(axis=0)]], 1))
-    meters, sides, cases = np.unique(np.hstack([[meter, side + 0 * steps, steps] for meter, side in aims]), axis=1)
-    if len(cases) * grid.size > _MOST_ENTRIES:
+            aims.append((grid.limits.meter[head.limits[excess[head.limits].argmax(axis=0)]], 1, is_near))
+    table = np.hstack([[steps, meter, side + 0 * steps, is_near] for meter, side, is_near in aims])
+    cases, meters, sides, matters = np.unique(table, axis=1)
+    if (entries := len(cases) * grid.size) > _MOST_ENTRIES:
         return lowest.copy(), highest.copy()
-    lowest, highest, order = forecast.copy(), forecast.copy(), np.argsort(cases, kind="stable")
-    for part in batches(len(cases), grid.footprint, 100_000):
-        own = order[part]
-        errors = ErrorSet(survey.demand, survey.actions.take(cases[own]))
-        readings = worst_errors(errors, survey.forecast.take(cases[own]), meters[own], 1.0 * sides[own])[1].readings()
-        at, first = np.unique(cases[own], return_index=True)
-        lowest[:, at] = np.minimum(lowest[:, at], np.minimum.reduceat(readings, first, axis=1))
-        highest[:, at] = np.maximum(highest[:, at], np.maximum.reduceat(readings, first, axis=1))
+    lowest, highest, is_brief = forecast.copy(), forecast.copy(), (matters == 0) & (entries > _FEW_ENTRIES)
+    for briefly in (False, True):
+        chosen = np.flatnonzero(is_brief == briefly)
+        for part in batches(len(chosen), grid.footprint, 100_000):
+            own = chosen[part]
+            errors = ErrorSet(survey.demand, survey.actions.take(cases[own]))
+            _, flow = worst_errors(errors, survey.forecast.take(cases[own]), meters[own], 1.0 * sides[own], briefly)
+            readings, (at, first) = flow.readings(), np.unique(cases[own], return_index=True)
+            lowest[:, at] = np.minimum(lowest[:, at], np.minimum.reduceat(readings, first, axis=1))
+            highest[:, at] = np.maximum(highest[:, at], np.maximum.reduceat(readings, first, axis=1))
     return lowest, highest
 
 

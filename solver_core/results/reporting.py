@@ -44,7 +44,7 @@ def build_result(
     headroom = build_headroom(problem, survey, best.certificate.proved, idle)
     audit_proof(problem, dispatch, survey)
     if risk is None and job.options.risk_samples:
-        risk = measure_risk(problem, dispatch, job.options.seed, clock)
+        risk = measure_risk(problem, dispatch, job.options.seed, clock, forecast=flow)
     return Result(
         termination=termination,
         currency=job.prices.currency,

@@ -10,7 +10,8 @@ from scipy.special import betaincinv
 from solver_core.arrays import Floats, Ints, batches
 from solver_core.clock import Clock
 from solver_core.devices import Dispatch
-from solver_core.network.grid import P
+from solver_core.network.flow import Flow
+from solver_core.network.grid import START, P
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
 from solver_core.proof.survey import Survey
@@ -31,10 +32,18 @@ _INDEPENDENT, _CORRELATED, _MEAN_COST = range(3)
 
 
 def measure_risk(
-    problem: Problem, dispatch: Dispatch, seed: int | Sequence[int], clock: Clock | None = None, correlated: bool = True
+    problem: Problem,
+    dispatch: Dispatch,
+    seed: int | Sequence[int],
+    clock: Clock | None = None,
+    correlated: bool = True,
+    forecast: Flow | None = None,
 ) -> Risk:
-    """On the job's history if it has one. Once the clock has run out, no further batch of random days is begun."""
-    trial = Trial(problem, dispatch, seed)
+    """On the job's history if it has one. Once the clock has run out, no further batch of random days is begun.
+
+    The schedule's flow on the `forecast` saves solving it again.
+    """
+    trial = Trial(problem, dispatch, seed, forecast)
     return trial.on_history() if problem.past else trial.on_random_days(clock, correlated)
 
 
@@ -63,10 +72,10 @@ def risk_warnings(problem: Problem, risk: Risk | None) -> Iterator[Notice]:
 class Trial:
     """One schedule's days. A step that the proof's box clears for every error at once needs no flow for its limits."""
 
-    def __init__(self, problem: Problem, dispatch: Dispatch, seed: int | Sequence[int]) -> None:
+    def __init__(self, problem: Problem, dispatch: Dispatch, seed: int | Sequence[int], forecast: Flow | None) -> None:
         self._problem, self._dispatch, self._seed = problem, dispatch, tuple(np.atleast_1d(seed).tolist())
         self._demand, self._grid = problem.demand.with_budget(problem.demand.uncertain_buses), problem.grid
-        self._survey = Survey(self._demand, problem.actions(dispatch))
+        self._survey = Survey(self._demand, problem.actions(dispatch), forecast=forecast)
 
     def on_random_days(self, clock: Clock | None = None, correlated: bool = True) -> Risk:
         """With `correlated`, a job with no shared error also gets `pocv_if_correlated`."""
@@ -163,10 +172,12 @@ class Trial:
         generator, costs = np.random.default_rng([*self._seed, _MEAN_COST]), np.zeros(2 * pairs)
         for part in batches(steps, 2 * pairs * grid.footprint, _BATCH_ENTRIES):
             cases = np.repeat(problem.all_steps[part], 2 * pairs)
-            halves = (generator.uniform(-1, 1, (size, len(cases) // 2, 1)) for size in self._demand.error_sizes)
-            point = Errors(*((half * [1, -1]).reshape(len(half), len(cases)) for half in halves))
-            errors = ErrorSet(self._demand, self._survey.actions.take(cases))
-            flow = errors.flow(point, self._survey.forecast.state.take(cases, axis=-1), ROUGH_TOLERANCE / 10)
+            halves = (generator.uniform(-1, 1, (size * len(cases) // 2, 1)) for size in self._demand.error_sizes)
+            point = Errors(*(np.hstack([half, -half], dtype=np.float32).reshape(-1, len(cases)) for half in halves))
+            # A single step's tables serve all of its days.
+            own = cases[:1] if part.stop - part.start == 1 else cases
+            errors = ErrorSet(self._demand, self._survey.actions.take(own), np.float32)
+            flow = errors.flow(point, self._survey.forecast.state[START].take(own, axis=-1), ROUGH_TOLERANCE)
             by_case = problem.price[cases] * np.where(flow.collapsed, np.nan, flow.loss_kw())
             if len(problem.curtailables):
                 by_case += self._curtailment_costs(errors, errors.factors(point))

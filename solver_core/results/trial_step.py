@@ -30,15 +30,22 @@ class TrialStep:
         self._slopes = self._linearise(survey) if tangents else None
 
     def broken(self, point: Errors) -> Bools:
-        demand, held_u = self._errors.net_demand(point), self._errors.held_u(point.bands)
+        held_u = self._errors.held_u(point.bands)
         if self._slopes is None:
-            return replay_step(self._grid, self.step, demand, held_u, self._forecast.state, self._limits)[0]
-        change = self._slopes @ demand.reshape(-1, len(point)) + self._per_held_u @ held_u
+            return self._replayed(point, held_u)
+        change = self._per_held_u @ held_u
+        if self._per_theta is None:
+            change += self._slopes @ self._errors.net_demand(point).reshape(-1, len(point))
+        else:
+            change += self._per_theta @ point.theta + self._slopes @ self._errors.base.reshape(-1, 1)
         broken = (change + self._least > 0).any(axis=0)
         if len(doubtful := np.flatnonzero(~broken & (change + self._most > 0).any(axis=0))):
-            flows = demand.take(doubtful, axis=-1), held_u[:, doubtful], self._forecast.state
-            broken[doubtful] = replay_step(self._grid, self.step, *flows, self._limits)[0]
+            broken[doubtful] = self._replayed(point.take(doubtful), held_u[:, doubtful])
         return broken
+
+    def _replayed(self, point: Errors, held_u: Floats) -> Bools:
+        demand = self._errors.net_demand(point)
+        return replay_step(self._grid, self.step, demand, held_u, self._forecast.state, self._limits)[0]
 
     def _linearise(self, survey: Survey) -> Floats:
         """excess = its tangent + a remainder that the box bounds. Returns the slopes, (limits, rows·nodes)."""
@@ -53,6 +60,7 @@ class TrialStep:
         at_zero = table.excess(forecast.readings(), steps[:1], self._limits)
         at_zero -= slopes @ forecast.demand.reshape(-1, 1) + self._per_held_u @ forecast.held_u
         self._least, self._most = at_zero + (remainders + _TANGENT_ERROR * np.array([[-1], [1]]))[..., None]
+        self._per_theta = self._errors.per_theta(slopes.reshape(len(steps), *forecast.demand.shape[:2]))
         return slopes
 
 

@@ -81,7 +81,7 @@ class Demand:
         Nothing else decides this. To count an entry in is always exact, and costs only time.
         """
         has_cap = np.append(np.isfinite(actions.cap_kw).any(axis=1), False)
-        return np.flatnonzero(self._meets_bound.take(actions.steps, axis=1).any(axis=1) | has_cap[self.entries.cap])
+        return np.flatnonzero(self._meets_bound[np.unique(actions.steps)].any(axis=0) | has_cap[self.entries.cap])
 
     @cached_property
     def uncertain_buses(self) -> int:
@@ -97,7 +97,8 @@ class Demand:
 
     @cached_property
     def _meets_bound(self) -> Bools:
-        return self.entries.meets_bound(self.shared_sizes)
+        """(steps, entries)."""
+        return self.entries.meets_bound(self.shared_sizes).T.copy()
 
     def inject(self, demand: Floats, injection_kva: Complexes) -> None:
         """Take what the first injectors give off a demand, in place."""

@@ -1,5 +1,6 @@
 """A job's loads and generators as arrays, with the factors by which their errors multiply them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -89,9 +90,12 @@ class Entries:
 
     def at_nodes(self, values: Floats) -> Floats:
         """The sums by node, of values of shape (..., entries, cases)."""
-        tables = values.reshape(int(np.prod(values.shape[:-2])), *values.shape[-2:])
-        sums = [self._summing @ table for table in tables]
-        return np.array(sums).reshape(*values.shape[:-2], self.grid_size, values.shape[-1])
+        *outer, _, cases = values.shape
+        if (tables := math.prod(outer)) not in self._summing:
+            targets = self.nodes + self.grid_size * np.arange(tables)[:, None]
+            self._summing[tables] = summing_matrix(targets.ravel(), tables * self.grid_size)
+        sums = self._summing[tables] @ values.reshape(tables * len(self), cases)
+        return sums.reshape(*outer, self.grid_size, cases)
 
     def ceiling(self, steps: Ints, cap_kw: Floats | None = None) -> Floats:
         """The factor at which each entry meets its rating or its cap (generators, cases): (entries, cases).
@@ -117,8 +121,9 @@ class Entries:
         return np.divide(self.rated_kw, size_kw, out=np.full_like(size_kw, np.inf), where=size_kw > 0)
 
     @cached_property
-    def _summing(self) -> csr_array:
-        return summing_matrix(self.nodes, self.grid_size)
+    def _summing(self) -> dict[int, csr_array]:
+        """By the count of tables that it sums at once."""
+        return {}
 
 
 def build_entries(job: Job, grid: Grid) -> Entries:

@@ -58,7 +58,7 @@ class _Gathered(Batch):
 
     entries: Entries
     swing: Floats
-    raises: Bools
+    raises: Floats
     own_error: Floats
     ceiling: Floats
 
@@ -90,8 +90,8 @@ class ErrorSet:
         self._steps, self._precision = actions.steps, precision
         self.budget = demand.budget[self._steps]
         self.shared_sizes = self._gather(demand.shared_sizes)
-        # The forecast's net demand, before any cap: (rows, nodes, cases).
-        self.base = self._injected() if base is None else base
+        if base is not None:
+            self.base = base
         self._region: Region | None = None
         self._last_ends: tuple[Floats, Moves] | None = None
 
@@ -112,10 +112,21 @@ class ErrorSet:
         part._region = region
         return part
 
+    @cached_property
+    def base(self) -> Floats:
+        """The forecast's net demand, before any cap: (rows, nodes, cases)."""
+        base = self._gather(self.model.forecast)
+        self.model.inject(base, self.actions.injection_kva)
+        return base
+
     @property
     def region(self) -> Region:
         ones = np.ones((sum(self.model.error_sizes[:2]), len(self)))
         return Region(-ones, ones) if self._region is None else self._region
+
+    @property
+    def holds_forecast(self) -> Bools | bool:
+        return self._region is None or (self._region.low * self._region.high <= 0).all(axis=0)
 
     @cached_property
     def shared_sides(self) -> Floats:
@@ -139,6 +150,12 @@ class ErrorSet:
         if len(errors.shared):
             demand += self._all.at_nodes(self._shift(self._all, errors.shared))
         return demand
+
+    def per_theta(self, per_demand: Floats) -> Floats | None:
+        """For one case: some linear forms' slopes (forms, nodes) in θ, if they are linear in it and in nothing else."""
+        if self._bounded is not None or self.model.shared_ids or not self.model.is_symmetric:
+            return None
+        return np.einsum("fij,ij->fj", per_demand, self._raised[..., 0])
 
     def factors(self, errors: Errors) -> Floats:
         """What multiplies each entry's forecast, before any ceiling: (entries, cases)."""
@@ -207,8 +224,9 @@ class ErrorSet:
 
     def by_shared_error(self, values: Floats) -> Floats:
         """Sums of values (entries, cases) over each shared error's loads, and its generators: (2, errors, cases)."""
-        raises = self._all.raises
-        return self.model.entries.touches.T @ np.array([values * raises, values * ~raises])
+        touches = self.model.entries.touches.T
+        total, net = touches @ values, touches @ (values * self._all.raises)
+        return np.array([total + net, total - net]) / 2
 
     def shared_gains(self, per_demand: Floats, errors: Errors) -> Floats:
         """What a linear form gains if one shared error goes to each of its sides: (3, shared errors, cases)."""
@@ -219,7 +237,7 @@ class ErrorSet:
             clipping = bounded.clipping(factor)
             for index in np.flatnonzero(bounded.entries.touches.any(axis=0)):
                 touches = bounded.entries.touches[:, index, None]
-                moved = factor + touches * np.where(bounded.raises, *changes[:, :, index, None])
+                moved = factor + touches * np.where(bounded.raises > 0, *changes[:, :, index, None])
                 gains[:, index] += np.einsum("jc,kjc->kc", per_factor, bounded.clipping(moved) - clipping)
         return gains
 
@@ -249,7 +267,9 @@ class ErrorSet:
         """What the caps add to the demand of each entry that may have one: (rows, those entries, cases)."""
         generators = self._gathered(self.model.cappable)
         factor, rated = self._factor(generators, errors), generators.entries.ceiling(self._steps)
-        return generators.swing * (factor + generators.clipping(factor) - np.clip(factor, 0, rated))
+        return generators.swing * (
+            factor + generators.clipping(factor) - np.clip(factor, generators.entries.floor, rated)
+        )
 
     def spans(self, tree: Tree) -> Floats:
         """The least and the most that errors add to the demand of each subtree: (2, P or Q, nodes, cases)."""
@@ -265,11 +285,6 @@ class ErrorSet:
             else:
                 known[steps[case]] = spans[..., case].copy()
         return spans
-
-    def _injected(self) -> Floats:
-        base = self._gather(self.model.forecast)
-        self.model.inject(base, self.actions.injection_kva)
-        return base
 
     def _find_spans(self, tree: Tree) -> Floats:
         """For each end of P and of Q, every entry takes its shared errors at the end that suits, by itself."""
@@ -298,10 +313,10 @@ class ErrorSet:
         return np.clip(theta, self._region.low[: self.grid.size], self._region.high[: self.grid.size])
 
     def _linear_move(self, theta: Floats) -> Floats:
-        theta, (raised, lowered) = theta[..., None, :, :], self._own_moves
+        theta = theta[..., None, :, :]
         if self.model.is_symmetric:
-            return theta * raised
-        return np.maximum(theta, 0) * raised - np.minimum(theta, 0) * lowered
+            return theta * self._raised
+        return np.maximum(theta, 0) * self._raised - np.minimum(theta, 0) * self._lowered
 
     def _factor(self, some: _Gathered, errors: Errors) -> Floats:
         return 1 + some.own(errors.theta) + self._shift(some, errors.shared)
@@ -310,8 +325,12 @@ class ErrorSet:
         """What the shared errors add to each factor."""
         if not len(shared):
             return np.zeros((1, 1), dtype=self._precision)
-        of_loads, of_generators = some.entries.touches.astype(self._precision) @ self.shares(shared)
-        return np.where(some.raises, of_loads, of_generators)
+        touches, (of_loads, of_generators) = some.entries.touches.astype(self._precision), self.shares(shared)
+        shift = touches @ ((of_loads - of_generators) / 2)
+        shift = shift * some.raises
+        if (of_both := of_loads + of_generators).any():
+            shift += touches @ (of_both / 2)
+        return shift
 
     def _shift_range(self, some: _Gathered) -> Floats:
         """The least and the most that the shared errors add to each factor: (2, entries, cases)."""
@@ -330,7 +349,7 @@ class ErrorSet:
         corners = [np.broadcast_to(SIDES, (3, size, cases))]
         for needed in (bounded.ceiling - 1 - shift, bounded.entries.floor - 1 - shift):
             # θ moves a factor up on one side of 0 and down on the other, so only one side can meet a bound.
-            on_plus = (needed > 0) == bounded.raises
+            on_plus = (needed > 0) == (bounded.raises > 0)
             whole = np.where(on_plus, at_plus, at_minus)
             entry, case = np.nonzero((np.abs(needed) < np.abs(whole)) & (needed != 0))
             if len(entry):
@@ -345,14 +364,18 @@ class ErrorSet:
         return self._in_region(np.concatenate(corners))
 
     @cached_property
-    def _own_moves(self) -> Floats:
-        return self._gather(self.model.own_moves)
+    def _raised(self) -> Floats:
+        return self._gather(self.model.own_moves[0])
+
+    @cached_property
+    def _lowered(self) -> Floats:
+        return -self._raised if self.model.is_symmetric else self._gather(self.model.own_moves[1])
 
     @cached_property
     def _linear_moves(self) -> Moves:
         if self._region is not None:
             return Moves(self._in_region(SIDES), self._linear_move(self._in_region(SIDES)))
-        return Moves(SIDES, np.concatenate([np.zeros((1, *self.base.shape)), self._own_moves]))
+        return Moves(SIDES, np.array([np.zeros(self._raised.shape), self._raised, self._lowered]))
 
     @cached_property
     def _own_ends(self) -> Floats:
@@ -378,7 +401,7 @@ class ErrorSet:
     def _gathered(self, entries: Entries) -> _Gathered:
         ceiling: Floats = entries.ceiling(self._steps, self.actions.cap_kw).astype(self._precision, copy=False)
         swing, raises, own_error = map(self._gather, (entries.swing, entries.raises, entries.own_error))
-        return _Gathered(entries, swing, raises > 0, own_error, ceiling)
+        return _Gathered(entries, swing, raises, own_error, ceiling)
 
     def _gather(self, by_step: Floats) -> Floats:
         steps: Ints = self._steps

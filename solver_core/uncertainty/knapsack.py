@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from solver_core.arrays import Floats, Ints
+from solver_core.arrays import Floats, Ints, in_each_case
 from solver_core.network.radial.tree import Tree
 
 # Each of a subtree's trial prices of the budget buys this many times the buses that the last one did.
@@ -57,7 +57,7 @@ class Knapsack:
     def most(self, budget: Ints) -> Floats:
         """The largest total gain. For any τ ≥ 0 it is at most Γ·τ + Σ max(gain − τ·|θ|), and this τ is the best."""
         price = self.price(budget)
-        return self._spare(budget) * price + self._profit(price).sum(axis=0)
+        return self._spare(budget) * price + in_each_case(np.add, self._profit(price))
 
     def most_in_subtrees(self, tree: Tree, budget: Ints) -> Floats:
         """For each node, a bound on the total gain in its subtree: the same inequality, at the best of a few τ."""
@@ -73,7 +73,7 @@ class Knapsack:
         """A θ (buses, cases) within the budget that comes close to `most`. Equal pieces go to the earlier bus."""
         price, length = self.price(budget), 1.0 if self.length is None else self.length
         taken = length * (self.rate > price)
-        left = self._spare(budget) - taken.sum(axis=(0, 1))
+        left = self._spare(budget) - in_each_case(np.add, taken)
         if (left * price).any():
             tied = (length * ((self.rate == price) & (price > 0))).reshape(-1, len(budget))
             taken += np.clip(left - (tied.cumsum(axis=0) - tied), 0, tied).reshape(taken.shape)
@@ -93,12 +93,14 @@ class Knapsack:
     def _ranked(self) -> tuple[Floats, Floats | None]:
         """Each case's rates from the highest down to a last 0, and the budget spent by the end of each piece."""
         pieces = self.rate.reshape(-1, self.rate.shape[-1])
+        if self.length is None:
+            rates = np.zeros((pieces.shape[1], len(pieces) + 1))
+            rates[:, 1:] = pieces.T
+            rates.sort(axis=1)
+            return rates[:, ::-1], None
         rising = np.flatnonzero(pieces.any(axis=1))
         falling = np.zeros((pieces.shape[1], len(rising) + 1))
         np.negative(pieces[rising].T, out=falling[:, :-1])
-        if self.length is None:
-            falling.sort(axis=1)
-            return -falling, None
         order = np.argsort(falling[:, :-1], axis=1)
         falling.sort(axis=1)
         lengths = self.length.reshape(pieces.shape).take(

@@ -139,7 +139,7 @@ def test_the_replay_catches_an_outage_a_reserve_and_an_offers_range():
 def test_a_schedule_that_fails_its_replay_is_withheld(monkeypatch):
     honest = PatternSolver.physical_schedule
 
-    def leaking(solver):
+    def leaking(solver, unless_unsafe):
         exact = honest(solver)
         return replace(exact, dispatch=replace(exact.dispatch, power_kva=exact.dispatch.power_kva * 0.99))
 

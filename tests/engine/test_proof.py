@@ -34,7 +34,7 @@ def with_rating(job, share_of_worst, branch=0):
 def blind_search(monkeypatch):
     """A search that never leaves the forecast."""
 
-    def at_forecast(errors, forecast, meters, weights):
+    def at_forecast(errors, forecast, meters, weights, briefly=False):
         return errors.model.no_errors(len(errors)), forecast
 
     for module in (branching, survey):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -36,8 +37,7 @@ class _Site:
     admittance: complex = 0j
 
 
-@dataclass(frozen=True)
-class _Gauge:
+class _Gauge(NamedTuple):
     """The meter of a current or a tap, and its limit. A current's is on the reading's root, a tap's on its sign."""
 
     element: str
@@ -127,7 +127,7 @@ class _GridBuilder:
 
     def _add_site(self, parent: int, like: _Site) -> int:
         """A node with no bus, impedance or shunt, at the voltage that `like` follows."""
-        self._sites.append(replace(like, parent=parent, bus=None, impedance=0j, admittance=0j))
+        self._sites.append(_Site(parent, like.base_kv, like.band, like.anchor, like.feeder, like.circuit))
         return len(self._sites) - 1
 
     def _add_bus(self, node: Node, parent: int) -> int:
@@ -135,7 +135,8 @@ class _GridBuilder:
         above = self._sites[parent]
         base_kv = above.base_kv * voltage_ratio(node.links[0]) if node.links else above.base_kv
         models = [pi_model(link, above.base_kv, base_kv) for link in node.links]
-        elements, like = [link.element for link in node.links], replace(above, base_kv=base_kv)
+        elements = [link.element for link in node.links]
+        like = above if base_kv == above.base_kv else replace(above, base_kv=base_kv)
         units = [element for element in elements if isinstance(element, Transformer) and element.regulation]
         if units and node.bus is not None:
             index = self._add_regulated(parent, like, units, models, node.bus)

@@ -147,7 +147,9 @@ class _Buses(_Family):
         return self._sizes
 
     def most(self, per_demand: Floats) -> Floats:
-        self._total = self._gain + np.einsum("wkijc,wkijc,wijc->kjc", self._moves, self._moves, per_demand / np.maximum(self._sizes, 1e-100))
+        self._total = self._gain + np.einsum(
+            "wkijc,wkijc,wijc->kjc", self._moves, self._moves, per_demand / np.maximum(self._sizes, 1e-100)
+        )
         self._reweigh(np.einsum("wkijc,wijc->kjc", self._moves, per_demand))
         return Knapsack.over(self._total, self._theta).most(self._budget)
 
@@ -190,9 +192,16 @@ class _Shared(_Family):
 
     def most(self, per_demand: Floats) -> Floats:
         own = per_demand.take(self._entries.nodes, axis=2)
-        per_move = np.array([self._errors.by_shared_error(np.einsum("wijc,wijc->jc", own, ways)) for ways in (self._rising, self._rising[::-1])])
+        per_move = np.array(
+            [
+                self._errors.by_shared_error(np.einsum("wijc,wijc->jc", own, ways))
+                for ways in (self._rising, self._rising[::-1])
+            ]
+        )
         charges = per_move[:, :, None] * self._moves
-        self._total = self._gain + (charges * self._moves / np.maximum(self._sizes, 1e-100)[:, None, None]).sum(axis=(0, 1))
+        self._total = self._gain + (charges * self._moves / np.maximum(self._sizes, 1e-100)[:, None, None]).sum(
+            axis=(0, 1)
+        )
         self._reweigh(charges.sum(axis=(0, 1)))
         return self._total.max(axis=0).sum(axis=0)
 
