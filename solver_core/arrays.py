@@ -37,7 +37,7 @@ class Batch:
             {name: np.concatenate([getattr(one, name) for one in every], -1) for name, _ in self._parts()}
         )
 
-    def put(self, cases: np.ndarray, other: Self) -> None:
+    def put(self, cases: np.ndarray | slice, other: Self) -> None:
         """Overwrite some of the cases."""
         for name, part in self._parts():
             part[..., cases] = getattr(other, name)

@@ -39,7 +39,7 @@ class WorstCases:
         self._searched: tuple[Problem, Ints, Floats] | None = None
 
     def first_scenarios(self, problem: Problem, idle: Survey) -> Scenarios:
-        scenarios, limits = Scenarios(problem), idle.limits(*idle.suspects())
+        scenarios, limits = Scenarios(problem), idle.searched
         losses = costed_losses(idle, problem.costs_forecast, briefly=True)
         add_findings(scenarios, idle, losses.joined(limits.take(limits.broken)))
         return scenarios

@@ -10,8 +10,9 @@ from itertools import islice, product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from solver_core.arrays import Bools, Complexes, Floats, Ints, batches
+from solver_core.arrays import Bools, Complexes, Floats, Ints, batches, in_each_case, places_of
 from solver_core.devices import Dispatch
 from solver_core.network.flow import solve_flow
 from solver_core.network.grid import Connection
@@ -52,18 +53,19 @@ def audit_proof(
 
 def _faults(problem: Problem, entries: "_Entries", survey: Survey, chosen: Ints) -> Iterator[str]:
     grid, limits, (lowest, highest) = problem.grid, problem.grid.limits, survey.ranges
-    for point in (*entries.corners(), *(_Point(each.theta, each.shared, each.bands) for each in survey.witnesses)):
-        for part in batches(len(chosen), grid.footprint, 100_000):
-            steps = chosen[part]
-            demand, held_u = entries.demand(point, steps), grid.held_u(steps, point.bands[:, steps])
-            start = survey.forecast.state.take(steps, axis=-1)
-            flow = solve_flow(grid, demand, held_u, start, _FLOW_TOLERANCE)
+    points = [*entries.corners(), *(_Point(each.theta, each.shared, each.bands) for each in survey.witnesses)]
+    for part in batches(len(chosen), grid.footprint, 100_000):
+        steps = chosen[part]
+        start, low, high = (each.take(steps, axis=-1) for each in (survey.forecast.state, lowest, highest))
+        low -= _ROUNDING * (np.abs(low) + 1)
+        high += _ROUNDING * (np.abs(high) + 1)
+        for point, demand in zip(points, entries.demands(points, steps), strict=True):
+            flow = solve_flow(grid, demand, grid.held_u(steps, point.bands[:, steps]), start, _FLOW_TOLERANCE)
             readings = flow.readings()
-            for limit, case in np.argwhere(~(limits.excess(readings, steps) <= 2 * LIMIT_TOLERANCE)):
+            for limit, case in zip(*places_of(~(limits.excess(readings, steps) <= 2 * LIMIT_TOLERANCE)), strict=True):
                 yield f"an error in the set breaks the limit of {limits.element[limit]} in step {steps[case]}"
-            allowed = _ROUNDING * (np.abs(readings) + 1)
-            is_within = (lowest[:, steps] - allowed <= readings) & (readings <= highest[:, steps] + allowed)
-            for step in steps[flow.collapsed | (survey.box.exists[steps] & ~is_within.all(axis=0))]:
+            is_within = in_each_case(np.logical_and, (low <= readings) & (readings <= high))
+            for step in steps[flow.collapsed | (survey.box.exists[steps] & ~is_within)]:
                 yield f"an error in the set takes the power flow outside its proved bounds in step {step}"
 
 
@@ -112,32 +114,34 @@ class _Entries:
             Connection(each.bus, tuple(each.phases) if each.phases else None, each.connection) for each in entries
         ]
         places += [*terminals, *(Connection(offer.bus) for offer in job.flexibility)]
-        self._places, self._shares = [node_of[each.bus] for each in places], self._grid.placements(places)[..., None]
+        at, shape = ([node_of[each.bus] for each in places], range(len(places))), (self._grid.size, len(places))
+        self._at_nodes = [csr_array((shares, at), shape=shape) for shares in self._grid.placements(places)]
         signs = [[1 if offer.direction == "less_demand" else -1] for offer in job.flexibility]
         self._bought_kw = np.reshape(signs, (-1, 1)) * dispatch.flexibility_kw
         self._terminals_kva, self._swings_kva = dispatch.power_kva, swings_kva
 
-    def demand(self, point: _Point, steps: Ints) -> Floats:
-        """(rows, nodes, steps)."""
-        kva, is_net, sign = self._kva[:, steps], self._is_net[:, steps], self._sign[:, steps]
+    def demands(self, points: list[_Point], steps: Ints) -> Iterator[Floats]:
+        """At each point: (rows, nodes, steps)."""
+        tables = self._kva, self._base_kva, self._is_net, self._sign, self._own, self._most_kw
+        kva, base_kva, is_net, sign, own, most_kw = (table.take(steps, axis=-1) for table in tables)
         # An error of +1 raises the net demand: it grows what draws power, and shrinks what gives it.
         grows = np.where(is_net | (kva.real >= 0), sign, -sign)
-        change = _share(grows * point.theta[:, steps][self._nodes], *self._own[..., steps])
-        for applies, value, up, down in zip(
-            self._applies, point.shared[: len(self._applies)], *self._shared, strict=True
-        ):
-            change += applies * _share(grows * value[steps], up[steps], down[steps])
         with np.errstate(divide="ignore"):
-            bounded_kva = kva * np.clip(1 + change, 0, self._most_kw[:, steps] / np.abs(kva.real))
-        given_kva = self._terminals_kva[:, steps]
-        for swing_kva, value in zip(self._swings_kva, point.shared[len(self._applies) :], strict=True):
-            given_kva = given_kva - (value * swing_kva)[:, steps]
-        own_kva = sign * np.where(is_net, kva + change * self._base_kva[:, steps], bounded_kva)
-        each_kva = np.vstack([own_kva, -given_kva, -self._bought_kw[:, steps]])
-        demand_kva = np.zeros((len(self._shares), self._grid.size, len(steps)), dtype=complex)
-        for total_kva, shares in zip(demand_kva, self._shares, strict=True):
-            np.add.at(total_kva, self._places, shares * each_kva)
-        return np.array([part for total_kva in demand_kva for part in (total_kva.real, total_kva.imag)])
+            most_factor = most_kw / np.abs(kva.real)
+        for point in points:
+            change = _share(grows * point.theta.take(steps, axis=1).take(self._nodes, axis=0), *own)
+            for applies, value, up, down in zip(
+                self._applies, point.shared[: len(self._applies)], *self._shared, strict=True
+            ):
+                change += applies * _share(grows * value[steps], up[steps], down[steps])
+            own_kva = kva * (sign * np.clip(1 + change, 0, most_factor))
+            if is_net.any():
+                own_kva = np.where(is_net, sign * (kva + change * base_kva), own_kva)
+            given_kva = self._terminals_kva[:, steps]
+            for swing_kva, value in zip(self._swings_kva, point.shared[len(self._applies) :], strict=True):
+                given_kva = given_kva - (value * swing_kva)[:, steps]
+            each_kva = np.vstack([own_kva, -given_kva, -self._bought_kw[:, steps]])
+            yield np.array([at_nodes @ part for at_nodes in self._at_nodes for part in (each_kva.real, each_kva.imag)])
 
     def corners(self) -> Iterator[_Point]:
         """Each shared error at an end, with the Γ buses whose own errors are largest on the side of the first."""
@@ -160,9 +164,11 @@ class _Entries:
         return np.array([self._table([both if own is None else own for own, both in pair]) for pair in pairs])
 
     def _table(self, series: list[Any]) -> Floats:
-        table = np.empty((len(series), len(self._steps)))
-        for row, values in enumerate(series):
-            table[row] = values if isinstance(values, int | float) else np.asarray(values)[self._steps]
+        varying = [row for row, values in enumerate(series) if not isinstance(values, int | float)]
+        table = np.array([values if isinstance(values, int | float) else 0 for values in series], dtype=float)[:, None]
+        table = np.tile(table, len(self._steps))
+        if varying:
+            table[varying] = np.array([series[row] for row in varying])[:, self._steps]
         return table
 
 

@@ -50,18 +50,20 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
     may_be_cut = bool(parts_left and errors.model.shared_ids) and errors.grid.size > FEW_NODES
     for depth in range(_MOST_CUTS + 1):
         meters, weights = targets.meters[owner], targets.weights[owner]
-        point, flow = worst_errors(errors, forecast.take(owner), meters, weights)
+        point, flow = worst_errors(errors, forecast.take(owner) if depth else forecast, meters, weights)
         flow = errors.flow(point, flow.state)
         value = weights * flow.reading(meters)
-        if not depth:
-            worst, worst_flow = point, flow
         best = largest_of_each(owner, value)
         best = best[value[best] > found[owner[best]]]
         found[owner[best]] = value[best]
-        worst.put(owner[best], point.take(best))
-        worst_flow.put(owner[best], flow.take(best))
+        if depth:
+            worst.put(owner[best], point.take(best))
+            worst_flow.put(owner[best], flow.take(best))
+        else:
+            worst, worst_flow = point, flow
         enough = np.maximum(targets.goal, found + slack)[owner]
-        latest, rival = box.take(owner).upper_bound(errors, point, flow, meters, weights, enough, may_be_cut)
+        own_box = box.take(owner) if depth else box
+        latest, rival = own_box.upper_bound(errors, point, flow, meters, weights, enough, may_be_cut)
         bound = np.minimum(bound, latest)
         if (price := targets.price) is not None:
             highest = closed.copy()

@@ -54,7 +54,7 @@ def doubtful_steps(survey: Survey) -> Bools:
 
 def doubts_by_step(survey: Survey) -> tuple[Bools, Findings]:
     """Those cases, and some limits that make them so. A case in which a search breaks a limit needs no proof."""
-    doubts = survey.limits(*survey.suspects())
+    doubts = survey.searched
     doubts, is_doubtful = doubts.take(doubts.broken), ~survey.box.exists
     is_doubtful[doubts.cases] = True
     # The most suspect come first, since a case that fails one of them needs no more.

@@ -119,6 +119,11 @@ class Survey:
         """In each group and case, the limit that is most likely to be broken, if any may be: limits, cases."""
         return self.grid.limits.worst_of_groups(self.suspicion(), LIMIT_TOLERANCE)
 
+    @cached_property
+    def searched(self) -> Findings:
+        """The `suspects`, searched."""
+        return self.limits(*self.suspects())
+
     def limits(
         self, limits: Ints, cases: Ints, goal: float | None = None, slack: Floats | float = LIMIT_TOLERANCE / 2
     ) -> Findings:
@@ -168,7 +173,7 @@ class Survey:
                 effort = self._effort(of_limits := LOSSES not in labels, of_limits or price is not None, goal)
                 targets = Targets(*own, (offsets + goal)[part], near, *effort, None if price is None else price[part])
                 worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
-            point.put(np.arange(part.start, part.stop), worst)
+            point.put(part, worst)
             found[part] = weights[part] * flow.reading(meters[part]) - offsets[part]
             reach[part] = flow.reach
             if goal is not None:

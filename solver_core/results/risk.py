@@ -25,7 +25,7 @@ from solver_core.uncertainty.sampling import RandomDays
 # Nodes × days in one batch of flows, and nodes × days × steps for the mean cost.
 _BATCH_ENTRIES = 150_000
 _MEAN_COST_ENTRIES = 150_000
-_LEAST_DAYS, _LEAST_PAIRS = 64, 4
+_LEAST_DAYS, _MOST_DAYS, _LEAST_PAIRS = 64, 4096, 4
 # A limit's tangent costs about as much as this many days' flows. This many nodes × tangents are held at most.
 _DAYS_A_TANGENT, _MOST_SLOPES = 5, 15_000_000
 _INDEPENDENT, _CORRELATED, _MEAN_COST = range(3)
@@ -83,7 +83,7 @@ class Trial:
         steps = self._unsafe_steps()
         streams = [_INDEPENDENT, _CORRELATED] if correlated and not has_shared else [_INDEPENDENT]
         counts, samples = np.zeros((len(streams), 2), dtype=int), 0 if steps else problem.job.options.risk_samples
-        size = max(_BATCH_ENTRIES // self._grid.footprint, _LEAST_DAYS)
+        size = int(np.clip(_BATCH_ENTRIES // self._grid.footprint, _LEAST_DAYS, _MOST_DAYS))
         while (count := min(size, problem.job.options.risk_samples - samples)) and not (
             samples and clock and clock.has_run_out()
         ):

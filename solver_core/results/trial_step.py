@@ -3,7 +3,6 @@
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints, batches
-from solver_core.network.flow import EXACT
 from solver_core.network.grid import LOSSES, SWEEPS_TOGETHER, Grid
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.survey import Survey
@@ -12,7 +11,7 @@ from solver_core.uncertainty.error_set import ErrorSet
 
 # A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
 ROUGH_TOLERANCE = 1e-4
-_DOUBT = 1e-3
+_DOUBT, _FINE_TOLERANCE = 1e-3, 1e-11
 # What single precision and a rough gradient may leave in a tangent's excess.
 _TANGENT_ERROR = 1e-4
 
@@ -37,7 +36,7 @@ class TrialStep:
         if self._per_theta is None:
             change += self._slopes @ self._errors.net_demand(point).reshape(-1, len(point))
         else:
-            change += self._per_theta @ point.theta + self._slopes @ self._errors.base.reshape(-1, 1)
+            change += self._per_theta @ point.theta + self._at_base
         broken = (change + self._least > 0).any(axis=0)
         if len(doubtful := np.flatnonzero(~broken & (change + self._most > 0).any(axis=0))):
             broken[doubtful] = self._replayed(point.take(doubtful), held_u[:, doubtful])
@@ -61,6 +60,7 @@ class TrialStep:
         at_zero -= slopes @ forecast.demand.reshape(-1, 1) + self._per_held_u @ forecast.held_u
         self._least, self._most = at_zero + (remainders + _TANGENT_ERROR * np.array([[-1], [1]]))[..., None]
         self._per_theta = self._errors.per_theta(slopes.reshape(len(steps), *forecast.demand.shape[:2]))
+        self._at_base = slopes @ self._errors.base.reshape(-1, 1)
         return slopes
 
 
@@ -77,7 +77,8 @@ def replay_step(
     excess, loss_kw = _largest_excess(grid, state, steps, limits)
     broken = excess > 0
     if len(doubtful := np.flatnonzero(~solved | (np.abs(excess) < _DOUBT))):
-        state, solved = grid.sweep(demand[..., doubtful].astype(float), held_u[:, doubtful], None, EXACT)
+        near = state[..., doubtful].astype(float) if solved[doubtful].all() else None
+        state, solved = grid.sweep(demand[..., doubtful].astype(float), held_u[:, doubtful], near, _FINE_TOLERANCE)
         state[..., ~solved] = 0
         excess, exact_kw = _largest_excess(grid, state, steps, limits)
         broken[doubtful], loss_kw[doubtful] = ~solved | (excess > LIMIT_TOLERANCE), np.where(solved, exact_kw, np.nan)

@@ -44,7 +44,7 @@ def worst_violations(problem: Problem, survey: Survey, found: Findings) -> list[
 
 def violations_by_step(problem: Problem, survey: Survey) -> list[Violation]:
     """The worst in each step, worst first. Only the first few have a relief."""
-    found = _distinct(problem, survey.limits(*survey.suspects()))
+    found = _distinct(problem, survey.searched)
     found = found.take(np.sort(np.unique(found.cases, return_index=True)[1]))
     parts = (found.take(slice(_FEW_VIOLATIONS)), True), (found.take(slice(_FEW_VIOLATIONS, None)), False)
     return [each for part, with_relief in parts if len(part) for each in _describe(problem, survey, part, with_relief)]

@@ -59,7 +59,7 @@ def _without_devices(attempt: Attempt, clock: Clock) -> _WithoutDevices:
     idle.clock, loss_costs = clock, problem.price * idle.forecast.loss_kw()
     if not len(problem.offers) and not len(problem.curtailables):
         # Where a search breaks a limit, there is nothing to prove.
-        doubts = idle.limits(*idle.suspects())
+        doubts = idle.searched
         if doubts.broken.any() or (doubts := doubtful_limits(idle)).broken.any():
             return _WithoutDevices(None, violations=worst_violations(problem, idle, doubts))
         return _WithoutDevices(float(loss_costs.sum()))
@@ -95,4 +95,4 @@ def _offers_may_pay(problem: Problem, idle: Survey) -> Bools:
 def _unavoidable(part: Problem, method: FastMethod) -> list[Violation]:
     dispatch = method.least_violating()
     survey = method.idle if dispatch is None else Survey(part.demand, part.actions(dispatch))
-    return worst_violations(part, survey, survey.limits(*survey.suspects()))
+    return worst_violations(part, survey, survey.searched)

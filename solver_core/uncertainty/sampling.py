@@ -1,24 +1,23 @@
 """Random days: every error uniform in its whole range, whatever the budget."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from solver_core.arrays import Floats
 from solver_core.uncertainty.demand import Demand, Errors
 
 # Between any two buses' errors, where they are taken to share the weather. Measured values lie from 0.1 to 0.4.
 CORRELATION = 0.3
 # The correlation of two normal variables that gives their uniform ranks that one.
 _NORMAL_CORRELATION = 2 * np.sin(np.pi * CORRELATION / 6)
-# Every draw is 16 random bits. Normal values, and their ranks, are quickest read from tables.
-_LEVELS = 2**16
+# A uniform draw is 16 random bits. One that follows the weather is 8, which pick from a table for its day.
+_LEVELS, _OWN_LEVELS = 2**16, 2**8
 _PLACES_PER_SIGMA, _MIDDLE_PLACE = 512, 4096
-_OWN_PLACES = (
-    (_PLACES_PER_SIGMA * np.sqrt(1 - _NORMAL_CORRELATION) * ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS))
-    .round()
-    .astype(np.int16)
-)
+_OWN_NORMALS = ndtri((np.arange(_OWN_LEVELS) + 0.5) / _OWN_LEVELS)
+_OWN_PLACES = (_PLACES_PER_SIGMA * np.sqrt(1 - _NORMAL_CORRELATION) * _OWN_NORMALS / _OWN_NORMALS.std()).round()
 _THETA_AT_PLACE = (2 * ndtr(np.arange(-_MIDDLE_PLACE, _MIDDLE_PLACE + 1) / _PLACES_PER_SIGMA) - 1).astype(np.float32)
 
 
@@ -36,23 +35,30 @@ class RandomDays:
 
     def errors(self, step: int) -> Errors:
         """In single precision, with a case for each day."""
-        nodes, shared, bands = self.demand.error_sizes
-        daily, own = (np.random.default_rng([*self.seed, stream]) for stream in (0, step + 1))
-        if self.correlated:
-            weather = _PLACES_PER_SIGMA * np.sqrt(_NORMAL_CORRELATION) * daily.standard_normal(self.count)
-            places = _OWN_PLACES.take(self._bits(own, nodes))
-            places += (_MIDDLE_PLACE + weather).round().astype(np.int16)
-            theta = _THETA_AT_PLACE.take(places, mode="clip")
-        else:
+        nodes, _, bands = self.demand.error_sizes
+        own, (shared, by_day) = np.random.default_rng([*self.seed, step + 1]), self._daily
+        if by_day is None:
             theta = self._uniform(own, nodes)
-        return Errors(theta, self._uniform(daily, shared), self._uniform(own, bands))
+        else:
+            theta = by_day.take(self._bits(own, nodes, np.uint8) + _OWN_LEVELS * np.arange(self.count), mode="clip")
+        return Errors(theta, shared, self._uniform(own, bands))
 
-    def _uniform(self, generator: np.random.Generator, rows: int) -> np.ndarray:
-        values = self._bits(generator, rows).astype(np.float32)
+    @cached_property
+    def _daily(self) -> tuple[Floats, Floats | None]:
+        """The shared errors, and with `correlated` each day's θ for each draw: (days, draws)."""
+        daily, by_day = np.random.default_rng([*self.seed, 0]), None
+        if self.correlated:
+            weather = _PLACES_PER_SIGMA * np.sqrt(_NORMAL_CORRELATION) * daily.standard_normal((self.count, 1))
+            places = _OWN_PLACES.astype(np.intp) + (_MIDDLE_PLACE + weather).round().astype(np.intp)
+            by_day = _THETA_AT_PLACE.take(places, mode="clip")
+        return self._uniform(daily, self.demand.error_sizes[1]), by_day
+
+    def _uniform(self, generator: np.random.Generator, rows: int) -> Floats:
+        values = self._bits(generator, rows, np.uint16).astype(np.float32)
         values -= (_LEVELS - 1) / 2
         values *= 2 / _LEVELS
         return values
 
-    def _bits(self, generator: np.random.Generator, rows: int) -> np.ndarray:
-        words = generator.bit_generator.random_raw(rows * self.count // 4 + 1)
-        return words.view(np.uint16)[: rows * self.count].reshape(rows, self.count)
+    def _bits(self, generator: np.random.Generator, rows: int, kind: type) -> np.ndarray:
+        words = generator.bit_generator.random_raw(rows * self.count * np.dtype(kind).itemsize // 8 + 1)
+        return words.view(kind)[: rows * self.count].reshape(rows, self.count)

@@ -19,6 +19,8 @@ from solver_core.network.radial.passes import L, Passes, U
 from solver_core.network.radial.tree import Tree
 
 POWERS = slice(P, Q + 1)
+# Up to this many in a state, reading every meter is quicker than picking some out.
+_QUICK_ENTRIES = 50_000
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,15 @@ class Meters:
     matrix: csr_array
     nodes: Ints
 
-    def read(self, state: Floats) -> Floats:
-        """(meters, cases), in the state's precision."""
-        return self.matrix.astype(state.dtype, copy=False) @ state.reshape(self.matrix.shape[1], -1)
+    def read(self, state: Floats, meters: Ints | None = None) -> Floats:
+        """(meters, cases), in the state's precision: of these meters, or of all."""
+        matrix, table = (
+            self._single if state.dtype == np.float32 else self.matrix,
+            state.reshape(self.matrix.shape[1], -1),
+        )
+        if meters is None:
+            return matrix @ table
+        return matrix[meters] @ table if table.size > _QUICK_ENTRIES else (matrix @ table)[meters]
 
     def spread(self, radius: Floats) -> Floats:
         """How far each reading can move, if each entry of the state can move this far."""
@@ -59,6 +67,10 @@ class Meters:
         cases = np.repeat(np.arange(count), lengths)
         entries = np.arange(len(cases)) + np.repeat(matrix.indptr[rows] - lengths.cumsum() + lengths, lengths)
         return matrix.indices[entries] * count + cases, matrix.data[entries] * np.broadcast_to(weights, count)[cases]
+
+    @cached_property
+    def _single(self) -> csr_array:
+        return self.matrix.astype(np.float32)
 
     @cached_property
     def _sizes(self) -> csr_array:

@@ -41,11 +41,11 @@ class RadialGrid(Grid):
         return sweep(self.model, demand, held_u, start, tolerance, most)
 
     def read(self, state: Floats, meters: Ints | None = None) -> Floats:
-        readings = self.model.meters.read(state)
-        return readings if meters is None else readings[meters]
+        return self.model.meters.read(state, meters)
 
     def read_each(self, state: Floats, meters: Ints) -> Floats:
-        return self.read(state)[meters, np.arange(len(meters))]
+        distinct, of_case = np.unique(meters, return_inverse=True)
+        return self.read(state, distinct)[of_case, np.arange(len(meters))]
 
     def gradient(
         self, demand: Floats, state: Floats, meters: Ints, weights: Floats | float, tolerance: float

@@ -75,7 +75,7 @@ def _bound_about(
 ) -> tuple[Floats, Errors]:
     """The bound, and the point at which it is reached. Any positive weights on the errors give one."""
     slopes = centre.gradient(meters, weights, _GRADIENT_TOLERANCE)
-    value = weights * centre.readings()[meters, np.arange(len(meters))]
+    value = weights * centre.reading(meters)
     value += _ROUNDING * np.abs(value)
     remainder = Remainder(centre, box, slopes.per_remainder)
     split, shared = errors.split(slopes.per_demand, point), point.shared

@@ -12,9 +12,9 @@ from solver_core.network.radial.grid import feeders_of
 from solver_core.network.radial.passes import Passes
 from solver_core.network.slopes import Gradient
 
-_WIDENING = 0.03
+# A bold first widening usually closes the box at once. Near collapse, only gentle ones do.
+_FIRST_WIDENING, _WIDENING = 0.3, 0.03
 _MOST_WIDENINGS = 100
-_NARROWINGS = 1
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,29 @@ def enclose(near: Flow, lossless: Floats, held_u: Floats) -> Box:
     """
     sweep = _IntervalSweep(grid := feeders_of(near.grid), lossless, held_u)
     is_point = in_each_case(np.logical_and, lossless[0] == lossless[1]) & (held_u[0] == held_u[1]).all(axis=0)
-    start = near.state[L:]
-    middle, radius, hopeful = start, np.zeros_like(start), ~near.collapsed & ~is_point
+    start, hopeful = near.state[L:], ~near.collapsed & ~is_point
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_WIDENINGS):
-            image, spread = sweep(middle, radius)
-            hopeful &= in_each_case(np.logical_and, image[U] > spread[U])
-            exists = hopeful & in_each_case(np.logical_and, np.abs(image[L:] - middle) + spread[L:] <= radius)
-            if (exists == hopeful).all():
-                break
-            wider = spread[L:] + _WIDENING * (spread[L:] + np.abs(image[L:] - start)) + 1e-11 * image[L:]
-            middle, radius = where_cases(exists, middle, image[L:]), where_cases(exists, radius, wider)
+        image, spread, exists = _closed(sweep, start, hopeful, _FIRST_WIDENING)
+        if (exists != hopeful).any():
+            image, spread, exists = _closed(sweep, start, hopeful, _WIDENING)
         # A solution in a box is its own image, so it lies in the box's image too. That undoes the widening.
-        for _ in range(_NARROWINGS):
-            image, spread = sweep(image[L:], spread[L:])
+        image, spread = sweep(image[L:], spread[L:])
     middle, radius = where_cases(exists, image, near.state), where_cases(exists, spread, 0.0)
     return Box(grid, middle, radius, exists | (is_point & ~near.collapsed))
+
+
+def _closed(sweep: "_IntervalSweep", start: Floats, hopeful: Bools, widening: float) -> tuple[Floats, Floats, Bools]:
+    """The middle and radius of a box's image, and the cases in which the box holds it."""
+    middle, radius = start, np.zeros_like(start)
+    for _ in range(_MOST_WIDENINGS):
+        image, spread = sweep(middle, radius)
+        hopeful = hopeful & in_each_case(np.logical_and, image[U] > spread[U])
+        exists = hopeful & in_each_case(np.logical_and, np.abs(image[L:] - middle) + spread[L:] <= radius)
+        if (exists == hopeful).all():
+            break
+        wider = spread[L:] + widening * (spread[L:] + np.abs(image[L:] - start)) + 1e-11 * image[L:]
+        middle, radius, widening = where_cases(exists, middle, image[L:]), where_cases(exists, radius, wider), _WIDENING
+    return image, spread, exists
 
 
 class _IntervalSweep:
