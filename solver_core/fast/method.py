@@ -17,7 +17,7 @@ from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.premium import with_least_premium, withholds_a_saving
 from solver_core.fast.refutation import is_hopeless, unreachable_charges
-from solver_core.fast.relaxation import ROUGH, Relaxed, Relaxing, finish, relax
+from solver_core.fast.relaxation import FINE, ROUGH, Relaxed, Relaxing, finish, relax
 from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_violating, nearest_final_kwh
 from solver_core.fast.second_stage import Subproblem, WorstCases
 from solver_core.fast.setting import Setting
@@ -34,6 +34,8 @@ _MOST_SLICINGS, _MOST_WASTE_CUTS = 12, 60
 _HALVING_CUTS = 8
 # Slicing goes on while each round of it closes this share of what is left of the gap.
 _USEFUL_SLICING = 0.05
+# And each is solved only to this share of it.
+_SLICING_ACCURACY = 0.15
 
 _LOCAL = Notice(
     code="local_lower_bound",
@@ -77,7 +79,7 @@ class FastMethod:
                 yield latest
             # A closer bound on a new schedule can wait for the next round, which may raise the lower one for less.
             setting = self._start[0] if self._start and not (latest and latest.candidate) else None
-            if setting and (closer := scheduler.tightened(replace(setting, problem=self._problem))):
+            if setting and (closer := scheduler.tightened(replace(setting, problem=self._problem), not latest)):
                 yield closer
 
     def _search(self, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:
@@ -96,10 +98,14 @@ class FastMethod:
             # 5. Tighten.
             yield relaxed.master.setting.round(relaxed.strongest_bound)
             yield from scheduler.schedule_rounded(relaxed)
-            before = relaxed.bound
-            relaxed = self.relaxed = yield from self._relax(sliced(relaxed))
-            if relaxed and progress.best and relaxed.bound - before < _USEFUL_SLICING * (progress.best.upper - before):
-                break
+            before, left = relaxed, progress.best.upper - relaxed.bound if progress.best else 0.0
+            gaps_left = left / max(self._problem.allowed_gap(before.point.scale), 1e-300)
+            accuracy = min(max(_SLICING_ACCURACY * gaps_left, FINE), ROUGH)
+            relaxed = self.relaxed = yield from self._relax(sliced(before), accuracy)
+            if relaxed and progress.best:
+                gain = max(relaxed.bound - before.bound, relaxed.point.cost - before.point.cost)
+                if gain < _USEFUL_SLICING * left:
+                    break
         if relaxed is not None and relaxed.is_feasible:
             # 6. Take away what the converters could not lose.
             yield from self._without_waste(relaxed, scheduler, progress)
@@ -189,8 +195,8 @@ class FastMethod:
         setting, warm_start = self._start
         return unreachable_charges(Master(setting, warm_start.slices, warm_start))
 
-    def _relax(self, master: Master) -> Relaxing:
-        return (yield from self._reported((yield from relax(master, self._subproblem))))
+    def _relax(self, master: Master, accuracy: float = FINE) -> Relaxing:
+        return (yield from self._reported((yield from relax(master, self._subproblem, accuracy, accuracy))))
 
     def _reported(self, relaxed: Relaxed | None) -> Relaxing:
         if relaxed is not None:

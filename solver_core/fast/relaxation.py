@@ -56,8 +56,8 @@ class Relaxed:
 Relaxing = Generator[Round, None, Relaxed | None]
 
 
-def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Relaxing:
-    """Converge, at first to `accuracy`, search for scenarios that the point does not withstand, and repeat.
+def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE, final: float = FINE) -> Relaxing:
+    """Converge, at first to `accuracy`, search for scenarios that the point does not withstand, and repeat to `final`.
 
     Yields the bounds on the way. Returns None if the batteries cannot keep their charge, whatever the network.
     """
@@ -85,9 +85,9 @@ def relax(master: Master, subproblem: Subproblem, accuracy: float = FINE) -> Rel
         was_feasible, searched_cost = relaxed.is_feasible, point.cost
         is_beyond_help = not was_feasible and not len(setting.problem.curtailables)
         is_settled = is_beyond_help or (not broken and missing < 10 * allowed and (attempt > 0 or not has_local_cuts))
-        if accuracy == FINE and len(setting.scenarios) == known and not broken and not has_local_cuts:
+        if accuracy == final and len(setting.scenarios) == known and not broken and not has_local_cuts:
             break
-        accuracy = FINE
+        accuracy = final
     return relaxed
 
 

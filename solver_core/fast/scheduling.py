@@ -25,6 +25,7 @@ from solver_core.proof.certificate import tighten
 _RETURN_ALLOWANCE = 1e-3
 # A closer bound aims for this share of what the gap can spare, and is sought again once that has grown this much.
 _SPARE_SHARE, _RETRY_GROWTH = 0.95, 1.5
+_ROUNDS_TO_FULL_EFFORT = 24
 # In gaps: a bound so loose that it is worth a closer look, whether or not that closes the gap.
 _VERY_LOOSE = 5.0
 # As a share of a step.
@@ -41,22 +42,28 @@ class Scheduler:
         self._tried: dict[bytes, bool] = {}
         self._roundings = itertools.cycle(_ROUNDINGS)
         self.has_repaired = False
-        # The proved schedule that is cheapest at the worst losses found, that cost, and the last aim for its bound.
+        # The proved schedule that is cheapest at the worst losses found, that cost, and the last try at its bound.
         self._likeliest: Candidate | None = None
-        self._least_found, self._aimed_for = math.inf, 0.0
+        self._least_found, self._aimed_for, self._effort = math.inf, 0.0, 0.0
 
-    def tightened(self, setting: Setting) -> Round | None:
-        """A closer bound on the likeliest schedule's losses, once that may be all that the gap still needs."""
+    def tightened(self, setting: Setting, is_last: bool) -> Round | None:
+        """A closer bound on the likeliest schedule's losses, once that may be all that the gap still needs.
+
+        Raising the lower bound may be the quicker way, so the effort grows with the rounds that have been spent on it.
+        """
         if (likeliest := self._likeliest) is None:
             return None
         problem = setting.problem
         allowed, looseness = problem.allowed_gap(likeliest.scale), likeliest.upper - self._least_found
         spare = self._progress.lower + allowed - self._least_found
-        if spare <= 0 and looseness > _VERY_LOOSE * allowed and not self._aimed_for:
+        if spare <= 0 and looseness > _VERY_LOOSE * allowed:
             spare = allowed / 4
-        if not _RETRY_GROWTH * self._aimed_for < spare < looseness:
+        effort = 1.0 if is_last else min(self._progress.iterations / _ROUNDS_TO_FULL_EFFORT, 1.0)
+        is_new = spare > _RETRY_GROWTH * self._aimed_for or effort > self._effort * (1 if is_last else 2)
+        if not (is_new and 0 < spare < looseness):
             return None
-        certificate, missed = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare)
+        self._effort = effort
+        certificate, missed = tighten(likeliest.certificate, problem.loss_price, _SPARE_SHARE * spare, effort)
         assert certificate.survey is not None
         add_findings(setting.scenarios, certificate.survey, missed)
         candidate = Candidate(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solver_core.arrays import Floats, Ints, largest_of_each
+from solver_core.arrays import Batch, Floats, Ints, largest_of_each
 from solver_core.network.flow import Flow
 from solver_core.proof.enclosure import Enclosure
 from solver_core.uncertainty.demand import Errors
@@ -20,7 +20,7 @@ _OWN_ERROR_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Targets:
+class Targets(Batch):
     """weight·reading, for one meter in each case. A bound will do at the `goal`, or within `slack` of what is found.
 
     The set is cut only for a bound that is also `loose` above what is found, and into at most `most_parts` parts.
@@ -31,9 +31,9 @@ class Targets:
     weights: Floats
     goal: Floats
     slack: Floats
+    price: Floats | None
     loose: float
     most_parts: int
-    price: Floats | None = None
 
 
 def water_level(depths: Floats, total: float) -> float:

@@ -93,16 +93,23 @@ def certify(survey: Survey, doubts: Findings, loss_slack_kw: Floats, of_forecast
     return Certificate(np.where(is_bounded, losses.bound, losses.found), safe, proved, survey, doubts, losses.found)
 
 
-def tighten(certificate: Certificate, loss_price: Floats, affordable: float) -> tuple[Certificate, Findings]:
+def tighten(
+    certificate: Certificate, loss_price: Floats, affordable: float, effort: float = 1.0
+) -> tuple[Certificate, Findings]:
     """Look closer at the loosest steps' losses, so that all bounds together cost at most `affordable` above what is
-    found, if the proof can do that. With it come the worst cases that the search had missed."""
+    found, if the proof can do that with this share of its most `effort`. With it come the worst cases that the search
+    had missed."""
     survey, loss_kw, found_kw = certificate.survey, certificate.loss_kw, certificate.found_kw
     assert survey is not None and found_kw is not None
     looseness = loss_price * (loss_kw - found_kw)
     # The level to which the loosest must fall, with the others as they are.
     level = water_level(looseness, affordable)
     steps = np.flatnonzero(looseness > level)
-    closer, loss_kw, found_kw = survey.closer_losses(steps, loss_price[steps], level), loss_kw.copy(), found_kw.copy()
+    closer, loss_kw, found_kw = (
+        survey.closer_losses(steps, loss_price[steps], level, effort),
+        loss_kw.copy(),
+        found_kw.copy(),
+    )
     missed = closer.take(closer.found > found_kw[steps] * (1 + _SAME_LOSSES))
     loss_kw[steps], found_kw[steps] = (
         np.minimum(loss_kw[steps], closer.bound),

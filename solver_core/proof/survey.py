@@ -25,7 +25,8 @@ class _Joinable(Protocol):
 SomeBatch = TypeVar("SomeBatch", bound=_Joinable)
 
 _CORNER_TOLERANCE = 1e-5
-_BATCH_ENTRIES = 100_000
+# Nodes × cases: in a batch, and in all the parts that a closer look at a batch's losses may cut.
+_BATCH_ENTRIES, _CLOSER_ENTRIES = 100_000, 300_000
 _SMALL_NETWORK_PARTS = 4000
 # A bound that is nearer than this to its worst case costs less as a margin than as further proof. With fewer
 # nodes × cases than the second, proof is cheaper in proportion.
@@ -56,6 +57,10 @@ class Findings(Batch):
     @property
     def broken(self) -> Bools:
         return ~((self.found <= LIMIT_TOLERANCE) & (self.reach == 1))
+
+    def note(self, part: slice, point: Errors, found: Floats, reach: Floats) -> None:
+        self.errors.put(part, point)
+        self.found[part], self.reach[part] = found, reach
 
 
 class Survey:
@@ -137,13 +142,20 @@ class Survey:
         cases = np.arange(len(self.actions))
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
         if slack_kw is None:
-            return self.readings(every, cases, every, ones, 0 * ones, None, briefly=briefly)
-        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack_kw)
+            return self._searched(every, cases, every, ones, 0 * ones, briefly)
+        most_parts = _SMALL_NETWORK_PARTS // 10 if self.grid.size <= FEW_NODES else 0
+        return self._bounded(every, cases, 0 * ones, Targets(every, ones, 0 * ones, slack_kw, None, 0.0, most_parts))
 
-    def closer_losses(self, cases: Ints, price: Floats, slack: float) -> Findings:
-        """Cut the set, however large the network is, until these cases' bounds cost a mean `slack` too much."""
+    def closer_losses(self, cases: Ints, price: Floats, slack: float, effort: float) -> Findings:
+        """Cut the set until these cases' bounds cost a mean `slack` too much, or that share of the effort is spent.
+
+        On a network of more than a few buses, that helps only where there are shared errors to cut.
+        """
         every, ones = np.full(len(cases), LOSSES), np.ones(len(cases))
-        return self.readings(every, cases, every, ones, 0 * ones, 0.0, slack / price, price)
+        most_parts = int(effort * _CLOSER_ENTRIES / self.grid.footprint) if self.demand.shared_ids else 0
+        most_parts = _SMALL_NETWORK_PARTS if self.grid.size <= FEW_NODES else most_parts
+        targets = Targets(every, ones, 0 * ones, slack / price, price, 0.0, most_parts)
+        return self._bounded(every, cases, 0 * ones, targets)
 
     def readings(
         self,
@@ -154,34 +166,38 @@ class Survey:
         offsets: Floats,
         goal: Floats | float | None,
         slack: Floats | float = 0.0,
-        price: Floats | None = None,
-        briefly: bool = False,
     ) -> Findings:
         """Of weight·reading − offset. A bound is good enough at the `goal`, or within `slack` of what is found."""
-        point, (found, reach) = self.demand.no_errors(len(cases)), np.ones((2, len(cases)))
-        bound = np.full(len(cases), np.inf)
+        if goal is None:
+            return self._searched(labels, cases, meters, weights, offsets)
+        each_slack = np.broadcast_to(slack, len(cases))
+        targets = Targets(meters, weights, offsets + goal, each_slack, None, *self._effort(goal))
+        return self._bounded(labels, cases, offsets, targets)
+
+    def _searched(
+        self, labels: Ints, cases: Ints, meters: Ints, weights: Floats, offsets: Floats, briefly: bool = False
+    ) -> Findings:
+        findings = self._nothing_found(labels, cases)
         for part in batches(len(cases), self.grid.footprint, _BATCH_ENTRIES):
-            errors, forecast, own = (
-                self._set(cases[part]),
-                self.forecast.take(cases[part]),
-                (meters[part], weights[part]),
-            )
-            if goal is None:
-                worst, flow = worst_errors(errors, forecast, *own, briefly)
-            else:
-                near = np.broadcast_to(slack, len(cases))[part]
-                effort = self._effort(of_limits := LOSSES not in labels, of_limits or price is not None, goal)
-                targets = Targets(*own, (offsets + goal)[part], near, *effort, None if price is None else price[part])
-                worst, flow, proved = examine(errors, forecast, self.box.take(cases[part]), targets)
-            point.put(part, worst)
-            found[part] = weights[part] * flow.reading(meters[part]) - offsets[part]
-            reach[part] = flow.reach
-            if goal is not None:
-                bound[part] = self._narrow(cases[part], *own, proved, flow) - offsets[part]
-        findings = Findings(labels, cases, point.theta, point.shared, point.bands, found, bound, reach)
-        if goal is not None and len(cases):
+            own = self._set(cases[part]), self.forecast.take(cases[part]), meters[part], weights[part]
+            worst, flow = worst_errors(*own, briefly)
+            findings.note(part, worst, weights[part] * flow.reading(meters[part]) - offsets[part], flow.reach)
+        return findings
+
+    def _bounded(self, labels: Ints, cases: Ints, offsets: Floats, targets: Targets) -> Findings:
+        findings = self._nothing_found(labels, cases)
+        for part in batches(len(cases), self.grid.footprint, _BATCH_ENTRIES):
+            own, aims = cases[part], targets.take(part)
+            worst, flow, proved = examine(self._set(own), self.forecast.take(own), self.box.take(own), aims)
+            findings.note(part, worst, aims.weights * flow.reading(aims.meters) - offsets[part], flow.reach)
+            findings.bound[part] = self._narrow(own, aims.meters, aims.weights, proved, flow) - offsets[part]
+        if len(cases):
             self._keep_worst(findings)
         return findings
+
+    def _nothing_found(self, labels: Ints, cases: Ints) -> Findings:
+        none, (found, bound, reach) = self.demand.no_errors(len(cases)), np.full((3, len(cases)), np.inf)
+        return Findings(labels, cases, none.theta, none.shared, none.bands, found, bound, reach)
 
     def _keep_worst(self, findings: Findings) -> None:
         if (of_losses := LOSSES in findings.limits) not in self._witnesses:
@@ -191,16 +207,14 @@ class Survey:
         points.put(findings.cases[worst], findings.errors.take(worst))
         found[findings.cases[worst]] = findings.found[worst]
 
-    def _effort(self, of_limits: bool, may_cut: bool, goal: Floats | float) -> tuple[float, int]:
-        """For Targets. Cutting helps the losses only where a few buses decide them, and a limit only in a near tie."""
+    def _effort(self, goal: Floats | float) -> tuple[float, int]:
+        """For a limit's Targets. On a network of more than a few buses, cutting helps only in a near tie."""
         if self.grid.size <= FEW_NODES:
-            return self._affordable * of_limits, _SMALL_NETWORK_PARTS // (1 if may_cut else 10)
-        if of_limits:
-            loose = _LOOSE_EXCESS * min(self.grid.size * len(self.actions) / _QUICK_ENTRIES, 1)
-            # A verdict that no margin can change is worth any closer look.
-            is_final = not self._affordable and np.all(goal == 0)
-            return 0.0 if is_final else max(loose, self._affordable), _BATCH_ENTRIES // self.grid.footprint
-        return 0.0, 3 * _BATCH_ENTRIES // self.grid.footprint if may_cut and self.demand.shared_ids else 0
+            return self._affordable, _SMALL_NETWORK_PARTS
+        loose = _LOOSE_EXCESS * min(self.grid.size * len(self.actions) / _QUICK_ENTRIES, 1)
+        # A verdict that no margin can change is worth any closer look.
+        is_final = not self._affordable and np.all(goal == 0)
+        return 0.0 if is_final else max(loose, self._affordable), _BATCH_ENTRIES // self.grid.footprint
 
     def _narrow(self, cases: Ints, meters: Ints, weights: Floats, proved: Floats, flow: Flow) -> Floats:
         """Improve `ranges` by bounds on weight·reading and by the readings found. Returns the better bounds."""
