@@ -180,7 +180,7 @@ class Master:
         duals, trim = solution.duals[self._cut_rows], self.setting.controls.trim
         binding = self.cuts.take(duals != 0)
         chosen = self._trims.worthwhile(binding.slice, self._coefficients(binding)[:-1][trim], duals[duals != 0])
-        own = chosen.any(axis=0)[self.cuts.slice]
+        own = np.isin(self.cuts.slice, np.flatnonzero(chosen.any(axis=0)))
         cuts = self.cuts.take(own)
         self._trims.add(chosen, cuts.slice, self._coefficients(cuts)[:-1][trim], self._cut_rows[own])
         return bool(chosen.any())

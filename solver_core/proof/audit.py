@@ -122,7 +122,7 @@ class _Entries:
 
     def demands(self, points: list[_Point], steps: Ints) -> Iterator[Floats]:
         """At each point: (rows, nodes, steps)."""
-        tables = self._kva, self._base_kva, self._is_net, self._sign, self._own, self._most_kw
+        tables: tuple[np.ndarray, ...] = self._kva, self._base_kva, self._is_net, self._sign, self._own, self._most_kw
         kva, base_kva, is_net, sign, own, most_kw = (table.take(steps, axis=-1) for table in tables)
         # An error of +1 raises the net demand: it grows what draws power, and shrinks what gives it.
         grows = np.where(is_net | (kva.real >= 0), sign, -sign)

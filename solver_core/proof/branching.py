@@ -56,11 +56,11 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         best = largest_of_each(owner, value)
         best = best[value[best] > found[owner[best]]]
         found[owner[best]] = value[best]
-        if depth:
+        if not depth:
+            worst, worst_flow = point, flow
+        else:
             worst.put(owner[best], point.take(best))
             worst_flow.put(owner[best], flow.take(best))
-        else:
-            worst, worst_flow = point, flow
         enough = np.maximum(targets.goal, found + slack)[owner]
         own_box = box.take(owner) if depth else box
         latest, rival = own_box.upper_bound(errors, point, flow, meters, weights, enough, may_be_cut)
@@ -68,7 +68,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
         if (price := targets.price) is not None:
             highest = closed.copy()
             np.maximum.at(highest, owner, bound)
-            spare = price @ targets.slack
+            spare = float(price @ targets.slack)
             slack = np.maximum(water_level(np.minimum(price * (highest - found), 2 * spare), spare) / price, slack)
             enough = np.maximum(targets.goal, found + slack)[owner]
         looseness.append(np.zeros(len(found)))

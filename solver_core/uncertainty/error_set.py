@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from solver_core.arrays import Batch, Bools, Floats, Ints, batches, take_cases
+from solver_core.arrays import Batch, Bools, Floats, Ints, batches, in_each_case, take_cases
 from solver_core.network.flow import EXACT, Flow, solve_flow
 from solver_core.network.grid import P, Q
 from solver_core.network.radial.tree import Tree
@@ -125,8 +125,10 @@ class ErrorSet:
         return Region(-ones, ones) if self._region is None else self._region
 
     @property
-    def holds_forecast(self) -> Bools | bool:
-        return self._region is None or (self._region.low * self._region.high <= 0).all(axis=0)
+    def holds_forecast(self) -> Bools:
+        if self._region is None:
+            return np.ones(len(self), dtype=bool)
+        return in_each_case(np.logical_and, self._region.low * self._region.high <= 0)
 
     @cached_property
     def shared_sides(self) -> Floats:
@@ -325,9 +327,10 @@ class ErrorSet:
         """What the shared errors add to each factor."""
         if not len(shared):
             return np.zeros((1, 1), dtype=self._precision)
-        touches, (of_loads, of_generators) = some.entries.touches.astype(self._precision), self.shares(shared)
-        shift = touches @ ((of_loads - of_generators) / 2)
-        shift = shift * some.raises
+        touches: Floats = some.entries.touches.astype(self._precision)
+        of_loads, of_generators = self.shares(shared)
+        # `raises` is ±1, so this gives each entry its own kind's.
+        shift = some.raises * (touches @ ((of_loads - of_generators) / 2))
         if (of_both := of_loads + of_generators).any():
             shift += touches @ (of_both / 2)
         return shift

@@ -84,6 +84,23 @@ def test_the_adjoint_agrees_with_finite_differences(seed):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize("side", [None, "hv", "lv"])
+def test_the_passes_over_sizes_bound_every_coefficient_and_their_transposes_match(side):
+    job = regulated(random_job(0, shunts=True), side) if side else random_job(0, shunts=True)
+    grid = build_problem(parse_job(job)).grid
+    model, inputs, matrices = grid.model, 4 * grid.size + len(grid.bands), []
+    for passes in (model.passes, model.size_passes):
+        state, held_u = np.eye(4 * grid.size, inputs).reshape(4, grid.size, -1), np.eye(inputs)[4 * grid.size :]
+        passes.powers(state)
+        passes.voltages(state, held_u)
+        matrices.append(state.reshape(-1, inputs))
+        weights = np.eye(4 * grid.size).reshape(4, grid.size, -1)
+        per_held_u = passes.voltages_transposed(weights)
+        passes.powers_transposed(weights)
+        np.testing.assert_allclose(np.vstack([*weights, per_held_u]), matrices[-1].T, rtol=1e-9, atol=1e-20)
+    assert (np.abs(matrices[0]) <= matrices[1] * (1 + 1e-9) + 1e-20).all()
+
+
 @pytest.mark.parametrize("in_python", [False, True])
 @pytest.mark.parametrize(("nodes", "cases"), [(1, 3), (30, 1), (150, 250)])
 def test_both_ways_of_summing_over_a_tree_agree_with_walking_it(nodes, cases, in_python, monkeypatch):

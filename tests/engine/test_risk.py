@@ -66,10 +66,11 @@ def test_a_day_that_collapses_is_a_violation_with_no_cost():
     assert 0 < risk.mean_cost < 0.05 * nose_kw
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5])
-def test_the_screens_decide_each_day_as_a_nodal_power_flow_does(seed):
+@pytest.mark.parametrize(("seed", "is_rich"), [*((seed, True) for seed in (0, 2, 3, 4, 5)), (2, False), (5, False)])
+def test_the_screens_decide_each_day_as_a_nodal_power_flow_does(seed, is_rich):
     """The box clears limits and steps, and tangents clear days. Neither may change a verdict."""
-    job = with_rich_errors(random_job(seed, shunts=seed % 2 == 0), seed) | {"devices": []}
+    job = random_job(seed, shunts=seed % 2 == 0) | {"devices": []}
+    job = with_rich_errors(job, seed) if is_rich else job
     job["uncertainty"]["budget"] = 99
     problem, model, counts = build_problem(parse_job(job)), NodalModel(job), []
     survey, nodes = Survey(problem.demand, problem.demand.idle()), [problem.grid.node_of[bus] for bus in model.index]

@@ -32,8 +32,9 @@ class Remainder:
         """Y for each demand and each held u, and the cases in which they were found.
 
         Split every change into any parts δ, and give each a size a > 0, such that a bus's or a band's sizes add up to
-        those given here. Then Σ w·e ≤ Σ Y·δ²/a.
+        those given here. Then Σ w·e ≤ Σ Y·δ²/a. A demand has a size and a Y for each way, up and down.
         """
+        # (up − down)² ≤ up² + down², so a branch's lossless size is the larger of its ways', and not their sum.
         ways = self._grid.tree.subtree_sums(demand_sizes)
         lossless = ways.max(axis=0)
         (swings,), settled = _above_its_image(lambda sizes: self._forward(sizes, lossless, band_sizes), lossless.shape)
