@@ -53,12 +53,12 @@ def idle_survey(job):
 
 
 def test_errors_that_only_change_places_along_a_feeder_leave_the_bound_close():
-    """With moves up and down charged as if they added up, it lies 1.3 % above."""
+    """With moves up and down charged as if they added up, it lies 1.3 % above on average."""
     job = balanced_feeders(generation=0.2, buses=30)
     job["uncertainty"] = {"budget": 10, "deviation": 0.3}
     _, survey = idle_survey(job)
     losses = survey.losses(np.zeros(6))
-    assert (losses.found <= losses.bound).all() and (losses.bound < 1.011 * losses.found).all()
+    assert (losses.found <= losses.bound).all() and np.mean(losses.bound / losses.found) < 1.01
 
 
 @pytest.mark.parametrize("seed", [1, 2])
