@@ -93,12 +93,14 @@ def test_a_master_that_takes_caps_as_they_pay_has_the_optimum_of_one_with_them_a
     job["network"]["branches"][0]["max_current_a"] = 60
     root = finish(FastMethod(build_problem(parse_job(job)), "highs", Clock(60)).first_relaxation())
     setting, warm_start = root.master.setting, root.warm_start
-    trimmed = np.ones_like(warm_start.trimmed)
-    points = [Master(setting, warm_start.slices, replace(warm_start, trimmed=each)).solve() for each in (None, trimmed)]
-    capped = (points[0].controls[setting.controls.trim] > 0).sum()
-    assert 5 < capped < trimmed.size / 3 and points[0].penalty == 0
-    assert points[0].objective == pytest.approx(points[1].objective, rel=1e-9)
-    assert points[0].cost == pytest.approx(points[0].objective, rel=1e-9)
+    every = np.ones_like(warm_start.trimmed)
+    # With all but the cheapest in at the start, the limit holds, and only a small saving brings the rest in.
+    dear = every & (np.arange(len(every)) % 7 > 0)[:, None]
+    starts = (replace(warm_start, trimmed=each) for each in (every, dear, None))
+    whole, *lazy = (Master(setting, warm_start.slices, each).solve() for each in starts)
+    assert 5 < (whole.controls[setting.controls.trim] > 0).sum() < every.size / 3 and whole.penalty == 0
+    for point in lazy:
+        assert (point.objective, point.cost) == pytest.approx((whole.objective, whole.objective), rel=1e-9)
 
 
 def test_a_pattern_keeps_on_a_converter_that_a_limit_needs_for_a_moment():

@@ -8,9 +8,11 @@ from scipy.optimize import linprog
 
 from solver_core import InfeasibleError, SolveError, parse_job, run, solve
 from solver_core.fast.exactness import PatternSolver
+from solver_core.network.grid import LOSSES
 from solver_core.network.radial.tree import Tree
 from solver_core.problem import build_problem
 from solver_core.proof import branching, survey
+from solver_core.proof.audit import audit_proof
 from solver_core.proof.certificate import certify, doubtful_limits
 from solver_core.proof.survey import Survey
 from solver_core.uncertainty.knapsack import Knapsack
@@ -184,3 +186,37 @@ def test_the_knapsack_is_the_linear_program_over_its_options(seed):
         knapsack.most_in_subtrees(tree, budget),
     )
     assert bounds[0] == pytest.approx(exact[0]) and (bounds[:, 0] >= np.array(exact) - 1e-9).all()
+
+
+def test_the_bound_reaches_across_a_rating_from_a_centre_at_which_the_generator_is_clipped(monkeypatch):
+    """At its rating the line carries 100 kW back. With the wind down it carries 900 kW, which no tangent shows."""
+    forecast = {"loads": [{"bus": "a2", "p_kw": 1000}], "generation": [{"bus": "a2", "p_kw": 1000, "rated_kw": 1100}]}
+    wind = {"id": "wind", "applies_to": "generation", "deviation": 0.9}
+    job = two_lines((50,), devices=[], forecast=forecast, uncertainty={"budget": 0, "shared": [wind]})
+
+    def windy(errors, *_):
+        point = replace(errors.model.no_errors(1), shared=-np.ones((1, 1)))
+        return point, errors.flow(point)
+
+    monkeypatch.setattr(branching, "worst_errors", windy)
+    monkeypatch.setattr(branching, "_MOST_CUTS", 0)
+    monkeypatch.setattr("solver_core.proof.radial.bound._SHARES_OF_RIVAL", (0.0,))
+    losses, worst_kw = surveyed(job).losses(np.zeros(1)), NodalModel(job).worst(0)[0]
+    assert 50 * losses.found[0] < worst_kw <= losses.bound[0]
+
+
+@pytest.mark.parametrize("end", [0, 1], ids=["lowest", "highest"])
+def test_the_audit_catches_a_range_that_is_too_narrow_at_either_end(end):
+    problem = build_problem(parse_job(two_lines(devices=[])))
+    found = Survey(problem.demand, problem.demand.idle())
+    audit_proof(problem, problem.at_rest(), found)
+    found.ranges[end][:] = found.forecast.readings()
+    with pytest.raises(SolveError, match="outside its proved bounds"):
+        audit_proof(problem, problem.at_rest(), found)
+
+
+def test_slopes_that_have_not_settled_are_marked_so(monkeypatch):
+    flow, losses = surveyed(two_lines(devices=[])).forecast, np.full(4, LOSSES)
+    assert flow.gradient(losses).converged.all()
+    monkeypatch.setattr("solver_core.network.radial.sensitivity.MOST_SWEEPS", 2)
+    assert not flow.gradient(losses).converged.any()
