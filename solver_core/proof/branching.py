@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver_core.arrays import Batch, Floats, Ints, largest_of_each
-from solver_core.network.flow import Flow
+from solver_core.network.flow import Flow, solve_flow
 from solver_core.proof.enclosure import Enclosure
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet, Region
@@ -51,7 +51,7 @@ def examine(errors: ErrorSet, forecast: Flow, box: Enclosure, targets: Targets) 
     for depth in range(_MOST_CUTS + 1):
         meters, weights = targets.meters[owner], targets.weights[owner]
         point, flow = worst_errors(errors, forecast.take(owner) if depth else forecast, meters, weights)
-        flow = errors.flow(point, flow.state)
+        flow = solve_flow(errors.grid, flow.demand, flow.held_u, flow.state)
         value = weights * flow.reading(meters)
         best = largest_of_each(owner, value)
         best = best[value[best] > found[owner[best]]]

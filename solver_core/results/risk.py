@@ -148,9 +148,7 @@ class Trial:
         """With the controller, if the job has one, and without."""
         open_days = np.arange(days.count)
         for step in steps:
-            point = days.errors(step.step)
-            broken = step.broken(point if len(open_days) == days.count else point.take(open_days))
-            if not len(open_days := open_days[~broken]):
+            if not len(open_days := open_days[~step.broken_on(days, open_days)]):
                 break
         violating = np.delete(np.arange(days.count), open_days)
         if not self._problem.job.correction or not len(violating):

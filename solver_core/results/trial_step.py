@@ -1,5 +1,7 @@
 """One step of a schedule on many days: which of them break a limit."""
 
+from functools import cached_property
+
 import numpy as np
 
 from solver_core.arrays import Bools, Floats, Ints, batches
@@ -8,12 +10,15 @@ from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.proof.survey import Survey
 from solver_core.uncertainty.demand import Errors
 from solver_core.uncertainty.error_set import ErrorSet
+from solver_core.uncertainty.sampling import RandomDays
 
 # A flow that settles to this within SWEEPS_TOGETHER has each excess right to well within _DOUBT: usually to 1e-5.
 ROUGH_TOLERANCE = 1e-4
 _DOUBT, _FINE_TOLERANCE = 1e-3, 1e-11
 # What single precision and a rough gradient may leave in a tangent's excess.
 _TANGENT_ERROR = 1e-4
+# A node is near a limit if its slope is this share of the largest. Nodes are drawn in blocks.
+_NEAR_SLOPE, _BLOCK_NODES = 0.02, 64
 
 
 class TrialStep:
@@ -28,6 +33,18 @@ class TrialStep:
         self._forecast = survey.forecast.take(slice(step, step + 1))
         self._slopes = self._linearise(survey) if tangents else None
 
+    def broken_on(self, days: RandomDays, chosen: Ints) -> Bools:
+        """For each chosen day. The other nodes' errors are drawn only if the near ones' leave some day in doubt."""
+        if self._near is not None:
+            runs, per_theta, rest = self._near
+            point = days.errors(self.step, runs).take(chosen)
+            change = self._per_held_u @ self._errors.held_u(point.bands) + per_theta @ point.theta + self._at_base
+            broken = (change + self._least - rest > 0).any(axis=0)
+            if (broken | (change + self._most + rest <= 0).all(axis=0)).all():
+                return broken
+        point = days.errors(self.step)
+        return self.broken(point if len(chosen) == days.count else point.take(chosen))
+
     def broken(self, point: Errors) -> Bools:
         held_u = self._errors.held_u(point.bands)
         if self._slopes is None:
@@ -41,6 +58,21 @@ class TrialStep:
         if len(doubtful := np.flatnonzero(~broken & (change + self._most > 0).any(axis=0))):
             broken[doubtful] = self._replayed(point.take(doubtful), held_u[:, doubtful])
         return broken
+
+    @cached_property
+    def _near(self) -> tuple[list[range], Floats, Floats] | None:
+        """Runs of the nodes that move the limits most, their slopes, and the most that the rest move each limit."""
+        if self._slopes is None or self._per_theta is None:
+            return None
+        sizes = np.abs(self._per_theta)
+        is_near = (sizes > _NEAR_SLOPE * sizes.max(axis=1, keepdims=True)).any(axis=0)
+        blocks = np.unique(np.flatnonzero(is_near) // _BLOCK_NODES)
+        if not 0 < len(blocks) * _BLOCK_NODES < self._grid.size / 3:
+            return None
+        together = np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1)
+        runs = [range(self._grid.size)[run[0] * _BLOCK_NODES : (run[-1] + 1) * _BLOCK_NODES] for run in together]
+        nodes = np.concatenate(runs)
+        return runs, self._per_theta[:, nodes], np.delete(sizes, nodes, axis=1).sum(axis=1, keepdims=True)
 
     def _replayed(self, point: Errors, held_u: Floats) -> Bools:
         demand = self._errors.net_demand(point)

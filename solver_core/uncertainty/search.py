@@ -109,11 +109,12 @@ class _Ascent:
         """Improve the best points and their gains, in place. Returns what the last point gains by the curvature."""
         for attempt in range(steps):
             on_tangent, change = self._on_tangent(point, self._forecast, self._slopes)
-            beyond, slope = self._curvature.gain_and_slope(change)
+            is_last = attempt == steps - 1
+            beyond, slope = (self._curvature.gain(change), 0) if is_last else self._curvature.gain_and_slope(change)
             if (better := on_tangent + beyond > best_gain).any():
                 best.put(better, point.take(better))
                 best_gain[better] = (on_tangent + beyond)[better]
-            if attempt == steps - 1 or not better.any():
+            if is_last or not better.any():
                 break
             last, point = point, self.step(point, self._slopes.per_demand + slope, self._slopes.per_held_u)
             if np.array_equal(last.theta, point.theta) and np.array_equal(last.shared, point.shared):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from benchmarks.jobs import substation
 from solver_core import parse_job, solve
 from solver_core.problem import build_problem
 from solver_core.proof.survey import Survey
@@ -64,6 +65,32 @@ def test_a_day_that_collapses_is_a_violation_with_no_cost():
     risk = solve(job).risk
     assert risk.pocv == pytest.approx((30_000 - nose_kw) / 20_000, abs=0.04)
     assert 0 < risk.mean_cost < 0.05 * nose_kw
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize(("days", "near_slope"), [(1, 0.02), (7, 0.02), (1, 0.5)])
+def test_drawing_only_the_errors_near_a_limit_changes_no_days_verdict(days, near_slope, correlated, monkeypatch):
+    monkeypatch.setattr("solver_core.results.trial_step._NEAR_SLOPE", near_slope)
+    monkeypatch.setattr("solver_core.results.trial_step._BLOCK_NODES", 3)
+    job = substation(1000) | {"devices": []}
+    job["network"]["sources"][0]["v_deviation_pu"] = 0.002
+    head = job["network"]["branches"][0]
+    grid = (problem := build_problem(parse_job(job))).grid
+    meter = next(meter for meter, (name, _) in grid.ammeters.items() if name == head["id"])
+    forecast = Survey(problem.demand, problem.demand.idle()).forecast
+    head["max_current_a"] = 1.003 * np.sqrt(forecast.readings()[meter].max())
+    problem = build_problem(parse_job(job)).with_budget(1000)
+    survey = Survey(problem.demand, problem.demand.idle())
+    step = int(survey.excess().max(axis=0).argmax())
+    trial, verdicts = TrialStep(survey, step, np.flatnonzero(survey.excess()[:, step] > 0), True), []
+    runs = [range(3, 70), range(501, 1002)]
+    for seed in range(200 // days):
+        drawn = RandomDays(problem.demand, (seed,), days, correlated)
+        whole, some = drawn.errors(step), drawn.errors(step, runs)
+        assert (some.theta == whole.theta[np.concatenate(runs)]).all() and (some.bands == whole.bands).all()
+        verdicts += trial.broken_on(drawn, np.arange(days)).tolist()
+        assert verdicts[-days:] == trial.broken(whole).tolist()
+    assert trial._near is not None and 10 < sum(verdicts) < 180
 
 
 @pytest.mark.parametrize(("seed", "is_rich"), [*((seed, True) for seed in (0, 2, 3, 4, 5)), (2, False), (5, False)])

@@ -175,9 +175,10 @@ class _GridBuilder:
         near = [(L, node, abs(share) ** 2), (P, node, near_mix.real), (Q, node, near_mix.imag)]
         far = [(L, node, far_l), (P, node, far_mix.real), (Q, node, far_mix.imag)]
         ends = [*near, (U, site.parent, abs(near_y) ** 2)], [*far, (U, node, abs(far_y) ** 2)]
+        scales = base_amperes(self._sites[site.parent].base_kv) ** 2, base_amperes(site.base_kv) ** 2
         return [
-            [(quantity, at, value * base_amperes(kv) ** 2) for quantity, at, value in form]
-            for form, kv in zip(ends, (self._sites[site.parent].base_kv, site.base_kv), strict=True)
+            [(quantity, at, value * scale) for quantity, at, value in form if value]
+            for form, scale in zip(ends, scales, strict=True)
         ]
 
     def _add_regulated(

@@ -1,7 +1,7 @@
 """Lines and transformers as pi models, in per unit of 1 kVA and of each node's base voltage."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from solver_core.schema.network import Branch, Transformer
 from solver_core.schema.topology import Link
 
 
-@dataclass(frozen=True)
-class PiModel:
+class PiModel(NamedTuple):
     """One element. Each pair is (at the end nearer the source, at the far end). A limit may vary by step.
 
     `inlet` is the place in each pair of its `from_bus` or `hv_bus`.
