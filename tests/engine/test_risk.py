@@ -68,7 +68,7 @@ def test_a_day_that_collapses_is_a_violation_with_no_cost():
 
 
 @pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize(("days", "near_slope"), [(1, 0.02), (7, 0.02), (1, 0.5)])
+@pytest.mark.parametrize(("days", "near_slope"), [(1, 0.02), (7, 0.02), (1, 0.95)])
 def test_drawing_only_the_errors_near_a_limit_changes_no_days_verdict(days, near_slope, correlated, monkeypatch):
     monkeypatch.setattr("solver_core.results.trial_step._NEAR_SLOPE", near_slope)
     monkeypatch.setattr("solver_core.results.trial_step._BLOCK_NODES", 3)
