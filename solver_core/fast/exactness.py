@@ -25,6 +25,8 @@ _DEAR_MARGINS = 0.8
 _MOST_ATTEMPTS = 40
 _MOST_REPAIRS = 30
 _SEARCHES = 3
+# As a share of the day.
+_FEW_STEPS = 0.3
 # Per unit of a device's largest rating: a surplus on its DC link that a limit's margin should not have to absorb.
 _WASTE = 2e-4
 _PENALTY_GROWTH = 4.0
@@ -61,7 +63,7 @@ class PatternSolver:
 
     def safe_schedule(self, to_beat: float = np.inf) -> Candidate | None:
         """Proved if it can be. None if no safe schedule was found with this pattern, or it `is_beaten` by that cost."""
-        problem, setting, unproved = self._problem, self._setting, None
+        problem, setting, unproved, troubled = self._problem, self._setting, None, np.zeros(0, dtype=np.intp)
         for _ in range(_MOST_ATTEMPTS):
             exact = self.physical_schedule(unless_unsafe=True)
             if exact is None:
@@ -73,10 +75,17 @@ class PatternSolver:
             if exact.point.cost - self._setting.cap_premium(exact.point.by_step(exact.point.controls)) >= to_beat:
                 self.is_beaten = True
                 break
-            survey = Survey(
-                problem.demand, problem.actions(exact.dispatch), setting.clock, self._affordable(exact.point)
-            )
+            actions, affordable = problem.actions(exact.dispatch), self._affordable(exact.point)
+            # A few steps are mended by themselves, before the whole day is proved again.
+            if 0 < len(troubled) <= _FEW_STEPS * problem.steps:
+                some = Survey(problem.demand, actions.take(troubled), setting.clock, affordable)
+                doubts, is_new = self._subproblem.doubts(setting, some)
+                doubts = replace(doubts, cases=troubled[doubts.cases])
+                if self._widen_margins(exact.point, doubts, is_new):
+                    continue
+            survey = Survey(problem.demand, actions, setting.clock, affordable)
             doubts, is_new = self._subproblem.doubts(setting, survey)
+            troubled = np.unique(doubts.cases)
             is_stuck = not self._widen_margins(exact.point, doubts, is_new)
             if not len(doubts) or (not doubts.broken.any() and (is_stuck or unproved is None)):
                 candidate, self._last = self._assess(exact, survey, doubts), [exact.point]

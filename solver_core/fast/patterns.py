@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from solver_core.arrays import Bools, Floats, Ints
+from solver_core.fast.convergence import converge
 from solver_core.fast.master import Master
 from solver_core.fast.operating_points import DevicePrices, OperatingPoints, cheapest_points
 from solver_core.fast.point import Point
@@ -17,6 +18,8 @@ from solver_core.network.grid import LOSSES
 
 # A converter that is on for less of a step than this is rounding noise.
 USED = 1e-6
+# As shares of a step.
+_HARDLY_USED, _WELL_USED, _MOSTLY_USED = 0.05, 0.3, 0.6
 # Each mode's cost is found at this many powers on each side of idling, and is linear between them.
 _KNOTS = 4
 # Steps of charge in a step at full power, as far as the count of levels allows.
@@ -26,6 +29,21 @@ _MOST_MOVES, _LEAST_MOVES, _LEVELS = 16, 3, 300
 def used_pattern(point: Point) -> Bools:
     """Every converter that the point uses at all."""
     return point.by_step(point.on) > USED
+
+
+def rounded_pattern(master: Master, point: Point) -> Bools:
+    """Every converter that is well in use.
+
+    Where limits bind, one converter must make up for another that is rounded off. So the clear cases are settled
+    first, and the rest are rounded from a master that knows of them.
+    """
+    on = point.by_step(point.on)
+    if point.is_limited.any():
+        may, warm_start = on > _HARDLY_USED, master.warm_start(point)
+        slices = warm_start.slices.within(on > _MOSTLY_USED, may | _needed(master, point, may))
+        if (found := converge(Master(master.setting, slices, warm_start), 1.0)) and not found.point.penalty:
+            on = found.point.by_step(found.point.on)
+    return on > _WELL_USED
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
 from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
-from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, used_pattern
+from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, rounded_pattern, used_pattern
 from solver_core.fast.relaxation import FINE, Relaxed
 from solver_core.fast.second_stage import Subproblem, add_findings
 from solver_core.fast.setting import Setting
@@ -28,8 +28,6 @@ _SPARE_SHARE, _RETRY_GROWTH = 0.95, 1.5
 _ROUNDS_TO_FULL_EFFORT = 24
 # In gaps: a bound so loose that it is worth a closer look, whether or not that closes the gap.
 _VERY_LOOSE = 5.0
-# As a share of a step.
-_WELL_USED = 0.3
 # Each misses some optima that another finds.
 _ROUNDINGS = (Rounding(False, 0.1), Rounding(True, USED), Rounding(False, 0.5), Rounding(False, USED))
 
@@ -96,10 +94,11 @@ class Scheduler:
         return replace(nothing_new, failed=True)
 
     def schedule_rounded(self, relaxed: Relaxed) -> Iterator[Round]:
-        """With each converter on wherever the point has it well in use. `cheapest_pattern` takes one device at a
-        time, and so misses what several do together."""
-        pattern = relaxed.point.by_step(relaxed.point.on) > _WELL_USED
-        if self._progress.best and (key := pattern.tobytes()) not in self._tried:
+        """`cheapest_pattern` takes one device at a time, and so misses what several do together."""
+        if not self._progress.best:
+            return
+        pattern = rounded_pattern(relaxed.master, relaxed.point)
+        if (key := pattern.tobytes()) not in self._tried:
             candidate = self._safe_schedule(relaxed, solver := _solver(relaxed, self._subproblem, pattern))
             self._tried[key] = candidate is not None or solver.is_beaten
             if candidate:
