@@ -130,9 +130,22 @@ def summing_matrix(targets: Ints, size: int) -> csr_array:
 
 
 def batches(cases: int, entries_each: int, most_entries: int = 400_000) -> list[slice]:
-    """Runs of cases whose arrays stay small enough for the caches, whatever the network's size."""
+    """Runs of cases whose arrays stay small enough for the caches, whatever the network's size.
+
+    A run of a few cases costs twice as much for each, and so does an odd count in a pass along a tree.
+    """
     size = max(most_entries // max(entries_each, 1), 1)
+    if 2 < size < cases:
+        size = 2 * math.ceil(cases / round(cases / size) / 2)
     return [slice(first, min(first + size, cases)) for first in range(0, cases, size)]
+
+
+def runs_of(counts: Ints, entries_each: int, most_entries: int) -> list[slice]:
+    """As `batches`, for items that each have some count of cases."""
+    ends = np.cumsum(counts)
+    cuts = [part.stop for part in batches(int(counts.sum()), entries_each, most_entries)]
+    stops = np.unique(np.searchsorted(ends, cuts) + 1).tolist()
+    return [slice(first, stop) for first, stop in zip([0, *stops], stops, strict=False)]
 
 
 def matches(keys: Ints, others: Ints) -> tuple[Ints, Ints]:

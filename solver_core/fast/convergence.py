@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solver_core.arrays import Bools, Floats, Ints, batches, largest_of_each, matches, places_of, summing_matrix
+from solver_core.arrays import Bools, Floats, Ints, largest_of_each, matches, places_of, runs_of, summing_matrix
 from solver_core.fast.charge_cuts import broken_charge_cuts
 from solver_core.fast.master import Master
 from solver_core.fast.point import Point
@@ -141,8 +141,8 @@ class Separator:
         renews = attempt < _RENEWING_ROUNDS and not (attempt and point.controls[self._setting.controls.trim].any())
         moved = self._changed(point, np.array([[worthwhile], [margin(self._setting, point)], [1 - renews]]), attempt)
         missing, made, wrong = 0.0, [], np.zeros(len(master.cuts), dtype=bool)
-        entries = self._setting.problem.grid.footprint * max(len(self._scenarios) // self._setting.problem.steps, 1)
-        for part in batches(len(moved), entries, 120_000):
+        cases = np.bincount(self._scenarios.steps)[master.slices.steps[moved]]
+        for part in runs_of(cases, self._setting.problem.grid.footprint, 120_000):
             replay = _Replay(master, point, moved[part], worthwhile)
             if renews:
                 wrong |= replay.renew_overstatements()

@@ -5,6 +5,7 @@ import numpy as np
 from solver_core.arrays import Floats, Ints, dot_in_each_case
 from solver_core.network.grid import MOST_SWEEPS
 from solver_core.network.radial.feeders import POWERS, Feeders, L, U
+from solver_core.network.radial.sweep import FAR
 from solver_core.network.slopes import Gradient
 
 
@@ -18,8 +19,8 @@ def gradient(grid: Feeders, state: Floats, meters: Ints, weights: Floats | float
     places, direct = grid.meters.terms(meters, weights)
     last, latest = np.zeros(state.shape), np.empty(state.shape)
     last.reshape(-1)[places] = direct
-    last[U], last[POWERS], ones = 0, 0, np.ones(2 * grid.size)
-    for _ in range(MOST_SWEEPS):
+    last[U], last[POWERS], ones, is_far = 0, 0, np.ones(2 * grid.size), True
+    for sweeps_left in reversed(range(MOST_SWEEPS)):
         np.multiply(by_powers, last[L], out=latest[POWERS])
         np.multiply(by_u, last[L], out=latest[L])
         latest[U] = last[U]
@@ -28,12 +29,16 @@ def gradient(grid: Feeders, state: Floats, meters: Ints, weights: Floats | float
         latest.reshape(-1)[places] += direct
         per_held_u = passes.voltages_transposed(latest)
         passes.powers_transposed(latest)
-        spare = np.subtract(latest[POWERS], last[POWERS], out=last[POWERS])
-        change = ones @ np.abs(spare, out=spare).reshape(len(ones), -1)
-        size = ones @ np.abs(latest[POWERS], out=spare).reshape(len(ones), -1)
         last, latest = latest, last
+        if is_far and sweeps_left:
+            is_far = False
+            continue
+        spare = np.subtract(last[POWERS], latest[POWERS], out=latest[POWERS])
+        change = ones @ np.abs(spare, out=spare).reshape(len(ones), -1)
+        size = ones @ np.abs(last[POWERS], out=spare).reshape(len(ones), -1)
         if (converged := change <= tolerance * size).all():
             break
+        is_far = (change > FAR * tolerance * size).any()
     return Gradient(last[POWERS], per_held_u, last[L], converged & np.isfinite(size))
 
 

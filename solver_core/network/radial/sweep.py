@@ -7,7 +7,7 @@ from solver_core.network.grid import START, SWEEPS_TOGETHER, P, Q
 from solver_core.network.radial.feeders import POWERS, Feeders, L, U
 
 # A sweep seldom shrinks the change by this much, so after a larger one the next sweep's is not worth measuring.
-_FAR = 300.0
+FAR = 300.0
 
 
 def sweep(
@@ -37,7 +37,7 @@ def sweep(
             allowed = tolerance * np.abs(z @ current)
             if not (moving := change > allowed).any():
                 break
-            is_far = (change > _FAR * allowed).any()
+            is_far = (change > FAR * allowed).any()
         sound = (in_each_case(np.minimum, u) > 0) & np.isfinite(change)
     solved, slow = sound & ~moving, np.flatnonzero(sound & moving)
     if len(slow) and most > SWEEPS_TOGETHER:
