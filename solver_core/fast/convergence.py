@@ -56,8 +56,11 @@ def margin(setting: Setting, point: Point) -> float:
     return float(np.clip(affordable, 4 * LIMIT_TOLERANCE, _WIDEST_MARGIN))
 
 
-def converge(master: Master, accuracy: float, separator: "Separator | None" = None) -> Converged | None:
-    """To within a share of the job's gap. None if the batteries cannot keep their charge."""
+def converge(
+    master: Master, accuracy: float, separator: "Separator | None" = None, cutoff: float = np.inf
+) -> Converged | None:
+    """To within a share of the job's gap, or until its bound reaches the `cutoff`. None if the batteries cannot keep
+    their charge."""
     separator, bound, parts = separator or Separator(master), -np.inf, master.setting.problem.steps
     attempts = itertools.count()
     while (point := master.solve()) is not None:
@@ -72,7 +75,7 @@ def converge(master: Master, accuracy: float, separator: "Separator | None" = No
             master.add_charge_cuts(broken)
             cuts += len(broken) * (point.objective - saving > bound + allowed / 2)
         bound = -np.inf if retired else max(bound, point.objective - saving)
-        is_stuck = master.size == size and not retired
+        is_stuck = (master.size == size and not retired) or bound >= cutoff
         if attempt == _MOST_ROUNDS or is_stuck or (saving + missing <= allowed and not cuts and not retired):
             return Converged(point, bound)
     return None

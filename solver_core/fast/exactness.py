@@ -8,6 +8,7 @@ from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import Separator, bring_in_caps, converge, tolerance
+from solver_core.fast.descent import Solved
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.point import Point
 from solver_core.fast.second_stage import Subproblem
@@ -93,6 +94,11 @@ class PatternSolver:
             if is_stuck:
                 break
         return unproved
+
+    @property
+    def last_safe(self) -> Solved:
+        """What the last safe schedule came from."""
+        return Solved(self._pattern, self.master, self._last[0])
 
     def with_narrower_margins(self) -> "PatternSolver | None":
         """One that asks for a closer proof, if the last schedule paid much for its margins.

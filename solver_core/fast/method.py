@@ -22,7 +22,7 @@ from solver_core.fast.scheduling import Scheduler, fastest_return_kwh, least_vio
 from solver_core.fast.second_stage import Subproblem, WorstCases
 from solver_core.fast.setting import Setting
 from solver_core.fast.start import start
-from solver_core.fast.tightening import branch_and_bound, sliced, without_waste
+from solver_core.fast.tightening import branch_and_bound, finer_bounds, sliced, without_waste
 from solver_core.linear.interface import open_solver
 from solver_core.network.limits import LIMIT_TOLERANCE
 from solver_core.problem import Problem
@@ -89,15 +89,17 @@ class FastMethod:
             return latest
 
         # 1. Relax.
-        relaxed = yield from self.first_relaxation()
+        root = relaxed = yield from self.first_relaxation()
         for _ in range(_MOST_SLICINGS):
-            if relaxed is None or not relaxed.is_feasible:
+            if root is None or relaxed is None or not relaxed.is_feasible:
                 return
             # 2 to 4. Choose a pattern, make it exact and prove it.
             yield schedule(relaxed)
             # 5. Tighten.
             yield relaxed.master.setting.round(relaxed.strongest_bound)
             yield from scheduler.schedule_rounded(relaxed)
+            if relaxed is not root:
+                yield from scheduler.schedule_nearby(root.master, relaxed)
             before, left = relaxed, progress.best.upper - relaxed.bound if progress.best else 0.0
             gaps_left = left / max(self._problem.allowed_gap(before.point.scale), 1e-300)
             accuracy = min(max(_SLICING_ACCURACY * gaps_left, FINE), ROUGH)
@@ -111,6 +113,7 @@ class FastMethod:
             yield from self._without_waste(relaxed, scheduler, progress)
             # 7. Branch.
             yield from scheduler.schedule_rounded(relaxed)
+            yield from finer_bounds(relaxed, progress)
             yield from branch_and_bound(relaxed, lambda master: finish(self._relax(master)), schedule, progress)
 
     def _without_waste(self, relaxed: Relaxed | None, scheduler: Scheduler, progress: Progress) -> Iterator[Round]:

@@ -64,21 +64,38 @@ def cheapest_pattern(master: Master, point: Point, rounding: Rounding) -> Bools:
     is_whole = (point.by_step(point.on) > 1 - USED) == used_pattern(point)
     if is_whole.all():
         return pattern
-    table = _CostTable(master, point, main)
-    outside = np.abs(problem.fleet.batteries.outside_kwh(point.soc_kwh[:, :-1])) > 1e-6
+    planner = DayPlanner(master, point)
     for device in range(len(problem.fleet.ids)):
-        battery, own = (
-            int(master.setting.hardware.battery[device]),
-            np.flatnonzero(problem.fleet.converters.device == device),
-        )
         held = point.is_limited
-        if battery < len(outside):
-            flat_out = table.is_flat_out(device, point.cell_kw[battery, main]) & is_whole[own].all(axis=0)
-            held = held | outside[battery] | (flat_out & rounding.keep_flat_out)
-        states = _DeviceProgram(master, point, table, device, held).solve(pattern[own])
+        if rounding.keep_flat_out:
+            held = held | (
+                planner.is_flat_out(device) & is_whole[problem.fleet.converters.device == device].all(axis=0)
+            )
+        pattern = planner.replanned(pattern, device, held)
+    return pattern | _needed(master, point, pattern)
+
+
+class DayPlanner:
+    """Each device's cheapest way through the day, at a point's prices and among a master's modes."""
+
+    def __init__(self, master: Master, point: Point) -> None:
+        self._master, self._point, self._fleet = master, point, master.setting.problem.fleet
+        self._table = _CostTable(master, point, point.main_slices)
+
+    def is_flat_out(self, device: int) -> Bools:
+        """In each step, whether the device has a battery that runs about as hard as it can."""
+        cell_kw = self._point.cell_kw[self._fleet.batteries.device == device][:, self._point.main_slices]
+        return np.asarray(self._table.is_flat_out(device, cell_kw).any(axis=0))
+
+    def replanned(self, pattern: Bools, device: int, held: Bools) -> Bools:
+        """But for the `held` steps, and those that its battery begins outside its limits."""
+        batteries, own, pattern = self._fleet.batteries, self._fleet.converters.device == device, pattern.copy()
+        outside = np.abs(batteries.outside_kwh(self._point.soc_kwh[:, :-1])) > 1e-6
+        held = held | outside[batteries.device == device].any(axis=0)
+        states = _DeviceProgram(self._master, self._point, self._table, device, held).solve(pattern[own])
         if states is not None:
             pattern[own] = np.where(held, pattern[own], states)
-    return pattern | _needed(master, point, pattern)
+        return pattern
 
 
 def _needed(master: Master, point: Point, pattern: Bools) -> Bools:

@@ -43,8 +43,12 @@ class Relaxed:
     @cached_property
     def strongest_bound(self) -> float:
         """`bound`, raised by what each battery must pay for running in whole steps, with whole starts."""
+        return self.bound_at(1)
+
+    def bound_at(self, fineness: int) -> float:
+        """`strongest_bound`, with each battery's charge known so many times as closely."""
         premium = self.master.setting.cap_premium(self.point.by_step(self.point.controls))
-        return max(self.bound, whole_day_bound(self.master, self.point) - premium)
+        return max(self.bound, whole_day_bound(self.master, self.point, fineness) - premium)
 
     def with_charge_cuts(self) -> WarmStart:
         """The warm_start, for a master that is to look for lot-sizing cuts too."""

@@ -11,6 +11,7 @@ from solver_core.arrays import Bools, Floats
 from solver_core.ccg import Candidate, Progress, Round
 from solver_core.devices import Dispatch
 from solver_core.fast.convergence import converge, margin
+from solver_core.fast.descent import Solved, descended
 from solver_core.fast.exactness import PatternSolver
 from solver_core.fast.master import Master, WarmStart
 from solver_core.fast.patterns import USED, Rounding, cheapest_pattern, rounded_pattern, used_pattern
@@ -43,6 +44,8 @@ class Scheduler:
         # The proved schedule that is cheapest at the worst losses found, that cost, and the last try at its bound.
         self._likeliest: Candidate | None = None
         self._least_found, self._aimed_for, self._effort = math.inf, 0.0, 0.0
+        # What that schedule came from, until a descent has begun there.
+        self._unexplored: Solved | None = None
 
     def tightened(self, setting: Setting, is_last: bool) -> Round | None:
         """A closer bound on the likeliest schedule's losses, once that may be all that the gap still needs.
@@ -95,9 +98,17 @@ class Scheduler:
 
     def schedule_rounded(self, relaxed: Relaxed) -> Iterator[Round]:
         """`cheapest_pattern` takes one device at a time, and so misses what several do together."""
-        if not self._progress.best:
-            return
-        pattern = rounded_pattern(relaxed.master, relaxed.point)
+        if self._progress.best:
+            yield from self._tried_once(relaxed, rounded_pattern(relaxed.master, relaxed.point))
+
+    def schedule_nearby(self, root: Master, relaxed: Relaxed) -> Iterator[Round]:
+        """With a cheaper pattern near the best so far."""
+        if self._unexplored and (best := self._progress.best):
+            to_save = best.upper - self._progress.lower - root.setting.problem.allowed_gap(best.scale)
+            yield from self._tried_once(relaxed, descended(root, self._unexplored, to_save))
+            self._unexplored = None
+
+    def _tried_once(self, relaxed: Relaxed, pattern: Bools) -> Iterator[Round]:
         if (key := pattern.tobytes()) not in self._tried:
             candidate = self._safe_schedule(relaxed, solver := _solver(relaxed, self._subproblem, pattern))
             self._tried[key] = candidate is not None or solver.is_beaten
@@ -125,6 +136,7 @@ class Scheduler:
                 candidate, found = closer, _found_cost(problem, closer)
         if found < self._least_found:
             self._likeliest, self._least_found, self._aimed_for = candidate, found, 0.0
+            self._unexplored = solver.last_safe
         return candidate
 
 

@@ -16,6 +16,8 @@ from solver_core.fast.setting import Setting
 from solver_core.fast.slices import Slices
 from solver_core.fast.waste import cut_at_means, waste_values
 
+_FINENESSES, _USEFUL_FINENESS = (2, 4), 0.03
+
 
 def sliced(relaxed: Relaxed) -> Master:
     """Each slice in which a converter is only partly on, cut along the one that stands to lose most by it."""
@@ -40,6 +42,16 @@ def _split_where_mixed(relaxed: Relaxed) -> tuple[Slices, Ints]:
     mixed = np.flatnonzero(stakes.any(axis=0))
     chosen = np.arange(len(stakes))[:, None] == (stakes[:, mixed].argmax(axis=0) if len(mixed) else mixed)
     return point.slices.split(mixed, setting.problem.fleet.together(chosen)), mixed
+
+
+def finer_bounds(relaxed: Relaxed, progress: Progress) -> Iterator[Round]:
+    """From each battery's whole day on finer grids of charge, while that closes a fair share of what is left."""
+    bound = relaxed.strongest_bound
+    for fineness in _FINENESSES:
+        before, bound = bound, relaxed.bound_at(fineness)
+        yield relaxed.master.setting.round(bound)
+        if progress.best is None or bound - before < _USEFUL_FINENESS * (progress.best.upper - before):
+            return
 
 
 def branch_and_bound(

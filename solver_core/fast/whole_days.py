@@ -20,11 +20,12 @@ from solver_core.fast.point import Point
 _CELLS, _MOST_MOVES = 600, 80
 # As a multiple of a step's prices: one so steep that a battery runs flat out.
 _STEEP = 30.0
-_REFINEMENTS = 2
+_REFINEMENTS = 4
 
 
-def whole_day_bound(master: Master, point: Point) -> float:
-    """No schedule within the master's slices has a smaller objective."""
+def whole_day_bound(master: Master, point: Point, fineness: int = 1) -> float:
+    """No schedule within the master's slices has a smaller objective. `fineness` times the cells take its square
+    times as long."""
     problem, hardware, modes, steps = master.setting.problem, master.setting.hardware, master.modes, point.slices.steps
     batteries, at = problem.fleet.batteries, (modes.device, modes.slice)
     if not len(batteries):
@@ -42,7 +43,7 @@ def whole_day_bound(master: Master, point: Point) -> float:
     for battery in np.flatnonzero((batteries.starts_outside_kwh[:, 0] == 0) & ~batteries.final_is_free[:, 0]).tolist():
         device = batteries.device[battery]
         own = np.flatnonzero(modes.device == device)
-        day = _Day(master, point, battery)
+        day = _Day(master, point, battery, fineness)
         gains[device] = max(gains[device], day.least_cost(modes.take(own), planes[..., own]) - day.masters_cost())
     return point.objective + float(gains.sum())
 
@@ -82,7 +83,7 @@ class _Day:
     for it, which cancels over any true day, and leaves little to be gained from a cell's width.
     """
 
-    def __init__(self, master: Master, point: Point, battery: int) -> None:
+    def __init__(self, master: Master, point: Point, battery: int, fineness: int) -> None:
         self._problem, self._point, self._battery = master.setting.problem, point, battery
         fleet, hours, hardware = self._problem.fleet, self._problem.step_hours, master.setting.hardware
         self._terminals = np.flatnonzero(fleet.terminals.device == fleet.batteries.device[battery])
@@ -94,7 +95,7 @@ class _Day:
         self._bounds_kwh = bounds_kwh
         full_kwh = hours * (max(-hardware.lowest_kw[battery], hardware.highest_kw[battery]) + self._idle_kw)
         range_kwh = np.ptp(bounds_kwh) + hours * self._idle_kw * self._problem.steps + 1e-3 * full_kwh
-        self._cell_kwh = max(range_kwh / _CELLS, min(full_kwh, range_kwh) / _MOST_MOVES)
+        self._cell_kwh = max(range_kwh / _CELLS, min(full_kwh, range_kwh) / _MOST_MOVES) / fineness
         self._moves = int(min(full_kwh, range_kwh) / self._cell_kwh) + 2
 
     def masters_cost(self) -> float:

@@ -18,8 +18,9 @@ from solver_core.fast.operating_points import DevicePrices, cheapest_points
 from solver_core.fast.relaxation import finish
 from solver_core.fast.slices import HIGH, LOW, Slices
 from solver_core.problem import build_problem
+from solver_core.proof.survey import Survey
 from tests.engine.physics import assert_safe
-from tests.jobs import two_lines
+from tests.jobs import random_job, two_lines
 
 DAY = 60 + 25 * np.sin(np.arange(24) / 24 * 4 * np.pi)
 
@@ -131,10 +132,10 @@ def test_the_bound_from_whole_days_is_never_above_the_optimum_and_sees_a_whole_s
     for terminal in jobs[-1]["devices"][0]["terminals"]:
         terminal |= {"start_cost": 50, "initially_on": False}
     roots = [finish(FastMethod(build_problem(parse_job(job)), "highs", Clock(60)).first_relaxation()) for job in jobs]
-    weak, strong = np.array([(root.bound, root.strongest_bound) for root in roots]).T
+    weak, strong, finer = np.array([(root.bound, root.strongest_bound, root.bound_at(4)) for root in roots]).T
     monkeypatch.setattr("solver_core.fast.relaxation.whole_day_bound", lambda *_: -math.inf)
     optimum = np.array([solve(job).bounds.upper for job in jobs])
-    assert (strong <= optimum + 1e-6).all()
+    assert (np.maximum(strong, finer) <= optimum + 1e-6).all() and finer.sum() > strong.sum()
     assert weak[-1] + 40 < optimum[-1] < strong[-1] + 1
 
 
@@ -142,6 +143,19 @@ def test_the_bound_from_whole_days_is_never_above_the_optimum_and_sees_a_whole_s
 def test_the_gap_closes_where_converters_are_large_beside_their_battery(devices):
     result = solve(job := large_converters(devices))
     assert (result.termination, result.bounds.proved) == ("optimal", True)
+    assert_safe(job, result)
+
+
+def test_a_step_that_was_mended_alone_is_proved_again_with_the_whole_day(monkeypatch):
+    steps_surveyed = []
+
+    def survey(demand, actions, *rest):
+        steps_surveyed.append(len(actions))
+        return Survey(demand, actions, *rest)
+
+    monkeypatch.setattr("solver_core.fast.exactness.Survey", survey)
+    result = solve(job := random_job(8, steps=8))
+    assert min(steps_surveyed) < steps_surveyed[-1] == 8 and result.bounds.proved
     assert_safe(job, result)
 
 

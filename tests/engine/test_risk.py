@@ -68,17 +68,18 @@ def test_a_day_that_collapses_is_a_violation_with_no_cost():
 
 
 @pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize(("days", "near_slope"), [(1, 0.02), (7, 0.02), (1, 0.95)])
-def test_drawing_only_the_errors_near_a_limit_changes_no_days_verdict(days, near_slope, correlated, monkeypatch):
+@pytest.mark.parametrize(("days", "near_slope", "deviation"), [(1, 0.02, 0.2), (7, 0.02, 0.2), (1, 0.95, 0.02)])
+def test_drawing_only_the_near_errors_changes_no_days_verdict(days, near_slope, deviation, correlated, monkeypatch):
+    """With narrow errors the tangent is nearly exact, so the far ones decide some days."""
     monkeypatch.setattr("solver_core.results.trial_step._NEAR_SLOPE", near_slope)
     monkeypatch.setattr("solver_core.results.trial_step._BLOCK_NODES", 3)
-    job = substation(1000) | {"devices": []}
-    job["network"]["sources"][0]["v_deviation_pu"] = 0.002
+    job = substation(1000) | {"devices": [], "uncertainty": {"deviation": deviation}}
+    job["network"]["sources"][0]["v_deviation_pu"] = deviation / 100
     head = job["network"]["branches"][0]
     grid = (problem := build_problem(parse_job(job))).grid
     meter = next(meter for meter, (name, _) in grid.ammeters.items() if name == head["id"])
     forecast = Survey(problem.demand, problem.demand.idle()).forecast
-    head["max_current_a"] = 1.003 * np.sqrt(forecast.readings()[meter].max())
+    head["max_current_a"] = (1 + deviation / 70) * np.sqrt(forecast.readings()[meter].max())
     problem = build_problem(parse_job(job)).with_budget(1000)
     survey = Survey(problem.demand, problem.demand.idle())
     step = int(survey.excess().max(axis=0).argmax())

@@ -38,7 +38,7 @@ def gradient(grid: Feeders, state: Floats, meters: Ints, weights: Floats | float
         size = ones @ np.abs(last[POWERS], out=spare).reshape(len(ones), -1)
         if (converged := change <= tolerance * size).all():
             break
-        is_far = (change > FAR * tolerance * size).any()
+        is_far = bool((change > FAR * tolerance * size).any())
     return Gradient(last[POWERS], per_held_u, last[L], converged & np.isfinite(size))
 
 
